@@ -1,0 +1,49 @@
+"""Certify learned safety filters, and run them.
+
+The names in `__all__` are the public interface. Each is imported when first used, so that
+`import certify` is instant and the filter never loads a training or plotting library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import systems
+
+if not getattr(systems, "IS_SACBF", False):
+    raise ImportError(
+        f"{systems.__file__} hides sacbf's own `systems` package. "
+        "Rename it, or run from another folder."
+    )
+
+if TYPE_CHECKING:
+    from certify.certificate import Certificate
+    from certify.result import Result
+    from systems.errors import InputError
+    from systems.problem import Problem
+    from systems.problem_file import load_problem
+
+__all__ = [
+    "Certificate",
+    "InputError",
+    "Problem",
+    "Result",
+    "load_problem",
+]
+
+_HOMES = {
+    "Certificate": "certify.certificate",
+    "InputError": "systems.errors",
+    "Problem": "systems.problem",
+    "Result": "certify.result",
+    "load_problem": "systems.problem_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'certify' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

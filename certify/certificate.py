@@ -1,0 +1,55 @@
+"""The certificate: a problem, the terms that hold for it, and the evidence."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from certify.findings import Finding
+from certify.terms import Allowance, Terms
+from systems.files import PathLike
+from systems.problem import Barrier, Problem
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Certificate:
+    """All that the filter and the checker need.
+
+    Loading one detects damage. Only `check` establishes that what it says is true.
+    """
+
+    problem: Problem
+    status: Literal["proved", "statistical"]
+    terms: Terms
+    allowance: Allowance
+    safe_state: tuple[float, ...]  # A state in S and outside the terminal set.
+    trees: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)  # By obligation.
+    # What follows is for people. No guarantee rests on it.
+    findings: tuple[Finding, ...] = ()
+    epsilon_lower: float | None = None
+    slack: float | None = None
+    safe_fraction: float | None = None
+    provenance: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def barrier(self) -> Barrier:
+        assert self.problem.barrier is not None
+        return self.problem.barrier
+
+    def save(self, path: PathLike) -> None:
+        """Write the certificate, atomically."""
+        from certify.certificate_file import write_certificate
+
+        write_certificate(self, path)
+
+    @staticmethod
+    def load(path: PathLike) -> "Certificate":
+        """Read a certificate. A damaged or newer file raises an InputError that says so."""
+        from certify.certificate_file import read_certificate
+
+        return read_certificate(path)
+
+    def __repr__(self) -> str:
+        return f"<Certificate of {self.problem.name!r}: {self.status}, {self.terms}>"

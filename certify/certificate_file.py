@@ -1,0 +1,124 @@
+"""The certificate's stored form. docs/formats.md describes it."""
+
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from certify.certificate import Certificate
+from certify.findings import Finding
+from certify.terms import Allowance, Terms, theorem_terms
+from systems.archive import Arrays, read_archive, write_archive
+from systems.building import build_problem, located
+from systems.document import read_document
+from systems.errors import InputError
+from systems.files import PathLike
+from systems.networks.network import Network
+from systems.problem import Problem
+from systems.storage import Packed, pack, unpack
+
+FORMAT = "sacbf certificate"
+VERSION = 1
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _StoredNetwork(_Record):
+    inputs: int
+    nodes: list[dict[str, Any]]
+    output: int
+    notes: tuple[str, ...]
+
+
+class _Manifest(_Record):
+    format: str = FORMAT
+    version: int = VERSION
+    status: Literal["proved", "statistical"]
+    terms: Terms
+    allowance: Allowance
+    safe_state: tuple[float, ...]
+    findings: tuple[Finding, ...]
+    epsilon_lower: float | None
+    slack: float | None
+    safe_fraction: float | None
+    provenance: dict[str, str]
+    problem: dict[str, Any]
+    networks: dict[str, _StoredNetwork]
+
+
+# The fields that a Certificate and its manifest hold in the same form.
+_SHARED = [
+    name
+    for name in _Manifest.model_fields
+    if name not in ("format", "version", "problem", "networks")
+]
+
+
+def write_certificate(certificate: Certificate, path: PathLike) -> None:
+    networks = {}
+    arrays: dict[str, Any] = {f"trees/{name}": tree for name, tree in certificate.trees.items()}
+    for name, network in certificate.problem.networks.items():
+        nodes, (output,), arrays[f"weights/{name}"] = pack([network.node])
+        networks[name] = _StoredNetwork(
+            inputs=network.inputs, nodes=nodes, output=output, notes=network.notes
+        )
+    manifest = _Manifest(
+        problem=certificate.problem.document.plain(),
+        networks=networks,
+        **{name: getattr(certificate, name) for name in _SHARED},
+    )
+    write_archive(path, manifest.model_dump(mode="json"), arrays)
+
+
+def read_certificate(path: PathLike) -> Certificate:
+    data, arrays = read_archive(path, FORMAT, VERSION)
+    with located(str(path)):
+        try:
+            manifest = _Manifest.model_validate(data)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            place = ".".join(map(str, fault["loc"]))
+            raise InputError(f"is damaged at {place}: {fault['msg']}. Certify again.") from None
+        document = read_document(manifest.problem)
+        networks = {name: _network(name, kept, arrays) for name, kept in manifest.networks.items()}
+    problem = build_problem(document, networks, str(path))
+    with located(f"{path}: is damaged"):
+        _check_fit(manifest, problem)
+    trees = {
+        name.removeprefix("trees/"): array
+        for name, array in arrays.items()
+        if name.startswith("trees/") and array.dtype == np.int32
+    }
+    shared = {name: getattr(manifest, name) for name in _SHARED}
+    return Certificate(problem=problem, trees=trees, **shared)
+
+
+def _network(name: str, stored: _StoredNetwork, arrays: Arrays) -> Network:
+    with located(f"is damaged: network {name}"):
+        numbers = arrays.get(f"weights/{name}", np.empty(0))
+        (node,) = unpack(Packed(stored.nodes, [stored.output], numbers))
+        return Network(stored.inputs, node, stored.notes)
+
+
+def _check_fit(manifest: _Manifest, problem: Problem) -> None:
+    """Refuse a manifest whose parts contradict one another."""
+    barrier, terms, allowance = problem.barrier, manifest.terms, manifest.allowance
+    if barrier is None:
+        raise InputError("its problem has no barrier. Certify again.")
+    if len(manifest.safe_state) != len(problem.states):
+        raise InputError("its safe state has the wrong length. Certify again.")
+    if min(allowance.state_action, allowance.state, allowance.terminal) < 0:
+        raise InputError("its rounding allowance is negative. Certify again.")
+    if terms.rule == "direct":
+        fits = terms.epsilon is None
+    else:
+        fits = (
+            barrier.is_cbf == (terms.rule == "theorem1")
+            and barrier.beta is not None
+            and terms.epsilon is not None
+            and terms == theorem_terms(terms.rule, barrier.beta, terms.epsilon)
+        )
+    if not fits:
+        raise InputError("its κ and level do not follow from its rule, β and ε. Certify again.")

@@ -1,0 +1,33 @@
+"""The `sacbf` command. Commands import what they need when they run, so that help is instant."""
+
+import sys
+
+import typer
+
+from certify.cli.console import fail
+
+app = typer.Typer(
+    help="Learn state-action control barrier functions, prove them, and filter with the result.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Run one command, and return its exit code. No failure ends in a traceback or in 0."""
+    from systems.errors import InputError
+
+    arguments = sys.argv[1:] if arguments is None else arguments
+    as_json = "--json" in arguments
+    try:
+        return int(app(arguments, prog_name="sacbf", standalone_mode=False) or 0)
+    except InputError as error:
+        return fail(str(error), as_json)
+    except (KeyboardInterrupt, typer.Abort):
+        return fail("Interrupted.", as_json, status="unknown")
+    except Exception as error:
+        if hasattr(error, "format_message"):  # A usage error, from typer.
+            return fail(error.format_message(), as_json)
+        return fail(f"Internal failure, so nothing is certified: {error!r}", as_json)

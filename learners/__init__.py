@@ -1,0 +1,1 @@
+"""How barriers are trained."""
