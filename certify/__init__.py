@@ -36,6 +36,10 @@ _HOMES = {
     "Problem": "systems.problem",
     "Result": "certify.result",
     "load_problem": "systems.problem_file",
+    "SafetyFilter": "certify.runtime.safety_filter",
+    "load_network": "systems.networks",
+    "certify": "certify.certifying",
+    "check": "certify.checker",
 }
 
 

@@ -133,13 +133,14 @@ class _Parser:
         return node
 
     def value(self, name: str, column: int) -> Node:
-        if name in self.scope.values:
-            return self.scope.values[name]
         if name == "pi":
             return graph.constant(math.pi)
         if name in FUNCTIONS or name in self.scope.networks:
             self.fail(f"'{name}' needs arguments, as in {name}(x).", column)
-        self.fail(f"unknown name '{name}'. {suggestion(name, [*self.scope.values, 'pi'])}", column)
+        if name not in self.scope.values:
+            hint = suggestion(name, [*self.scope.values, "pi"])
+            self.fail(f"unknown name '{name}'. {hint}", column)
+        return self.scope.values[name]
 
     def call(self, name: str, column: int) -> Node:
         known = [*self.scope.networks, *FUNCTIONS]

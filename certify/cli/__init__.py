@@ -4,6 +4,7 @@ import sys
 
 import typer
 
+from certify.cli import deploying, inspecting, learning, proving, reporting
 from certify.cli.console import fail
 
 app = typer.Typer(
@@ -13,6 +14,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+for _group in (learning, proving, reporting, deploying, inspecting):
+    for _name, _command in _group.COMMANDS.items():
+        app.command(_name)(_command)
 
 
 def main(arguments: list[str] | None = None) -> int:
