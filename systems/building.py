@@ -1,7 +1,6 @@
 """Parse a document's expressions, and check that its parts fit together."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,19 +9,11 @@ from systems.arrays import Floats
 from systems.box import Box
 from systems.document import BarrierTable, Document, Expression
 from systems.errors import InputError, suggestion
+from systems.files import located
 from systems.graph import Node
 from systems.networks.network import Network
 from systems.parser import FUNCTIONS, NAME, Scope, parse_constraint, parse_expression
 from systems.problem import Barrier, Problem
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Put `place` ahead of the message of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
 
 
 def build_problem(document: Document, networks: Mapping[str, Network], source: str) -> Problem:

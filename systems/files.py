@@ -2,11 +2,22 @@
 
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from systems.errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` ahead of the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def read_bytes(path: PathLike, *, limit: int) -> bytes:

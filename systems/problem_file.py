@@ -6,10 +6,10 @@ from pathlib import Path
 
 import tomli_w
 
-from systems.building import build_problem, located
+from systems.building import build_problem
 from systems.document import BarrierTable, read_document
 from systems.errors import InputError, suggestion
-from systems.files import PathLike, read_bytes, write_atomically
+from systems.files import PathLike, located, read_bytes, write_atomically
 from systems.networks import load_network, network_to_onnx
 from systems.networks.network import Network
 from systems.problem import Problem

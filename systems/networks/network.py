@@ -1,6 +1,6 @@
 """A trained network, as a graph."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +21,16 @@ def input_names(count: int) -> list[str]:
 
 def input_vector(count: int) -> Node:
     return graph.concat([graph.variable(name) for name in input_names(count)])
+
+
+def precision_notes(precisions: Iterable[str]) -> list[str]:
+    """What to tell a reviewer about weights that were stored with these types."""
+    if narrow := sorted(set(precisions) - {"float64"}):
+        return [
+            f"The weights are stored as {' and '.join(narrow)}. The certificate covers those "
+            "values as sacbf's filter evaluates them, in float64, and no other runtime."
+        ]
+    return []
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,117 @@
+"""Activations, written exactly in the graph's operations.
+
+A kink appears as one shared node, so that a bound on it is paid for once.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+from systems.errors import InputError, suggestion
+from systems.graph import Node, Operand, apply, clip, constant
+
+Activation = Callable[[Node], Node]
+
+
+def leaky_relu(x: Node, slope: Operand) -> Node:
+    return apply("mul", x, slope) + apply("relu", x) * apply("sub", 1, slope)
+
+
+def elu(x: Node, alpha: float = 1.0) -> Node:
+    below = apply("min", x, 0)
+    return (x - below) + (apply("exp", below) - 1) * alpha
+
+
+def selu(x: Node, alpha: float = 1.6732632423543772, gamma: float = 1.0507009873554805) -> Node:
+    return elu(x, alpha) * gamma
+
+
+def celu(x: Node, alpha: float = 1.0) -> Node:
+    if alpha <= 0:
+        raise InputError(f"its alpha is {alpha}, and only a positive one is supported.")
+    below = apply("min", x, 0)
+    return (x - below) + (apply("exp", below / alpha) - 1) * alpha
+
+
+def softplus(x: Node, beta: float = 1.0) -> Node:
+    return apply("softplus", x * beta) / beta
+
+
+def softsign(x: Node) -> Node:
+    return x / (apply("abs", x) + 1)
+
+
+def silu(x: Node, alpha: float = 1.0) -> Node:
+    return x * apply("sigmoid", x * alpha)
+
+
+def mish(x: Node) -> Node:
+    return x * apply("tanh", apply("softplus", x))
+
+
+def gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate == "none":
+        gate = apply("erf", x / apply("sqrt", 2))
+    elif approximate == "tanh":
+        gate = apply("tanh", (x + x**3 * 0.044715) * apply("sqrt", 2 / constant(math.pi)))
+    else:
+        raise InputError(f"its approximation '{approximate}' is neither 'none' nor 'tanh'.")
+    return x * 0.5 * (gate + 1)
+
+
+def hard_sigmoid(x: Node) -> Node:
+    return clip(x / 6 + 0.5, 0, 1)
+
+
+def hard_swish(x: Node) -> Node:
+    return x * hard_sigmoid(x)
+
+
+SOFTPLUS_THRESHOLD = 20
+SOFTPLUS_NOTE = (
+    "Softplus is taken as log(1 + exp(x)) everywhere. PyTorch switches to x above a threshold, "
+    "which differs by less than 2.1e-9."
+)
+
+_PLAIN: dict[str, Activation] = {
+    "linear": lambda x: x,
+    **{op: partial(apply, op) for op in ("tanh", "sigmoid", "relu", "softplus")},
+    "elu": elu,
+    "selu": selu,
+    "silu": silu,
+    "gelu": gelu,
+    "gelu_tanh": partial(gelu, approximate="tanh"),
+    "mish": mish,
+    "softsign": softsign,
+    "satlin": lambda x: clip(x, 0, 1),
+    "satlins": lambda x: clip(x, -1, 1),
+}
+_SYNONYMS = {
+    "identity": "linear",
+    "purelin": "linear",
+    "tansig": "tanh",
+    "logsig": "sigmoid",
+    "poslin": "relu",
+    "swish": "silu",
+    "elliotsig": "softsign",
+    "hardtanh": "satlins",
+}
+_WITH_NUMBER: dict[str, Callable[[Node, float], Node]] = {"leaky_relu": leaky_relu, "elu": elu}
+
+
+def named(text: str) -> Activation:
+    """The activation that a user or a file names, such as "tanh" or "leaky_relu(0.01)"."""
+    name, bracket, rest = text.strip().lower().partition("(")
+    name = _SYNONYMS.get(name, name)
+    if not bracket and name in _PLAIN:
+        return _PLAIN[name]
+    if name not in _WITH_NUMBER:
+        hint = suggestion(name, [*_PLAIN, "leaky_relu(0.01)"])
+        raise InputError(f"'{text}' is not a known activation. {hint}")
+    try:
+        number = float(rest.removesuffix(")"))
+    except ValueError:
+        raise InputError(
+            f"'{text}' needs its slope, since libraries differ in it. Write {name}(0.01)."
+        ) from None
+    return lambda x: _WITH_NUMBER[name](x, number)

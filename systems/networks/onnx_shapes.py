@@ -1,0 +1,245 @@
+"""The ONNX operators that make constants, or only move elements.
+
+Each takes a `Context`, then the node's inputs, then by keyword the attributes that it supports.
+A setting that moved from an attribute to an input in a later opset is accepted as either.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_index
+from onnx import TensorProto, helper
+
+from systems.errors import InputError
+from systems.networks.tensors import Array, Tensor, Value, broadcast, checked, join, move, settle
+from systems.networks.tidying import pick
+
+
+@dataclass(frozen=True)
+class Context:
+    opset: int
+    outputs: int  # How many outputs the node has.
+    notes: list[str]
+
+
+def known(value: Any, what: str) -> Array:
+    if not isinstance(value, np.ndarray):
+        raise InputError(f"its {what} must be a stored constant. Export it as one.")
+    return value
+
+
+def integers(given: Value | None, attribute: Sequence[int] | None, what: str) -> list[int] | None:
+    if given is None:
+        return None if attribute is None else list(attribute)
+    return _integers(given, what)
+
+
+def _integers(given: Value, what: str) -> list[int]:
+    array = known(given, what)
+    if array.dtype.kind not in "iu":
+        raise InputError(f"its {what} must be integers.")
+    return [int(item) for item in array.ravel()]
+
+
+def _constant(
+    _: Context,
+    /,
+    *,
+    value: Array | None = None,
+    value_float: float | None = None,
+    value_floats: list[float] | None = None,
+    value_int: int | None = None,
+    value_ints: list[int] | None = None,
+) -> Array:
+    options = (value, value_float, value_floats, value_int, value_ints)
+    (given,) = (option for option in options if option is not None)
+    return np.asarray(given, dtype=np.int64 if value_ints is not None else None)
+
+
+def _constant_of_shape(_: Context, shape: Value, /, *, value: Array | None = None) -> Array:
+    fill = np.float32(0) if value is None else value.reshape(())
+    return np.full(checked(_integers(shape, "shape")), fill)
+
+
+def _range(_: Context, start: Value, limit: Value, delta: Value, /) -> Array:
+    steps = range(*(_integers(value, "limits")[0] for value in (start, limit, delta)))
+    checked([len(steps)])
+    return np.array(steps, dtype=np.int64)
+
+
+def _shape(_: Context, x: Value, /, *, start: int = 0, end: int | None = None) -> Array:
+    return np.array(x.shape[start:end], dtype=np.int64)
+
+
+def _cast(_: Context, x: Value, /, *, to: int, saturate: int = 1, round_mode: str = "up") -> Value:
+    kind = helper.tensor_dtype_to_np_dtype(to)
+    if isinstance(x, Tensor) and to in (TensorProto.FLOAT, TensorProto.DOUBLE):
+        return x
+    if isinstance(x, Tensor) or kind.kind not in "fiub":
+        raise InputError(f"it rounds to {kind}. Export the network in float32 or float64.")
+    return x.astype(kind)
+
+
+def _cast_like(
+    context: Context, x: Value, like: Value, /, *, saturate: int = 1, round_mode: str = "up"
+) -> Value:
+    if not isinstance(like, Tensor):
+        return _cast(context, x, to=helper.np_dtype_to_tensor_dtype(like.dtype))
+    return x if isinstance(x, Tensor) else x.astype(np.float64)
+
+
+def _dropout(
+    context: Context,
+    x: Value,
+    _ratio: Value | None = None,
+    training: Value | None = None,
+    /,
+    *,
+    ratio: float = 0.5,
+    seed: int = 0,
+    is_test: int = 0,
+) -> Value:
+    refuse_training(
+        (context.opset < 7 and not is_test)
+        or (training is not None and known(training, "training mode").any())
+    )
+    return x
+
+
+def refuse_training(training: Any) -> None:
+    if training:
+        raise InputError("it is in training mode. Call model.eval() before exporting.")
+
+
+def _reshape(_: Context, x: Value, shape: Value, /, *, allowzero: int = 0) -> Value:
+    sizes = _integers(shape, "shape")
+    if min(sizes, default=0) < -1:
+        raise InputError(f"{sizes} is not a shape.")
+    sizes = [x.shape[i] if size == 0 and not allowzero else size for i, size in enumerate(sizes)]
+    return move(x, lambda array: array.reshape(sizes))
+
+
+def _flatten(_: Context, x: Value, /, *, axis: int = 1) -> Value:
+    if abs(axis) > x.ndim:
+        raise InputError(f"it has no axis {axis}.")
+    return move(x, lambda array: array.reshape(math.prod(x.shape[:axis]), -1))
+
+
+def _squeeze(
+    _: Context, x: Value, given: Value | None = None, /, *, axes: list[int] | None = None
+) -> Value:
+    chosen = integers(given, axes, "axes")
+    return move(x, lambda array: np.squeeze(array, tuple(chosen) if chosen else None))
+
+
+def _unsqueeze(
+    _: Context, x: Value, given: Value | None = None, /, *, axes: list[int] | None = None
+) -> Value:
+    return move(x, lambda array: np.expand_dims(array, integers(given, axes, "axes") or []))
+
+
+def transpose(x: Value, perm: Sequence[int] | None = None) -> Value:
+    return move(x, lambda array: np.transpose(array, perm))
+
+
+def _concat(_: Context, /, *values: Value, axis: int) -> Value:
+    checked([sum(math.prod(value.shape) for value in values)])
+    arrays = [value for value in values if isinstance(value, np.ndarray)]
+    return np.concatenate(arrays, axis) if len(arrays) == len(values) else join(values, axis)
+
+
+def _cut(x: Value, cuts: dict[int, slice]) -> Value:
+    part = move(x, lambda array: array[tuple(cuts.get(i, slice(None)) for i in range(x.ndim))])
+    if isinstance(part, Tensor):
+        return settle(part, pick) if part.index.size else np.zeros(part.shape)
+    return part
+
+
+def _slice(
+    _: Context,
+    x: Value,
+    given_starts: Value | None = None,
+    given_ends: Value | None = None,
+    given_axes: Value | None = None,
+    given_steps: Value | None = None,
+    /,
+    *,
+    starts: list[int] | None = None,
+    ends: list[int] | None = None,
+    axes: list[int] | None = None,
+) -> Value:
+    firsts = integers(given_starts, starts, "starts") or []
+    lasts = integers(given_ends, ends, "ends") or []
+    along = integers(given_axes, axes, "axes") or range(len(firsts))
+    steps = integers(given_steps, None, "steps") or [1] * len(firsts)
+    # Going backwards, ONNX clamps a start before the first element to it, and Python does not.
+    cuts = {
+        normalize_axis_index(axis, x.ndim): slice(max(first, -x.shape[axis]), last, step)
+        for axis, first, last, step in zip(along, firsts, lasts, steps, strict=True)
+    }
+    if len(cuts) < len(firsts):
+        raise InputError("it names an axis twice.")
+    return _cut(x, cuts)
+
+
+def _split(
+    context: Context,
+    x: Value,
+    given: Value | None = None,
+    /,
+    *,
+    axis: int = 0,
+    split: list[int] | None = None,
+    num_outputs: int | None = None,
+) -> list[Value]:
+    length, count = x.shape[axis], context.outputs
+    each = -(-length // count)
+    sizes = integers(given, split, "sizes") or [*[each] * (count - 1), length - each * (count - 1)]
+    if (sum(sizes), len(sizes), num_outputs or count) != (length, count, count) or min(sizes) < 0:
+        raise InputError(f"it cannot split {length} values into {count} parts of sizes {sizes}.")
+    ends = np.cumsum(sizes)
+    return [_cut(x, {axis % x.ndim: slice(e - n, e)}) for n, e in zip(sizes, ends, strict=True)]
+
+
+def _gather(_: Context, x: Value, indices: Value, /, *, axis: int = 0) -> Value:
+    chosen = np.array(_integers(indices, "indices"), dtype=np.int64).reshape(indices.shape)
+    checked([math.prod(x.shape) // x.shape[axis], chosen.size])
+    return move(x, partial(np.take, indices=chosen, axis=axis))
+
+
+def _expand(_: Context, x: Value, shape: Value, /) -> Value:
+    return broadcast(x, np.broadcast_shapes(x.shape, checked(_integers(shape, "shape"))))
+
+
+def _tile(_: Context, x: Value, repeats: Value, /) -> Value:
+    counts = _integers(repeats, "repeats")
+    checked([size * count for size, count in zip(x.shape, counts, strict=True)])
+    return move(x, lambda array: np.tile(array, counts))
+
+
+SHAPE_OPERATORS: dict[str, Callable[..., Any]] = {
+    "Cast": _cast,
+    "CastLike": _cast_like,
+    "Concat": _concat,
+    "Constant": _constant,
+    "ConstantOfShape": _constant_of_shape,
+    "Dropout": _dropout,
+    "Expand": _expand,
+    "Flatten": _flatten,
+    "Gather": _gather,
+    "Identity": lambda _, x, /: x,
+    "Range": _range,
+    "Reshape": _reshape,
+    "Shape": _shape,
+    "Size": lambda _, x, /: np.array(math.prod(x.shape)),
+    "Slice": _slice,
+    "Split": _split,
+    "Squeeze": _squeeze,
+    "Tile": _tile,
+    "Transpose": lambda _, x, /, *, perm=None: transpose(x, perm),
+    "Unsqueeze": _unsqueeze,
+}
