@@ -1,0 +1,102 @@
+"""The commands `simulate` and `export`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from certify.cli.console import Json, Seed, emit, progress_bars
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A certificate.")]
+AllowStatistical = Annotated[
+    bool,
+    typer.Option("--allow-statistical", help="Accept a certificate that rests on sampling alone."),
+]
+_POLICY_HELP = (
+    "The driver: reckless, bang-bang, out-of-range, boundary, random, expert, or a network's file."
+)
+_START_HELP = "A start, as in 'p=0.5,v=-1'. Repeat it for more. It replaces the random starts."
+
+
+def simulate(
+    file: File,
+    policy: Annotated[str, typer.Option(help=_POLICY_HELP)] = "reckless",
+    starts: Annotated[int, typer.Option(min=1, help="Runs, from random safe states.")] = 100,
+    start: Annotated[list[str] | None, typer.Option(help=_START_HELP)] = None,
+    steps: Annotated[int, typer.Option(min=1, help="Steps in each run.")] = 200,
+    disturbance: Annotated[str, typer.Option(help="random, extreme or none.")] = "random",
+    seed: Seed = 0,
+    csv: Annotated[Path | None, typer.Option(help="Write every step to this file.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the runs: .png, .svg or .pdf.")] = None,
+    allow_statistical: AllowStatistical = False,
+    as_json: Json = False,
+) -> int:
+    """Drive the plant with and without the filter. Exits with 1 if a filtered run is not safe."""
+    from certify import simulation
+    from certify.runtime.safety_filter import SafetyFilter
+    from certify.simulation.plot import draw, picture_format
+    from certify.simulation.summary import describe, figures, to_csv
+    from systems.files import write_atomically
+
+    kind = picture_format(plot) if plot else ""
+    _check_distinct(file, csv, plot)
+    safety = SafetyFilter.load(file, allow_statistical=allow_statistical)
+    problem = safety.certificate.problem
+    with progress_bars() as progress:
+        comparison = simulation.simulate(
+            safety,
+            policy=policy,
+            starts=[_parse_start(text, problem.states.names) for text in start]
+            if start
+            else starts,
+            steps=steps,
+            seed=seed,
+            disturbance=disturbance,
+            progress=progress,
+        )
+    found = figures(comparison)
+    heading = (
+        f"{problem.name}: the {policy} driver, {found['runs']:,} runs of up to {steps:,} steps"
+    )
+    lines = [heading, describe(found)]
+    if outside := int((~safety.contains(comparison.filtered.states[:, 0])).sum()):
+        lines.append(
+            f"{outside} of the starts lie outside the safe set, where nothing is promised."
+        )
+    if csv:
+        write_atomically(csv, to_csv(comparison))
+    if plot:
+        write_atomically(plot, draw(comparison, kind))
+    lines += [f"Wrote {path}" for path in (csv, plot) if path]
+    status = (
+        "unsafe" if found["violations"] else "uncovered" if found["uncovered_steps"] else "safe"
+    )
+    emit({"status": status, "policy": policy, **found}, "\n".join(lines), as_json)
+    return int(status != "safe")
+
+
+def _check_distinct(*paths: Path | None) -> None:
+    from systems.errors import InputError
+
+    given = [path.resolve() for path in paths if path]
+    for path in given:
+        if given.count(path) > 1:
+            raise InputError(f"{path}: is named twice, and would be overwritten. Use another name.")
+
+
+def _parse_start(text: str, names: tuple[str, ...]) -> list[float]:
+    from systems.errors import InputError
+
+    pairs = [part.partition("=") for part in text.split(",")]
+    given = {name.strip(): value for name, _, value in pairs}
+    try:
+        if len(pairs) == len(names):
+            return [float(given[name]) for name in names]
+    except (KeyError, ValueError):
+        pass
+    example = ",".join(f"{name}=0" for name in names)
+    raise InputError(f"--start {text}: give each state one number, as in --start {example}.")
+
+
+COMMANDS: dict[str, Callable[..., int]] = {"simulate": simulate}

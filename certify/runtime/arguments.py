@@ -1,0 +1,64 @@
+"""Checks on the arrays and certificates that callers hand to the runtime."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from certify.certificate import Certificate
+from systems.arrays import Floats
+from systems.box import Box
+from systems.errors import InputError
+
+
+def _floats(values: ArrayLike, what: str) -> Floats:
+    try:
+        array = np.asarray(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"The {what} is not an array of numbers ({error}).") from None
+    if array.dtype.kind not in "fiu":
+        raise InputError(f"The {what} holds values of type {array.dtype}. Give real numbers.")
+    return array.astype(np.float64, order="C")
+
+
+def one_row(values: ArrayLike, box: Box, what: str) -> Floats:
+    """A fresh array [1, len(box)] from a vector, or from a number if the box has one side."""
+    array = _floats(values, what)
+    if array.ndim > 1 or array.size != len(box.names):
+        raise InputError(
+            f"The {what} has shape {list(array.shape)}. Give one number for each of "
+            f"{', '.join(box.names)}."
+        )
+    return array.reshape(1, -1)
+
+
+def rows(values: ArrayLike, box: Box, what: str, count: int | None = None) -> Floats:
+    """A fresh array [count, len(box)]."""
+    array = _floats(values, what)
+    if array.ndim != 2 or array.shape[1] != len(box) or count not in (None, len(array)):
+        raise InputError(
+            f"The {what} has shape {list(array.shape)}. Give an array "
+            f"[{'n' if count is None else count}, {len(box)}], whose columns are "
+            f"{', '.join(box.names)}."
+        )
+    return array
+
+
+def whole(value: int, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} is {value!r}. Use a whole number, {least} or more.")
+    return int(value)
+
+
+def require_usable(certificate: Certificate, allow_statistical: bool) -> None:
+    """Refuse all but a certificate that is proved, or statistical and allowed."""
+    if not isinstance(certificate, Certificate):
+        raise InputError(
+            f"Expected a certificate, but got {certificate!r}. Open a file with "
+            "SafetyFilter.load(path). A result has a certificate only if it is proved or "
+            "statistical."
+        )
+    if certificate.status != "proved" and not allow_statistical:
+        raise InputError(
+            f"{certificate.problem.source}: the certificate is {certificate.status}, not proved, "
+            "so it guarantees no step. Prove it with `sacbf certify`, or accept that with "
+            "allow_statistical=True (--allow-statistical on the command line)."
+        )

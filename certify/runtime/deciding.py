@@ -1,0 +1,181 @@
+"""One step of the filter. Every test that the guarantee rests on is in this file.
+
+A state is covered if it is in the domain, its computed q is at most the level, and it is not
+terminal. An input is admitted if it is in the input box, and its computed Q is finite and at most
+the threshold. Whatever the search proposes is tested afresh.
+"""
+
+import math
+from typing import Any
+
+from certify.runtime import status
+from certify.runtime.compiling import entry, inner
+from certify.runtime.interpreter import run
+from certify.runtime.machine import Machine
+from certify.runtime.search import clip, lowest, nearest
+from certify.runtime.tape import LANES
+from systems.arrays import Floats
+
+# A reference farther than this many widths from the box is drawn in, so that squares stay finite.
+FARTHEST = 1e6
+
+
+@inner
+def _value(machine: Machine, chosen: Floats) -> float:
+    """Q at an input, for the state that was last set."""
+    head, values = machine.heads[0], machine.values
+    for index in range(len(chosen)):
+        for lane in range(LANES):
+            values[machine.axes[index].place + lane] = chosen[index]
+    run(machine.code, machine.numbers, values, head.split, len(machine.code))
+    return float(values[head.state_action])
+
+
+@inner
+def _admitted(machine: Machine, chosen: Floats, value: float) -> bool:
+    for index in range(len(chosen)):
+        if not machine.axes[index].low <= chosen[index] <= machine.axes[index].high:
+            return False
+    return bool(-math.inf < value <= machine.heads[0].threshold)
+
+
+@inner
+def _best_action(machine: Machine) -> tuple[int, float]:
+    """The witness action of least Q, skipping NaN; and the least Q, keeping NaN."""
+    head, values = machine.heads[0], machine.values
+    best, least, undefined = 0, math.inf, False
+    for first in range(0, head.actions, LANES):
+        count = min(LANES, head.actions - first)
+        for lane in range(count):
+            for index in range(len(machine.axes)):
+                values[machine.axes[index].place + lane] = machine.seeds[first + lane, index]
+        run(machine.code, machine.numbers, values, head.split, len(machine.code))
+        for lane in range(count):
+            value = values[head.state_action + lane]
+            undefined |= math.isnan(value)
+            if value < least:
+                best, least = first + lane, value
+    return best, math.nan if undefined else least
+
+
+@inner
+def _witness(machine: Machine, chosen: Floats) -> None:
+    row = _best_action(machine)[0]
+    for index in range(len(chosen)):
+        axis = machine.axes[index]
+        if machine.heads[0].actions:
+            chosen[index] = machine.seeds[row, index]
+        else:
+            chosen[index] = clip(machine.values[axis.expert], axis.low, axis.high)
+
+
+@inner
+def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
+    """Compute all that depends on the state alone, at the nearest state in the domain.
+
+    Returns PASSED for a covered state and otherwise its status; and q.
+    """
+    head, values, domain = machine.heads[0], machine.values, machine.domain
+    inside = True
+    for index in range(len(state)):
+        if not math.isfinite(state[index]):
+            return status.INVALID, math.nan
+        inside &= domain[0, index] <= state[index] <= domain[1, index]
+        for lane in range(LANES):
+            values[index * LANES + lane] = clip(state[index], domain[0, index], domain[1, index])
+    run(machine.code, machine.numbers, values, 0, head.split)
+    value = values[head.state] if head.state >= 0 else _best_action(machine)[1]
+    if not inside:
+        return status.OUTSIDE_DOMAIN, math.nan
+    if not -math.inf < value <= head.level:
+        return status.OUTSIDE_SAFE_SET, value
+    if head.terminal >= 0 and not values[head.terminal] > 0.0:
+        return status.TERMINAL, value
+    return status.PASSED, value
+
+
+@inner
+def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, float]:
+    """Replace a finite reference by an input. Returns how it was found, and its Q."""
+    head, axes = machine.heads[0], machine.axes
+    found = status.PASSED
+    for index in range(len(chosen)):
+        axis = axes[index]
+        room = FARTHEST * head.extent / math.sqrt(axis.weight)
+        axis.reference = clip(chosen[index], axis.low - room, axis.high + room)
+        if not axis.low <= chosen[index] <= axis.high:
+            found, chosen[index] = status.CORRECTED, clip(chosen[index], axis.low, axis.high)
+        axis.centre = axis.least = chosen[index]
+    head.iterations_left, head.queued = head.max_iterations, 0
+    head.best_cost = head.least_value = math.inf
+    if in_safe_set:
+        value = _value(machine, chosen)
+        if _admitted(machine, chosen, value):
+            return found, value
+        if nearest(machine):
+            for index in range(len(chosen)):
+                chosen[index] = axes[index].best
+            value = _value(machine, chosen)
+            if _admitted(machine, chosen, value):
+                return status.CORRECTED, value
+    _witness(machine, chosen)
+    value = _value(machine, chosen)
+    if in_safe_set and _admitted(machine, chosen, value):
+        return status.FALLBACK, value
+    lowest(machine)
+    if head.least_value < math.inf and not value <= head.least_value:
+        value = head.least_value
+        for index in range(len(chosen)):
+            chosen[index] = axes[index].least
+    return status.INFEASIBLE, value
+
+
+@inner
+def _rounds_as_assumed(tiny: float) -> bool:
+    """Whether the processor rounds to nearest and keeps subnormal numbers."""
+    return 1.0 + tiny == 1.0 - tiny and 0.5 * tiny > 0.0
+
+
+@entry
+def decide(parts: Any, states: Floats, inputs: Floats, report: Floats) -> None:
+    """Replace each reference in `inputs`. A row of `report` gets the status and both margins."""
+    machine = Machine(*parts)
+    head = machine.heads[0]
+    for row in range(len(states)):
+        chosen = inputs[row]
+        place, state_value = _set_state(machine, states[row])
+        valid = place != status.INVALID
+        for index in range(len(chosen)):
+            valid &= math.isfinite(chosen[index])
+        if not valid:
+            for index in range(len(chosen)):
+                chosen[index] = machine.axes[index].rest
+        found, value = status.INVALID, math.nan
+        if place != status.INVALID:
+            in_safe_set = place == status.PASSED or place == status.TERMINAL
+            found, value = _choose(machine, chosen, in_safe_set)
+        if not (valid and _rounds_as_assumed(head.tiny)):
+            found = status.INVALID
+        elif place != status.PASSED:
+            found = place
+        report[row, 0] = found
+        report[row, 1] = math.nan if place == status.OUTSIDE_DOMAIN else head.threshold - value
+        report[row, 2] = head.level - state_value
+
+
+@entry
+def measure(parts: Any, states: Floats, inputs: Floats, report: Floats) -> None:
+    """A row of `report` gets the state's status (PASSED if covered), Q and q. NaN off the boxes."""
+    machine = Machine(*parts)
+    place, state_value = status.INVALID, math.nan
+    for row in range(len(states)):
+        fresh = row == 0
+        for index in range(states.shape[1]):
+            fresh = fresh or states[row, index] != states[row - 1, index]
+        if fresh:
+            place, state_value = _set_state(machine, states[row])
+        known = place != status.INVALID and place != status.OUTSIDE_DOMAIN
+        known = known and _admitted(machine, inputs[row], machine.heads[0].threshold)
+        report[row, 0] = place
+        report[row, 1] = _value(machine, inputs[row]) if known else math.nan
+        report[row, 2] = state_value

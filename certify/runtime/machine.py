@@ -1,0 +1,124 @@
+"""A certificate as the arrays that the kernels work on. The exported C is filled from the same."""
+
+import itertools
+import sys
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from certify.certificate import Certificate
+from certify.runtime.tape import LANES, record
+from certify.terms import round_down
+from systems.arrays import Floats, Ints
+from systems.box import Box
+
+
+def _record(integers: str, floats: str) -> np.dtype[Any]:
+    fields = [(name, "i8") for name in integers.split()] + [(name, "f8") for name in floats.split()]
+    return np.dtype(fields, align=True)
+
+
+HEAD = _record(
+    # Places in `values` of q (-1 for a lone Q), Q and the terminal function (-1 for none). Then
+    # the tape's split, the number of witness actions, the cap, and the search's counters.
+    "state state_action terminal split actions max_iterations iterations_left queued",
+    # `extent` is the input box's widest side, weighted. `tiny` is the least normal float.
+    "level threshold extent tiny best_cost least_value",
+)
+AXIS = _record(
+    # One for each input. Places in `values` of the input, and of the expert's choice for it.
+    "place expert",
+    # `rest` is the input nearest to zero. `centre` is the reference, clipped to the box.
+    "low high weight rest reference centre trial best least point slope step",
+)
+
+
+class Machine(NamedTuple):
+    code: Ints
+    numbers: Floats
+    values: Floats  # [slots · LANES]
+    domain: Floats  # [2, states]: low and high.
+    seeds: Floats  # [count, inputs]: the witness actions, and then a spread over the input box.
+    directions: Floats  # [count, inputs], of weighted length 1.
+    axes: Any  # [inputs] of AXIS
+    heads: Any  # [1] of HEAD
+
+
+def threshold_of(certificate: Certificate) -> float:
+    """The largest computed Q that is admitted: κ − η, rounded down."""
+    kappa, allowance = certificate.terms.kappa, certificate.allowance.state_action
+    return round_down(Fraction(kappa) - Fraction(allowance))
+
+
+def build_machine(certificate: Certificate, weights: Floats, max_iterations: int) -> Machine:
+    problem, barrier = certificate.problem, certificate.barrier
+    inputs = problem.inputs
+    # A lone Q's q is the least Q over the actions. The lanes compute that, with the same nodes.
+    state = None if barrier.is_lone else barrier.state
+    outputs = [barrier.state_action, state, problem.terminal, *(barrier.expert or ())]
+    tape = record([node for node in outputs if node], problem.states.names, inputs.names)
+    places = [tape.slots[node] * LANES if node else -1 for node in outputs]
+    actions = np.empty((0, len(inputs))) if barrier.actions is None else barrier.actions
+
+    heads = np.zeros(1, HEAD)
+    heads["state_action"], heads["state"], heads["terminal"] = places[:3]
+    heads["split"], heads["actions"] = tape.split, len(actions)
+    heads["level"], heads["threshold"] = certificate.terms.level, threshold_of(certificate)
+    heads["max_iterations"], heads["tiny"] = max_iterations, sys.float_info.min
+    heads["extent"] = np.max(inputs.width * np.sqrt(weights))
+    axes = np.zeros(len(inputs), AXIS)
+    axes["place"] = (len(problem.states) + np.arange(len(inputs))) * LANES
+    axes["expert"] = places[3:] or -1
+    axes["low"], axes["high"], axes["weight"] = inputs.low, inputs.high, weights
+    axes["rest"] = inputs.clip(np.zeros(len(inputs)))
+
+    seeds = spread(inputs, 33)
+    fresh = ~(seeds[:, None] == actions).all(axis=2).any(axis=1)
+    return Machine(
+        code=tape.code,
+        numbers=tape.numbers,
+        values=_aligned_zeros(tape.size * LANES),
+        domain=np.array([problem.states.low, problem.states.high]),
+        seeds=np.ascontiguousarray(np.vstack([actions, seeds[fresh]])),
+        directions=np.ascontiguousarray(_directions(inputs) / np.sqrt(weights)),
+        axes=axes,
+        heads=heads,
+    )
+
+
+def spread(box: Box, count: int) -> Floats:
+    """At most `count` fixed points all over a box and its faces, the coarsest first."""
+    free = np.flatnonzero(box.width > 0)
+    side = int(count ** (1 / max(len(free), 1)) + 1e-9)
+    if side >= 3:
+        ticks = np.array(list(itertools.product(range(side), repeat=len(free))), dtype=np.int64)
+        coarseness = np.gcd.reduce(ticks, axis=1, initial=side - 1)
+        shares = ticks[np.argsort(-coarseness, kind="stable")] / (side - 1)
+    else:
+        shares = np.random.default_rng(0).uniform(-0.5, 1.5, (count, len(free)))
+        shares[0] = 0.5
+    points = np.tile(box.low, (len(shares), 1))
+    points[:, free] += shares * box.width[free]
+    return box.clip(points)
+
+
+def _directions(box: Box) -> Floats:
+    """Unit vectors all around, in the coordinates that have room."""
+    free = np.flatnonzero(box.width > 0)
+    if len(free) == 2:
+        angles = np.arange(16) * np.pi / 8
+        around = np.round(np.column_stack([np.cos(angles), np.sin(angles)]), 12)
+    else:
+        others = np.random.default_rng(0).normal(size=(16 * (len(free) > 2), len(free)))
+        half = np.vstack([np.eye(len(free)), others / np.linalg.norm(others, axis=1)[:, None]])
+        around = np.vstack([half, -half])
+    directions = np.zeros((len(around), len(box)))
+    directions[:, free] = around
+    return directions
+
+
+def _aligned_zeros(count: int) -> Floats:
+    """Zeros that start on a cache line, so that no slot straddles two."""
+    room = np.zeros(count + 8)
+    return room[-room.ctypes.data % 64 // 8 :][:count]

@@ -1,0 +1,153 @@
+"""The safety filter: the nearest input that a certificate admits."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from certify.certificate import Certificate
+from certify.runtime.arguments import one_row, require_usable, rows, whole
+from certify.runtime.deciding import decide, measure
+from certify.runtime.machine import build_machine, threshold_of
+from certify.runtime.objective import Objective, least_admitted
+from certify.runtime.status import FALLBACK, PASSED, STATUSES, Decision, Decisions, Status
+from systems.arrays import Bools, Floats
+from systems.errors import InputError
+from systems.files import PathLike
+
+MAX_ITERATIONS = 100
+
+_NAMES = np.array([status.value for status in STATUSES])
+
+
+class SafetyFilter:
+    """From a state in the safe set, returns an input in the input box with Q(x, u) <= κ.
+
+    Q, κ and the level come from the certificate alone. Nearness is Σ weights·(u − reference)².
+    One of the search's `max_iterations` computes Q at four inputs; a low cap costs nearness and
+    never safety. A filter keeps nothing from one step to the next, and threads may share it.
+    """
+
+    def __init__(
+        self,
+        certificate: Certificate,
+        *,
+        allow_statistical: bool = False,
+        weights: ArrayLike | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> None:
+        require_usable(certificate, allow_statistical)
+        self._certificate = certificate
+        self._states, self._inputs = certificate.problem.states, certificate.problem.inputs
+        self._proved = certificate.status == "proved"
+        self._threshold = threshold_of(certificate)
+        cap = min(whole(max_iterations, "max_iterations", 0), 2**31 - 1)
+        self._machine = build_machine(certificate, self._scaled(weights), cap)
+        self._parts = tuple(self._machine)  # Numba takes a plain tuple faster.
+        # Compile now, so that the first step is as quick as any.
+        self.step(certificate.safe_state, self._inputs.centre)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        allow_statistical: bool = False,
+        weights: ArrayLike | None = None,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> "SafetyFilter":
+        """The filter of a certificate file. It trusts the file: `sacbf check` proves it again."""
+        return cls(
+            Certificate.load(path),
+            allow_statistical=allow_statistical,
+            weights=weights,
+            max_iterations=max_iterations,
+        )
+
+    @property
+    def certificate(self) -> Certificate:
+        return self._certificate
+
+    def step(self, state: ArrayLike, reference: ArrayLike) -> Decision:
+        """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
+        inputs = one_row(reference, self._inputs, "reference")
+        report = np.empty((1, 3))
+        decide(self._parts, one_row(state, self._states, "state"), inputs, report)
+        code, margin, state_margin = report.tolist()[0]
+        certified = self._proved and code <= FALLBACK
+        return Decision(inputs[0], STATUSES[int(code)], certified, margin, state_margin)
+
+    def step_batch(self, states: ArrayLike, references: ArrayLike) -> Decisions:
+        """`step` for each row of states [n, states] and references [n, inputs]."""
+        points = rows(states, self._states, "batch of states")
+        inputs = rows(references, self._inputs, "batch of references", len(points))
+        report = np.empty((len(points), 3))
+        decide(self._parts, points, inputs, report)
+        codes = report[:, 0].astype(np.int64)
+        certified = (codes <= FALLBACK) & self._proved
+        return Decisions(inputs, _NAMES[codes], certified, report[:, 1], report[:, 2])
+
+    def minimize(self, state: ArrayLike, objective: Objective) -> Decision:
+        """The admitted input of least cost, where `objective(states, inputs)` gives a cost a row.
+
+        The status is `corrected` if a cheaper input had to be refused, and `fallback` if no
+        admitted input had a cost.
+        """
+        point = one_row(state, self._states, "state")
+        anchor = self.step(point[0], self._inputs.centre)
+        if not (anchor.margin >= 0 and anchor.state_margin >= 0):
+            return anchor
+        best, refused = least_admitted(
+            objective,
+            point,
+            self._inputs,
+            np.vstack([anchor.input, self._machine.seeds]),
+            lambda inputs: self.admits(np.repeat(point, len(inputs), axis=0), inputs),
+        )
+        decision = self.step(point[0], anchor.input if best is None else best)
+        if decision.status == Status.PASSED and refused:
+            return decision._replace(status=Status.FALLBACK if best is None else Status.CORRECTED)
+        return decision
+
+    def contains(self, states: ArrayLike) -> Bools:
+        """Which rows are in the safe set S, as the filter computes it."""
+        value = self._measure(states)[:, 2]
+        return np.isfinite(value) & (value <= self._certificate.terms.level)
+
+    def covers(self, states: ArrayLike) -> Bools:
+        """Which rows are in the safe set and not terminal: the states the certificate speaks of."""
+        return np.asarray(self._measure(states)[:, 0] == PASSED)
+
+    def admits(self, states: ArrayLike, inputs: ArrayLike) -> Bools:
+        """Which inputs are in the box and meet Q(x, u) <= κ. This means safe only where `covers`."""
+        value = self._measure(states, inputs)[:, 1]
+        return np.isfinite(value) & (value <= self._threshold)
+
+    def _measure(self, states: ArrayLike, inputs: ArrayLike | None = None) -> Floats:
+        points = rows(states, self._states, "batch of states")
+        if inputs is None:
+            inputs = np.full((len(points), len(self._inputs)), np.nan)
+        report = np.empty((len(points), 3))
+        measure(
+            self._parts, points, rows(inputs, self._inputs, "batch of inputs", len(points)), report
+        )
+        return report
+
+    def _scaled(self, weights: ArrayLike | None) -> Floats:
+        if weights is None:
+            return np.ones(len(self._inputs))
+        given: Floats = one_row(weights, self._inputs, "list of weights")[0]
+        if not (np.isfinite(given).all() and given.min() > 1e-100 * given.max() >= 0):
+            raise InputError(
+                f"The weights are {given.tolist()}. Use finite, positive numbers, within a "
+                "factor of 1e100 of one another."
+            )
+        return given / float(given.max())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy in another process also compiles before its first step."""
+        self.__dict__.update(state)
+        self.step(self._certificate.safe_state, self._inputs.centre)
+
+    def __repr__(self) -> str:
+        return f"<SafetyFilter of {self._certificate!r}>"

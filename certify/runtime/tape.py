@@ -1,0 +1,100 @@
+"""A graph as a flat list of instructions, which the interpreter and the exported C both run.
+
+Every node keeps its own instruction: nothing is folded or reordered, so the certificate's
+rounding allowance applies. A value lives in a slot, which holds it for `LANES` inputs at once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from systems.arrays import Floats, Ints
+from systems.errors import InputError
+from systems.graph import Node, walk
+
+LANES = 4
+BLOCK = 8  # An affine node's rows are computed this many at a time.
+
+OPCODES = (
+    *("constant", "copy", "affine", "tanh", "sigmoid", "relu", "add", "sub", "mul", "div", "min"),
+    *("max", "power", "neg", "abs", "sqrt", "exp", "log", "sin", "cos", "tan", "atan", "softplus"),
+    "erf",
+)
+(CONSTANT, COPY, AFFINE, TANH, SIGMOID, RELU, ADD, SUB, MUL, DIV, MIN) = range(11)
+(MAX, POWER, NEG, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ATAN, SOFTPLUS, ERF) = range(11, len(OPCODES))
+
+
+@dataclass(frozen=True, eq=False)
+class Tape:
+    """A row of `code` is (opcode, result slot, width, first slot, second slot, place in numbers).
+
+    An affine row has its argument's width for a second slot. Its numbers are, for each block of
+    rows, the biases and then the weights column by column. The states fill the first slots and
+    the inputs the next. The rows before `split` do not depend on the inputs.
+    """
+
+    code: Ints
+    numbers: Floats
+    split: int
+    size: int  # In slots.
+    slots: dict[Node, int]
+
+
+def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]) -> Tape:
+    """The tape that computes `outputs`."""
+    names = [*states, *inputs]
+    slots: dict[Node, int] = {}
+    varying: set[Node] = set()
+    sections: tuple[list[tuple[int, ...]], ...] = ([], [])
+    numbers: list[Floats] = [np.empty(0)]
+    size, place = len(names), 0
+    for node in walk(outputs):
+        if node.name in inputs or varying.intersection(node.args):
+            varying.add(node)
+        if node.op == "variable":
+            slots[node] = names.index(node.name)
+            continue
+        slots[node] = size
+        sections[node in varying].extend(_instructions(node, slots, place))
+        size += _padded(node.width) if node.op == "affine" else node.width
+        if node.op in ("affine", "constant"):
+            numbers.append(_blocks(*node.data) if node.op == "affine" else node.data[0])
+            place += numbers[-1].size
+    code = np.array(sections[0] + sections[1], dtype=np.int64).reshape(-1, 6)
+    return Tape(code, np.concatenate(numbers), len(sections[0]), size, slots)
+
+
+def _instructions(node: Node, slots: dict[Node, int], place: int) -> list[tuple[int, ...]]:
+    result, args = slots[node], [slots[arg] for arg in node.args]
+    if node.op == "select":
+        return _copies(result, args[0] + node.data[0])
+    if node.op == "concat":
+        return _copies(result, np.concatenate([slots[a] + np.arange(a.width) for a in node.args]))
+    if node.op == "constant":
+        return [(CONSTANT, result, node.width, 0, 0, place)]
+    if node.op == "affine":
+        return [(AFFINE, result, node.width, args[0], node.args[0].width, place)]
+    if node.op not in OPCODES:
+        raise InputError(f"The filter cannot compute '{node.op}'. Write the barrier without it.")
+    return [(OPCODES.index(node.op), result, node.width, args[0], args[-1], 0)]
+
+
+def _copies(result: int, sources: Ints) -> list[tuple[int, ...]]:
+    """One instruction for each run of consecutive slots."""
+    starts = [0, *(np.flatnonzero(np.diff(sources) != 1) + 1)]
+    ends = [*starts[1:], len(sources)]
+    return [
+        (COPY, result + start, end - start, sources[start], sources[start], 0)
+        for start, end in zip(starts, ends, strict=True)
+    ]
+
+
+def _padded(rows: int) -> int:
+    return -(-rows // BLOCK) * BLOCK
+
+
+def _blocks(weight: Floats, bias: Floats) -> Floats:
+    table = np.zeros((_padded(len(bias)), 1 + weight.shape[1]))
+    table[: len(bias)] = np.column_stack([bias, weight])
+    return table.reshape(-1, BLOCK, table.shape[1]).transpose(0, 2, 1).ravel()

@@ -1,0 +1,111 @@
+"""Reference policies to drive a plant with. Most of them are hostile."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from certify.certificate import Certificate
+from certify.runtime.machine import spread
+from systems.arrays import Floats
+from systems.box import Box
+from systems.errors import InputError, suggestion
+from systems.evaluation import Function
+
+# states [runs, states] -> references [runs, inputs]. It is called once a step, for all the runs.
+Policy = Callable[[Floats], Floats]
+
+_SWITCH_RATE = 0.1
+
+
+def corners(box: Box, count: int, rng: np.random.Generator) -> Floats:
+    """Random corners of a box, one a row."""
+    return np.where(rng.random((count, len(box))) < 0.5, box.low, box.high)
+
+
+def _reckless(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Holds every input at one of its limits, and never lets go."""
+    held = corners(certificate.problem.inputs, runs, rng)
+    return lambda states: held
+
+
+def _bang_bang(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Jumps between the limits at random times."""
+    box = certificate.problem.inputs
+    held = corners(box, runs, rng)
+
+    def policy(states: Floats) -> Floats:
+        switching = rng.random(runs) < _SWITCH_RATE
+        held[switching] = corners(box, runs, rng)[switching]
+        return held
+
+    return policy
+
+
+def _out_of_range(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Bang-bang, but beyond the limits by up to a thousand times the range."""
+    box, within = certificate.problem.inputs, _bang_bang(certificate, runs, rng)
+
+    def policy(states: Floats) -> Floats:
+        stretch = 1 + 2 * 10 ** rng.uniform(-2, 3, (runs, len(box)))
+        return np.asarray(box.centre + (within(states) - box.centre) * stretch)
+
+    return policy
+
+
+def _boundary(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Takes the input that the barrier thinks worst, among a few across the box."""
+    problem = certificate.problem
+    value = Function([certificate.barrier.state_action], (problem.states * problem.inputs).names)
+    choices = spread(problem.inputs, 3 ** min(len(problem.inputs), 3))
+
+    def policy(states: Floats) -> Floats:
+        pairs = np.hstack([np.repeat(states, len(choices), 0), np.tile(choices, (runs, 1))])
+        return np.asarray(choices[value(pairs).reshape(runs, -1).argmax(axis=1)])
+
+    return policy
+
+
+def _random(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Draws each input afresh, uniformly."""
+    return lambda states: certificate.problem.inputs.sample(runs, rng)
+
+
+def _expert(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Follows the problem's expert."""
+    problem = certificate.problem
+    expert = problem.expert or certificate.barrier.expert
+    if expert is None:
+        raise InputError(f"{problem.source}: has no expert. Choose another policy.")
+    return Function(expert, problem.states.names)
+
+
+POLICIES = {
+    "reckless": _reckless,
+    "bang-bang": _bang_bang,
+    "out-of-range": _out_of_range,
+    "boundary": _boundary,
+    "random": _random,
+    "expert": _expert,
+}
+
+
+def make_policy(
+    policy: str | Policy, certificate: Certificate, runs: int, rng: np.random.Generator
+) -> Policy:
+    """A policy from its name, or from the path of a network that maps states to inputs."""
+    if callable(policy):
+        return policy
+    if policy in POLICIES:
+        return POLICIES[policy](certificate, runs, rng)
+    if not Path(policy).suffix:
+        raise InputError(f"There is no policy '{policy}'. {suggestion(policy, POLICIES)}")
+    from systems.networks import load_network
+
+    network, problem = load_network(policy), certificate.problem
+    if (network.inputs, network.outputs) != (len(problem.states), len(problem.inputs)):
+        raise InputError(
+            f"{policy}: maps {network.inputs} numbers to {network.outputs}. A policy must map "
+            f"({', '.join(problem.states.names)}) to ({', '.join(problem.inputs.names)})."
+        )
+    return network
