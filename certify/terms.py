@@ -47,7 +47,7 @@ def rates(rule: Rule, beta: float) -> tuple[Fraction, Fraction]:
 
 def theorem_terms(rule: Rule, beta: float, epsilon: float) -> Terms:
     """The level and κ that a theorem gives for ε, to the nearest float."""
-    if not 0 <= epsilon <= 1e150:
+    if not 0 <= epsilon <= 1e60:
         raise InputError(f"epsilon is {epsilon}. Use a finite number that is not negative.")
     level, kappa = (float(rate * Fraction(epsilon)) for rate in rates(rule, beta))
     return Terms(rule, level, kappa, epsilon)

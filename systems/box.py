@@ -9,7 +9,7 @@ import numpy as np
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 
-LARGEST_LIMIT = 1e150
+LARGEST_LIMIT = 1e60
 
 
 @dataclass(frozen=True, eq=False)

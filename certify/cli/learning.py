@@ -1,0 +1,5 @@
+"""The commands `run` and `learn`."""
+
+from collections.abc import Callable
+
+COMMANDS: dict[str, Callable[..., int]] = {}

@@ -1,0 +1,5 @@
+"""The commands `report` and `diff`."""
+
+from collections.abc import Callable
+
+COMMANDS: dict[str, Callable[..., int]] = {}

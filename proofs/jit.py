@@ -1,0 +1,46 @@
+"""How kernels are compiled: strict IEEE arithmetic, no interpreter lock, and a safe cache."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_OPTIONS = {"error_model": "numpy", "nogil": True}
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def inner(function: F) -> F:
+    """Compile a function that only other kernels call."""
+    return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath=False)(function))
+
+
+def inlined(function: F) -> F:
+    """Like `inner`, for a small function of scalars that must not stop a loop from vectorising."""
+    return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath=False, forceinline=True)(function))
+
+
+def unordered(function: F) -> F:
+    """Like `inner`, for a sum of terms of one sign, which may be added in any order."""
+    return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath={"reassoc", "contract"})(function))
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls, and keep the result on disk where that is possible."""
+    try:
+        return cast(F, numba.njit(**_OPTIONS, fastmath=False, cache=True)(function))
+    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+        return cast(F, numba.njit(**_OPTIONS, fastmath=False)(function))
+
+
+def source_digest(folder: Path) -> int:
+    """A number that changes with any source file in `folder`.
+
+    Numba's cache notices edits to an entry's own file only, but its key includes the entry's
+    closure. An entry that closes over this number never runs a stale copy of what it calls.
+    """
+    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:15], 16)

@@ -1,0 +1,112 @@
+"""The one form of statement that is proved, refuted or sampled."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from systems.arrays import Bools, Floats, Ints
+from systems.box import Box
+from systems.evaluation import Function
+from systems.graph import Node
+
+
+class Choices(Protocol):
+    """A table of values for the variables `names`. Each box may use the row that suits it."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def table(self) -> Floats: ...
+
+    def choose(self, points: Floats) -> Ints:
+        """A promising row for each point of the obligation's box. Any row would be sound."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class Cheapest:
+    """Choices that go by the least `cost`, a function of the point and then the row."""
+
+    names: tuple[str, ...]
+    table: Floats
+    cost: Function
+
+    def choose(self, points: Floats) -> Ints:
+        if len(self.table) == 1:
+            return np.zeros(len(points), dtype=np.int64)
+        rows = np.repeat(points, len(self.table), axis=0), np.tile(self.table, (len(points), 1))
+        costs = self.cost(np.hstack(rows)).reshape(len(points), len(self.table))
+        return np.asarray(np.argmin(np.where(np.isfinite(costs), costs, np.inf), axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class Obligation:
+    """At every point of `box` where all `premises` are <= 0, all `claims` are defined and <= 0.
+
+    With `choices`, some row of their table must make that true.
+    """
+
+    name: str
+    box: Box
+    premises: tuple[Node, ...]
+    claims: tuple[Node, ...]
+    choices: Choices | None = None
+
+    @property
+    def outputs(self) -> tuple[Node, ...]:
+        return self.premises + self.claims
+
+    @property
+    def choice_names(self) -> tuple[str, ...]:
+        return self.choices.names if self.choices else ()
+
+    @property
+    def table(self) -> Floats:
+        """The choices' table. Without choices it has one row, which is empty."""
+        return self.choices.table if self.choices else np.empty((1, 0))
+
+    def choose(self, points: Floats) -> Ints:
+        return self.choices.choose(points) if self.choices else np.zeros(len(points), np.int64)
+
+    @cached_property
+    def function(self) -> Function:
+        return Function(self.outputs, self.box.names + self.choice_names)
+
+    def with_choices(self, points: Floats) -> Floats:
+        """The points with their chosen rows appended, as `function` takes them."""
+        return np.hstack([points, self.table[self.choose(points)]])
+
+    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
+        """The largest premise and the largest claim at each point, in plain floating point."""
+        values = self.function(self.with_choices(points))
+        premises, claims = np.split(values, [len(self.premises)], axis=1)
+        return premises.max(axis=1, initial=-np.inf), claims.max(axis=1)
+
+    @cached_property
+    def digest(self) -> str:
+        """Differs between any two obligations that state different things."""
+        shape = repr((self.box.names, self.choice_names, len(self.premises))).encode()
+        arrays = (array.tobytes() for array in (self.box.low, self.box.high, self.table))
+        parts = [shape, *arrays, *(node.digest for node in self.outputs)]
+        return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+class Verdicts(NamedTuple):
+    """A back end's answer for each box of a batch."""
+
+    closed: Bools  # The obligation holds on the whole box.
+    scores: Floats  # [boxes, variables]: how much splitting each variable should help.
+    unexplained: Floats  # On the same scale, the looseness that is put down to no variable.
+    alarm: Floats  # An estimate of the violation at the centre.
+
+
+class Bounder(Protocol):
+    """A back end, prepared for one obligation."""
+
+    def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
+        """Bound the boxes [low[i], high[i]], each with row rows[i] of the obligation's table."""
+        ...

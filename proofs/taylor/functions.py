@@ -1,0 +1,128 @@
+"""What the kernels know of each smooth function: its values, its range and its third derivative."""
+
+import math
+
+import numpy as np
+
+from proofs.jit import inlined, inner
+from proofs.taylor.instructions import SHIFTER, multiply_add, power_of_two
+from proofs.taylor.layout import ATAN, COS, EXP, LOG, POWER, SIN, SOFTPLUS, TAN
+from proofs.taylor.rounding import EPS, LIBRARY, divide_up, multiply_up, root_bounds
+
+TANH_ERROR = 2.0**-48  # Absolute.
+
+_UNDERFLOW = 2.0**-1000
+_LN2 = math.log(2)
+_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
+
+
+@inlined
+def tanh(x: float) -> float:
+    """(1 − E)/(1 + E) with E = exp(−2|x|) = 2ᵏ·exp(r). It vectorises, as a library call cannot."""
+    power = -2 * min(abs(x), 20.0)
+    shifted = power * (1 / _LN2) + SHIFTER
+    r = multiply_add(SHIFTER - shifted, _LN2, power)
+    series = 0.0
+    for index in range(len(_SERIES)):
+        series = multiply_add(series, r, _SERIES[index])
+    decay = series * power_of_two(shifted)
+    return math.copysign((1 - decay) / (1 + decay), x)
+
+
+@inner
+def value(op: int, exponent: float, x: float) -> float:
+    """The function at x, with a relative error of at most LIBRARY."""
+    if op == POWER:
+        result = np.power(x, exponent)
+    elif op == EXP:
+        result = np.exp(x)
+    elif op == LOG:
+        result = np.log(x)
+    elif op == SIN:
+        result = np.sin(x)
+    elif op == COS:
+        result = np.cos(x)
+    elif op == TAN:
+        result = np.tan(x)
+    elif op == ATAN:
+        result = np.arctan(x)
+    elif op == SOFTPLUS:
+        result = max(x, 0.0) + np.log1p(np.exp(-abs(x)))
+    else:
+        result = math.erf(x)
+    return result  # type: ignore[no-any-return]
+
+
+@inner
+def _may_hold(low: float, high: float, phase: float, period: float) -> bool:
+    """False only if no phase + k·period lies in [low, high]."""
+    slack = 4 * EPS * (1 + abs(low) + abs(high))
+    return bool(np.ceil((low - phase) / period - slack) <= (high - phase) / period + slack)
+
+
+@inner
+def _integer_power(x: float, count: int) -> tuple[float, float]:
+    down = up = 1.0
+    for _ in range(count):
+        down, up = max(-multiply_up(-down, abs(x)), 0.0), multiply_up(up, abs(x))
+    return (-up, -down) if x < 0 and count % 2 == 1 else (down, up)
+
+
+@inner
+def _at(op: int, exponent: float, x: float, computed: float) -> tuple[float, float]:
+    """Bounds on the function at one point, exact where plain arithmetic can make them so."""
+    if op == POWER:
+        if exponent == 0.5:
+            return root_bounds(x)
+        if exponent == -1:
+            return -divide_up(-1.0, x), divide_up(1.0, x)
+        if 0 <= exponent <= 32 and exponent == np.floor(exponent):
+            return _integer_power(x, int(exponent))
+    error = 2 * LIBRARY * abs(computed) + (_UNDERFLOW if x != 0 else 0.0)
+    return computed - error, computed + error
+
+
+@inner
+def survey(
+    op: int, exponent: float, low: float, high: float, at_low: float, at_high: float
+) -> tuple[float, float, float, bool]:
+    """Over [low, high]: the function's least and greatest value, a bound on |f'''| that may fall
+    short by rounding (1% at most), and whether f'' keeps one sign. NaN if it may be undefined.
+    """
+    first, second = _at(op, exponent, low, at_low), _at(op, exponent, high, at_high)
+    least, most = min(first[0], second[0]), max(first[1], second[1])
+    spans_zero = low <= 0 <= high
+    near = 0.0 if spans_zero else min(abs(low), abs(high))
+    far = max(abs(low), abs(high))
+    undefined = np.nan, np.nan, np.inf, False
+    if not (np.isfinite(at_low) and np.isfinite(at_high)):
+        return undefined
+    if op == POWER:
+        if (exponent < 0 and spans_zero) or (low < 0 and exponent != np.floor(exponent)):
+            return undefined
+        even = exponent % 2 == 0
+        if even or low >= 0:
+            least = 0.0 if spans_zero and exponent > 0 else max(least, 0.0)
+        factor = abs(exponent * (exponent - 1) * (exponent - 2))
+        steepest = np.power(far if exponent >= 3 else near, exponent - 3) + _UNDERFLOW
+        third = 0.0 if exponent == 2 else factor * steepest
+        return least, most, third, even or low >= 0 or high <= 0
+    if op == EXP:
+        return max(least, 0.0), most, most, True
+    if op == LOG:
+        return least, most, 2 / low**3, True
+    if op in (SIN, COS):
+        peak = np.pi / 2 if op == SIN else 0.0
+        most = 1.0 if _may_hold(low, high, peak, 2 * np.pi) else min(most, 1.0)
+        least = -1.0 if _may_hold(low, high, peak + np.pi, 2 * np.pi) else max(least, -1.0)
+        return least, most, 1.0, least > 0 or most < 0
+    if op == TAN:
+        if _may_hold(low, high, np.pi / 2, np.pi):
+            return undefined
+        square = max(least * least, most * most)
+        return least, most, 2 * (1 + square) * (1 + 3 * square), not spans_zero
+    if op == ATAN:
+        return least, most, 2 / (1 + near * near) ** 1.5, not spans_zero
+    if op == SOFTPLUS:
+        return max(least, 0.0), most, min(0.0963, np.exp(-near) + _UNDERFLOW), True
+    return max(least, -1.0), min(most, 1.0), 2.257, not spans_zero

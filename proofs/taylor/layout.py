@@ -1,0 +1,70 @@
+"""The numbering that the tape and the kernels share.
+
+Over a box, write each free variable as centre + radius·tᵢ with |tᵢ| <= 1. The *model* of a value
+is a polynomial in t plus a residual e. Its basis is 1, tᵢ, tᵢtⱼ and 2tᵢ² − 1, all within ±1.
+Variable i brings the terms tᵢ, t₀tᵢ, …, tᵢ₋₁tᵢ, 2tᵢ² − 1, in that order, so a value that depends
+on the first few variables only needs the first few terms. A first-order tape has just 1 and tᵢ.
+
+Each step also records how its residual arises from those of its arguments:
+
+    e = SLOPE_A·e_a + SLOPE_B·e_b + δ,  with |δ| <= FRESH.
+
+A step's storage is a matrix with the rows below, and one column for each box and element.
+"""
+
+from proofs.jit import inlined
+
+# Rows of a step's storage.
+LOW = 0  # An enclosure of the value. NaN where it may be undefined.
+HIGH = 1
+FRESH = 2
+SLOPE_A = 3
+SLOPE_B = 4
+ADJOINT = 5  # Used by the backward pass.
+LINEAR = 6  # Bounds the linear terms.
+REST = 7  # Bounds the quadratic terms and the residual together.
+RESIDUAL = 8  # Bounds |e|. NaN where the value may be undefined.
+SIZE = 9  # Bounds the whole polynomial.
+CONSTANT = 10  # The polynomial's coefficients start here.
+
+# Columns of the tape.
+OP = 0
+ARG_A = 1
+ARG_B = 2
+WIDTH = 3
+DIMS = 4  # How many of the free variables the polynomial covers.
+TERMS = 5
+START = 6  # Of its storage, in units of one box.
+DATA = 7  # Where its numbers start; for an input, which one it is.
+
+# Operations. From ADD on they are elementwise, and from TANH on they are smooth and unary.
+FREE = 0
+PARAMETER = 1
+NUMBER = 2
+GATHER = 3
+AFFINE = 4
+ADD = 5
+SUB = 6
+MUL = 7
+DIV = 8  # Its second argument is the reciprocal of the divisor.
+MIN = 9
+MAX = 10
+KINK = 11  # max(x, slope·x), which is relu or abs.
+TANH = 12
+POWER = 13
+EXP = 14
+LOG = 15
+SIN = 16
+COS = 17
+TAN = 18
+ATAN = 19
+SOFTPLUS = 20
+ERF = 21
+
+
+def term_count(dims: int, quadratic: bool) -> int:
+    """How many terms cover `dims` variables. That is also the place of the next linear term."""
+    return (dims + 1) * (dims + 2) // 2 if quadratic else dims + 1
+
+
+linear_term = inlined(term_count)
