@@ -18,20 +18,29 @@ if not getattr(systems, "IS_SACBF", False):
 if TYPE_CHECKING:
     from certify.certificate import Certificate
     from certify.result import Result
+    from certify.runtime.safety_filter import SafetyFilter
+    from certify.runtime.status import Decision, Decisions, Status
     from systems.errors import InputError
     from systems.problem import Problem
     from systems.problem_file import load_problem
 
 __all__ = [
     "Certificate",
+    "Decision",
+    "Decisions",
     "InputError",
     "Problem",
     "Result",
+    "SafetyFilter",
+    "Status",
     "load_problem",
 ]
 
 _HOMES = {
     "Certificate": "certify.certificate",
+    "Decision": "certify.runtime.status",
+    "Decisions": "certify.runtime.status",
+    "Status": "certify.runtime.status",
     "InputError": "systems.errors",
     "Problem": "systems.problem",
     "Result": "certify.result",

@@ -16,6 +16,8 @@ def _floats(values: ArrayLike, what: str) -> Floats:
         raise InputError(f"The {what} is not an array of numbers ({error}).") from None
     if array.dtype.kind not in "fiu":
         raise InputError(f"The {what} holds values of type {array.dtype}. Give real numbers.")
+    if isinstance(values, np.ma.MaskedArray):  # A masked number is missing, whatever lies beneath.
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
     return array.astype(np.float64, order="C")
 
 
@@ -46,6 +48,19 @@ def whole(value: int, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} is {value!r}. Use a whole number, {least} or more.")
     return int(value)
+
+
+def scaled_weights(weights: ArrayLike | None, inputs: Box) -> Floats:
+    """One weight for each input, the largest being 1."""
+    if weights is None:
+        return np.ones(len(inputs))
+    given: Floats = one_row(weights, inputs, "list of weights")[0]
+    if not (np.isfinite(given).all() and given.min() > 1e-100 * given.max() >= 0):
+        raise InputError(
+            f"The weights are {given.tolist()}. Use finite, positive numbers, within a "
+            "factor of 1e100 of one another."
+        )
+    return given / float(given.max())
 
 
 def require_usable(certificate: Certificate, allow_statistical: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from certify.runtime.machine import spread
+from certify.runtime.kernel.machine import spread
 from systems.arrays import Bools, Floats
 from systems.box import Box
 from systems.errors import InputError

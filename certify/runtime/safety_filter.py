@@ -1,23 +1,31 @@
 """The safety filter: the nearest input that a certificate admits."""
 
+import threading
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from certify.certificate import Certificate
-from certify.runtime.arguments import one_row, require_usable, rows, whole
-from certify.runtime.deciding import decide, measure
-from certify.runtime.machine import build_machine, threshold_of
+from certify.runtime.arguments import one_row, require_usable, rows, scaled_weights, whole
+from certify.runtime.kernel.codes import FALLBACK, PASSED
+from certify.runtime.kernel.entries import filter_rows, measure_rows
+from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machine, threshold_of
 from certify.runtime.objective import Objective, least_admitted
-from certify.runtime.status import FALLBACK, PASSED, STATUSES, Decision, Decisions, Status
+from certify.runtime.sampling import covered_states
+from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from systems.arrays import Bools, Floats
-from systems.errors import InputError
 from systems.files import PathLike
 
-MAX_ITERATIONS = 100
-
 _NAMES = np.array([status.value for status in STATUSES])
+
+
+class _PerThread(threading.local):
+    """The kernels release the interpreter lock, so each thread gets working memory of its own."""
+
+    def __init__(self, machine: Machine) -> None:
+        self.parts = tuple(machine.fresh())
 
 
 class SafetyFilter:
@@ -41,11 +49,16 @@ class SafetyFilter:
         self._states, self._inputs = certificate.problem.states, certificate.problem.inputs
         self._proved = certificate.status == "proved"
         self._threshold = threshold_of(certificate)
-        cap = min(whole(max_iterations, "max_iterations", 0), 2**31 - 1)
-        self._machine = build_machine(certificate, self._scaled(weights), cap)
-        self._parts = tuple(self._machine)  # Numba takes a plain tuple faster.
+        self._options: dict[str, Any] = {
+            "allow_statistical": allow_statistical,
+            "weights": scaled_weights(weights, self._inputs),
+            "max_iterations": max_iterations,
+        }
+        self._machine = build_machine(certificate, weights, max_iterations)
+        self._own = _PerThread(self._machine)
         # Compile now, so that the first step is as quick as any.
         self.step(certificate.safe_state, self._inputs.centre)
+        self.covers([certificate.safe_state])
 
     @classmethod
     def load(
@@ -72,7 +85,7 @@ class SafetyFilter:
         """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
         inputs = one_row(reference, self._inputs, "reference")
         report = np.empty((1, 3))
-        decide(self._parts, one_row(state, self._states, "state"), inputs, report)
+        filter_rows(self._own.parts, one_row(state, self._states, "state"), inputs, report)
         code, margin, state_margin = report.tolist()[0]
         certified = self._proved and code <= FALLBACK
         return Decision(inputs[0], STATUSES[int(code)], certified, margin, state_margin)
@@ -82,7 +95,7 @@ class SafetyFilter:
         points = rows(states, self._states, "batch of states")
         inputs = rows(references, self._inputs, "batch of references", len(points))
         report = np.empty((len(points), 3))
-        decide(self._parts, points, inputs, report)
+        filter_rows(self._own.parts, points, inputs, report)
         codes = report[:, 0].astype(np.int64)
         certified = (codes <= FALLBACK) & self._proved
         return Decisions(inputs, _NAMES[codes], certified, report[:, 1], report[:, 2])
@@ -111,7 +124,7 @@ class SafetyFilter:
 
     def contains(self, states: ArrayLike) -> Bools:
         """Which rows are in the safe set S, as the filter computes it."""
-        value = self._measure(states)[:, 2]
+        value = self.state_value(states)
         return np.isfinite(value) & (value <= self._certificate.terms.level)
 
     def covers(self, states: ArrayLike) -> Bools:
@@ -119,35 +132,38 @@ class SafetyFilter:
         return np.asarray(self._measure(states)[:, 0] == PASSED)
 
     def admits(self, states: ArrayLike, inputs: ArrayLike) -> Bools:
-        """Which inputs are in the box and meet Q(x, u) <= κ. This means safe only where `covers`."""
-        value = self._measure(states, inputs)[:, 1]
+        """Which inputs are in the box and meet Q(x, u) <= κ. That is safe only where `covers`."""
+        value = self.action_value(states, inputs)
         return np.isfinite(value) & (value <= self._threshold)
+
+    def state_value(self, states: ArrayLike) -> Floats:
+        """q for each row, as the filter computes it. NaN outside the domain."""
+        return self._measure(states)[:, 2]
+
+    def action_value(self, states: ArrayLike, inputs: ArrayLike) -> Floats:
+        """Q for each row, as the filter computes it. NaN outside the domain or the input box."""
+        return self._measure(states, inputs)[:, 1]
+
+    def sample(self, count: int, *, seed: int | np.random.Generator = 0) -> Floats:
+        """Random states [count, states] that the certificate covers, to start runs from."""
+        rng = np.random.default_rng(seed)
+        return covered_states(self._certificate, self.covers, whole(count, "count", 0), rng)
 
     def _measure(self, states: ArrayLike, inputs: ArrayLike | None = None) -> Floats:
         points = rows(states, self._states, "batch of states")
         if inputs is None:
             inputs = np.full((len(points), len(self._inputs)), np.nan)
+        chosen = rows(inputs, self._inputs, "batch of inputs", len(points))
         report = np.empty((len(points), 3))
-        measure(
-            self._parts, points, rows(inputs, self._inputs, "batch of inputs", len(points)), report
-        )
+        measure_rows(self._own.parts, points, chosen, report)
         return report
 
-    def _scaled(self, weights: ArrayLike | None) -> Floats:
-        if weights is None:
-            return np.ones(len(self._inputs))
-        given: Floats = one_row(weights, self._inputs, "list of weights")[0]
-        if not (np.isfinite(given).all() and given.min() > 1e-100 * given.max() >= 0):
-            raise InputError(
-                f"The weights are {given.tolist()}. Use finite, positive numbers, within a "
-                "factor of 1e100 of one another."
-            )
-        return given / float(given.max())
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy for another process is built afresh there, and so compiles before it steps."""
+        return partial(type(self), **self._options), (self._certificate,)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A copy in another process also compiles before its first step."""
-        self.__dict__.update(state)
-        self.step(self._certificate.safe_state, self._inputs.centre)
+    def __deepcopy__(self, memo: dict[int, Any]) -> "SafetyFilter":
+        return self  # Nothing in it changes.
 
     def __repr__(self) -> str:
         return f"<SafetyFilter of {self._certificate!r}>"

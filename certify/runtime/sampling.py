@@ -1,42 +1,50 @@
-"""Draw states from a certificate's safe set."""
+"""Draw states from a certificate's safe set, and find the edges of sets."""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from certify.runtime.safety_filter import SafetyFilter
-from systems.arrays import Floats
+from certify.certificate import Certificate
+from systems.arrays import Bools, Floats
 from systems.errors import InputError
 
-_DRAWS_EACH = 50
+Membership = Callable[[Floats], Bools]
+
+_DRAWS_EACH = 200
 _HALVINGS = 64
+_SHARES = np.linspace(0, 1, 17)[1:-1, None]
+_ROUNDS = 14  # Each gains four bits.
 
 
-def covered_states(safety: SafetyFilter, count: int, rng: np.random.Generator) -> Floats:
-    """States that the certificate covers. They are uniform unless they fill very little of the
-    domain; the rest are then drawn in toward the certificate's own safe state."""
-    domain = safety.certificate.problem.states
+def covered_states(
+    certificate: Certificate, covers: Membership, count: int, rng: np.random.Generator
+) -> Floats:
+    """Covered states. They are uniform unless they fill very little of the domain; the rest are
+    then moved halfway to the certificate's own safe state, as often as it takes."""
+    domain, anchor = certificate.problem.states, np.array(certificate.safe_state)
     states = domain.sample(count, rng)
-    missing = np.flatnonzero(~safety.covers(states))
-    for _ in range(_DRAWS_EACH):
-        if missing.size:
-            states[missing] = domain.sample(missing.size, rng)
-            missing = missing[~safety.covers(states[missing])]
-    return drawn_in(safety, states)
-
-
-def drawn_in(safety: SafetyFilter, states: Floats) -> Floats:
-    """Each state, moved halfway to the certificate's safe state as often as it takes."""
-    anchor = np.array(safety.certificate.safe_state)
-    states = states.copy()
-    missing = np.arange(len(states))
-    for _ in range(_HALVINGS):
-        missing = missing[~safety.covers(states[missing])]
+    missing = np.arange(count)
+    for attempt in range(_DRAWS_EACH + _HALVINGS):
+        missing = missing[~covers(states[missing])]
         if not missing.size:
             return states
-        states[missing] = (states[missing] + anchor) / 2
-    if not safety.covers(anchor[None])[0]:
+        if attempt < _DRAWS_EACH:
+            states[missing] = domain.sample(missing.size, rng)
+        else:
+            states[missing] = (states[missing] + anchor) / 2
+    if not covers(anchor[None])[0]:
         raise InputError(
-            f"{safety.certificate.problem.source}: its own safe state is not in its safe set. "
+            f"{certificate.problem.source}: its own safe state is not in its safe set. "
             "Run `sacbf check` on it."
         )
     states[missing] = anchor
     return states
+
+
+def edge_between(holds: Membership, inside: Floats, outside: Floats) -> Floats:
+    """A point of a set, within rounding of where the segment from `inside` leaves it."""
+    for _ in range(_ROUNDS):
+        points = np.vstack([inside, inside + _SHARES * (outside - inside), outside])
+        first_out = 1 + int(np.argmin(np.append(holds(points[1:-1]), False)))
+        inside, outside = points[first_out - 1], points[first_out]
+    return inside

@@ -22,11 +22,7 @@ class Status(StrEnum):
     INVALID = "invalid"  # The state or the reference is not finite.
 
 
-# The kernels and the exported C know a status by its place in the list.
-STATUSES = tuple(Status)
-PASSED, CORRECTED, FALLBACK, TERMINAL, OUTSIDE_SAFE_SET, OUTSIDE_DOMAIN, INFEASIBLE, INVALID = (
-    range(len(STATUSES))
-)
+STATUSES = tuple(Status)  # In the order of their codes.
 
 
 class Decision(NamedTuple):

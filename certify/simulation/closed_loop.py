@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from certify.runtime.arguments import rows, whole
 from certify.runtime.safety_filter import SafetyFilter
-from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Status
 from certify.simulation.policies import Policy, corners, make_policy
 from systems.arrays import Bools, Floats, Ints
@@ -93,7 +92,7 @@ def simulate(
     steps, seed = whole(steps, "steps", 1), whole(seed, "seed", 0)
     if isinstance(starts, int | np.integer):
         _check_size(whole(int(starts), "starts", 1), steps)
-        first = covered_states(safety, int(starts), np.random.default_rng([seed, 0]))
+        first = safety.sample(int(starts), seed=np.random.default_rng([seed, 0]))
     else:
         first = rows(starts, problem.states, "list of starts")
         if not (len(first) and np.isfinite(first).all()):

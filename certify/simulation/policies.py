@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from certify.certificate import Certificate
-from certify.runtime.machine import spread
+from certify.runtime.kernel.machine import spread
 from systems.arrays import Floats
 from systems.box import Box
 from systems.errors import InputError, suggestion

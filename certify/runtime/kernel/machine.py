@@ -6,12 +6,16 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from certify.certificate import Certificate
-from certify.runtime.tape import LANES, record
+from certify.runtime.arguments import scaled_weights, whole
+from certify.runtime.kernel.tape import LANES, record
 from certify.terms import round_down
 from systems.arrays import Floats, Ints
 from systems.box import Box
+
+MAX_ITERATIONS = 100
 
 
 def _record(integers: str, floats: str) -> np.dtype[Any]:
@@ -44,6 +48,11 @@ class Machine(NamedTuple):
     axes: Any  # [inputs] of AXIS
     heads: Any  # [1] of HEAD
 
+    def fresh(self) -> "Machine":
+        """A copy that shares nothing that the kernels write."""
+        values = _aligned_zeros(len(self.values))
+        return self._replace(values=values, axes=self.axes.copy(), heads=self.heads.copy())
+
 
 def threshold_of(certificate: Certificate) -> float:
     """The largest computed Q that is admitted: κ − η, rounded down."""
@@ -51,9 +60,13 @@ def threshold_of(certificate: Certificate) -> float:
     return round_down(Fraction(kappa) - Fraction(allowance))
 
 
-def build_machine(certificate: Certificate, weights: Floats, max_iterations: int) -> Machine:
+def build_machine(
+    certificate: Certificate, weights: ArrayLike | None, max_iterations: int
+) -> Machine:
     problem, barrier = certificate.problem, certificate.barrier
     inputs = problem.inputs
+    weights = scaled_weights(weights, inputs)
+    max_iterations = min(whole(max_iterations, "max_iterations", 0), 2**31 - 1)
     # A lone Q's q is the least Q over the actions. The lanes compute that, with the same nodes.
     state = None if barrier.is_lone else barrier.state
     outputs = [barrier.state_action, state, problem.terminal, *(barrier.expert or ())]

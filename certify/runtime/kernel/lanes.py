@@ -1,4 +1,4 @@
-"""The inner loop of a dense layer, in vector instructions that Numba would not find itself."""
+"""Instructions that Numba would not find itself: a dense layer's inner loop, and a·b + c."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from certify.runtime.tape import BLOCK, LANES
+from certify.runtime.kernel.tape import BLOCK, LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
@@ -18,7 +18,7 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     )
     result, source, columns, place = args[2:]
     slots = builder.bitcast(values, _VECTOR.as_pointer())
-    multiply_add = cgutils.get_or_insert_function(
+    fused = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(_VECTOR, [_VECTOR] * 3), f"llvm.fmuladd.v{LANES}f64"
     )
 
@@ -38,7 +38,7 @@ def _emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         weights = at(numbers, place, BLOCK, builder.mul(loop.index, place.type(BLOCK)))
         for row, total in enumerate(sums):
             terms = [spread(at(weights, row)), column, builder.load(total)]
-            builder.store(builder.call(multiply_add, terms), total)
+            builder.store(builder.call(fused, terms), total)
     for row, total in enumerate(sums):
         builder.store(builder.load(total), at(slots, result, row), align=8)
     return context.get_dummy_value()
@@ -54,4 +54,16 @@ def _affine_block(
     return types.void(values, numbers, *[types.intp] * 4), _emit
 
 
+def _multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a·b + c, rounded once where the processor can, and otherwise twice."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
+        fused = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
+        return builder.call(fused, args)
+
+    return types.float64(*[types.float64] * 3), emit
+
+
 affine_block = intrinsic(_affine_block)
+multiply_add = intrinsic(_multiply_add)

@@ -6,14 +6,13 @@ the threshold. Whatever the search proposes is tested afresh.
 """
 
 import math
-from typing import Any
 
-from certify.runtime import status
-from certify.runtime.compiling import entry, inner
-from certify.runtime.interpreter import run
-from certify.runtime.machine import Machine
-from certify.runtime.search import clip, lowest, nearest
-from certify.runtime.tape import LANES
+from certify.runtime.kernel import codes
+from certify.runtime.kernel.interpreter import run
+from certify.runtime.kernel.machine import Machine
+from certify.runtime.kernel.search import clip, lowest, nearest
+from certify.runtime.kernel.tape import LANES
+from proofs.jit import inner
 from systems.arrays import Floats
 
 # A reference farther than this many widths from the box is drawn in, so that squares stay finite.
@@ -79,32 +78,32 @@ def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
     inside = True
     for index in range(len(state)):
         if not math.isfinite(state[index]):
-            return status.INVALID, math.nan
+            return codes.INVALID, math.nan
         inside &= domain[0, index] <= state[index] <= domain[1, index]
         for lane in range(LANES):
             values[index * LANES + lane] = clip(state[index], domain[0, index], domain[1, index])
     run(machine.code, machine.numbers, values, 0, head.split)
     value = values[head.state] if head.state >= 0 else _best_action(machine)[1]
     if not inside:
-        return status.OUTSIDE_DOMAIN, math.nan
+        return codes.OUTSIDE_DOMAIN, math.nan
     if not -math.inf < value <= head.level:
-        return status.OUTSIDE_SAFE_SET, value
+        return codes.OUTSIDE_SAFE_SET, value
     if head.terminal >= 0 and not values[head.terminal] > 0.0:
-        return status.TERMINAL, value
-    return status.PASSED, value
+        return codes.TERMINAL, value
+    return codes.PASSED, value
 
 
 @inner
 def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, float]:
     """Replace a finite reference by an input. Returns how it was found, and its Q."""
     head, axes = machine.heads[0], machine.axes
-    found = status.PASSED
+    found = codes.PASSED
     for index in range(len(chosen)):
         axis = axes[index]
         room = FARTHEST * head.extent / math.sqrt(axis.weight)
         axis.reference = clip(chosen[index], axis.low - room, axis.high + room)
         if not axis.low <= chosen[index] <= axis.high:
-            found, chosen[index] = status.CORRECTED, clip(chosen[index], axis.low, axis.high)
+            found, chosen[index] = codes.CORRECTED, clip(chosen[index], axis.low, axis.high)
         axis.centre = axis.least = chosen[index]
     head.iterations_left, head.queued = head.max_iterations, 0
     head.best_cost = head.least_value = math.inf
@@ -117,17 +116,17 @@ def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, f
                 chosen[index] = axes[index].best
             value = _value(machine, chosen)
             if _admitted(machine, chosen, value):
-                return status.CORRECTED, value
+                return codes.CORRECTED, value
     _witness(machine, chosen)
     value = _value(machine, chosen)
     if in_safe_set and _admitted(machine, chosen, value):
-        return status.FALLBACK, value
+        return codes.FALLBACK, value
     lowest(machine)
     if head.least_value < math.inf and not value <= head.least_value:
         value = head.least_value
         for index in range(len(chosen)):
             chosen[index] = axes[index].least
-    return status.INFEASIBLE, value
+    return codes.INFEASIBLE, value
 
 
 @inner
@@ -136,45 +135,43 @@ def _rounds_as_assumed(tiny: float) -> bool:
     return 1.0 + tiny == 1.0 - tiny and 0.5 * tiny > 0.0
 
 
-@entry
-def decide(parts: Any, states: Floats, inputs: Floats, report: Floats) -> None:
+@inner
+def decide(machine: Machine, states: Floats, inputs: Floats, report: Floats) -> None:
     """Replace each reference in `inputs`. A row of `report` gets the status and both margins."""
-    machine = Machine(*parts)
     head = machine.heads[0]
     for row in range(len(states)):
         chosen = inputs[row]
         place, state_value = _set_state(machine, states[row])
-        valid = place != status.INVALID
+        valid = place != codes.INVALID
         for index in range(len(chosen)):
             valid &= math.isfinite(chosen[index])
         if not valid:
             for index in range(len(chosen)):
                 chosen[index] = machine.axes[index].rest
-        found, value = status.INVALID, math.nan
-        if place != status.INVALID:
-            in_safe_set = place == status.PASSED or place == status.TERMINAL
+        found, value = codes.INVALID, math.nan
+        if place != codes.INVALID:
+            in_safe_set = place == codes.PASSED or place == codes.TERMINAL
             found, value = _choose(machine, chosen, in_safe_set)
         if not (valid and _rounds_as_assumed(head.tiny)):
-            found = status.INVALID
-        elif place != status.PASSED:
+            found = codes.INVALID
+        elif place != codes.PASSED:
             found = place
         report[row, 0] = found
-        report[row, 1] = math.nan if place == status.OUTSIDE_DOMAIN else head.threshold - value
+        report[row, 1] = math.nan if place == codes.OUTSIDE_DOMAIN else head.threshold - value
         report[row, 2] = head.level - state_value
 
 
-@entry
-def measure(parts: Any, states: Floats, inputs: Floats, report: Floats) -> None:
+@inner
+def measure(machine: Machine, states: Floats, inputs: Floats, report: Floats) -> None:
     """A row of `report` gets the state's status (PASSED if covered), Q and q. NaN off the boxes."""
-    machine = Machine(*parts)
-    place, state_value = status.INVALID, math.nan
+    place, state_value = codes.INVALID, math.nan
     for row in range(len(states)):
         fresh = row == 0
         for index in range(states.shape[1]):
             fresh = fresh or states[row, index] != states[row - 1, index]
         if fresh:
             place, state_value = _set_state(machine, states[row])
-        known = place != status.INVALID and place != status.OUTSIDE_DOMAIN
+        known = place != codes.INVALID and place != codes.OUTSIDE_DOMAIN
         known = known and _admitted(machine, inputs[row], machine.heads[0].threshold)
         report[row, 0] = place
         report[row, 1] = _value(machine, inputs[row]) if known else math.nan

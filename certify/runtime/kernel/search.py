@@ -7,10 +7,10 @@ One iteration computes Q at up to `LANES` inputs. certify/export/search.c is the
 
 import math
 
-from certify.runtime.compiling import inner
-from certify.runtime.interpreter import run
-from certify.runtime.machine import Machine
-from certify.runtime.tape import LANES
+from certify.runtime.kernel.interpreter import run
+from certify.runtime.kernel.machine import Machine
+from certify.runtime.kernel.tape import LANES
+from proofs.jit import inner
 
 STARTS = 4
 DESCENT_STEPS = 12

@@ -8,14 +8,14 @@ import math
 
 import numpy as np
 
-from certify.runtime import tape
-from certify.runtime.compiling import fused, inner
-from certify.runtime.lanes import affine_block
-from certify.runtime.tape import BLOCK, LANES
+from certify.runtime.kernel import tape
+from certify.runtime.kernel.lanes import affine_block, multiply_add
+from certify.runtime.kernel.tape import BLOCK, LANES
+from proofs.jit import inlined, inner
 from systems.arrays import Floats, Ints
 
 
-@fused
+@inlined
 def _tanh(x: float) -> float:
     """Lambert's continued fraction for tanh(x/4) to 9 terms, then the doubling formula twice.
 
@@ -24,10 +24,12 @@ def _tanh(x: float) -> float:
     """
     a = 0.25 * (20.0 if x > 20.0 else -20.0 if x < -20.0 else x)
     s = a * a
-    top = ((((s + 990.0) * s + 135135.0) * s + 4729725.0) * s + 34459425.0) * a
-    low = (((45.0 * s + 13860.0) * s + 945945.0) * s + 16216200.0) * s + 34459425.0
-    top, low = 2.0 * top * low, top * top + low * low
-    return 2.0 * top * low / (top * top + low * low)
+    top = multiply_add(multiply_add(s + 990.0, s, 135135.0), s, 4729725.0)
+    low = multiply_add(multiply_add(45.0, s, 13860.0), s, 945945.0)
+    top = multiply_add(top, s, 34459425.0) * a
+    low = multiply_add(multiply_add(low, s, 16216200.0), s, 34459425.0)
+    top, low = 2.0 * top * low, multiply_add(top, top, low * low)
+    return float(2.0 * top * low / multiply_add(top, top, low * low))
 
 
 @inner

@@ -1,0 +1,5 @@
+"""The compiled part of the filter.
+
+A certificate becomes a `machine`, whose `tape` the `interpreter` runs. `deciding` holds every test
+that safety rests on, and `search` only proposes. Python calls in through `entries`.
+"""
