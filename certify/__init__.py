@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from certify.runtime.safety_filter import SafetyFilter
     from certify.runtime.status import Decision, Decisions, Status
     from systems.errors import InputError
+    from systems.logs import load_log
+    from systems.networks import load_network
     from systems.problem import Problem
     from systems.problem_file import load_problem
 
@@ -33,6 +35,8 @@ __all__ = [
     "Result",
     "SafetyFilter",
     "Status",
+    "load_log",
+    "load_network",
     "load_problem",
 ]
 
@@ -44,6 +48,7 @@ _HOMES = {
     "InputError": "systems.errors",
     "Problem": "systems.problem",
     "Result": "certify.result",
+    "load_log": "systems.logs",
     "load_problem": "systems.problem_file",
     "SafetyFilter": "certify.runtime.safety_filter",
     "load_network": "systems.networks",

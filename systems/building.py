@@ -6,6 +6,7 @@ import numpy as np
 
 from systems import graph
 from systems.arrays import Floats
+from systems.assumptions import jacobian_bounds
 from systems.box import Box
 from systems.document import BarrierTable, Document, Expression
 from systems.errors import InputError, suggestion
@@ -61,6 +62,8 @@ class _Builder:
         if document.dynamics is not None:
             dynamics = self.each("[dynamics]", document.dynamics, self.states, of_inputs=True)
         cbf = None if table.cbf is None else self.signed("cbf", table.cbf, table)
+        with located("[assumptions]"):
+            jacobian = jacobian_bounds(document.assumptions, self.states, self.inputs)
         return Problem(
             source=source,
             document=document,
@@ -74,6 +77,7 @@ class _Builder:
             expert=self.policy("[learning] expert", document.learning.expert),
             cbf=cbf,
             barrier=self.barrier(table, cbf),
+            jacobian=jacobian,
         )
 
     def expression(self, place: str, text: Expression, *, of_inputs: bool = False) -> Node:

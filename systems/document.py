@@ -1,6 +1,7 @@
 """The schema of a problem file: what it says, before any expression is parsed."""
 
-from typing import Annotated, Any, Literal, get_args
+import reprlib
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -9,6 +10,7 @@ from systems.errors import InputError, suggestion
 VERSION = 1
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
+Size = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e60)]
 Expression = str | Number
 Ranges = dict[str, list[float]]
 
@@ -24,6 +26,22 @@ class Constraints(Table):
 
 class Learning(Table):
     expert: dict[str, Expression] | None = None
+    trained_on: str | None = None  # Written by `systems.logs.record_training`.
+
+
+class NetworkTable(Table):
+    """A network's file, with the options of `load_network`."""
+
+    file: str
+    activation: str | list[str] | None = None
+    output_activation: str | None = None
+    layers: list[str] | None = None
+
+
+class Assumptions(Table):
+    jacobian: dict[str, dict[str, Size | list[Number]]] | None = None
+    lipschitz: Size | None = None
+    independent_rows: bool = False
 
 
 class BarrierTable(Table):
@@ -41,12 +59,13 @@ class Document(Table):
     name: str = "problem"
     states: Annotated[Ranges, Field(min_length=1)]
     inputs: Annotated[Ranges, Field(min_length=1)]
-    networks: dict[str, str] = {}
+    networks: dict[str, str | NetworkTable] = {}
     define: dict[str, Expression] = {}
     dynamics: dict[str, Expression] | None = None
     disturbance: Ranges = {}
     constraints: Constraints
     learning: Learning = Learning()
+    assumptions: Assumptions = Assumptions()
     barrier: BarrierTable | None = None
 
     def plain(self) -> dict[str, Any]:
@@ -65,20 +84,75 @@ def read_document(data: Any) -> Document:
     try:
         return Document.model_validate(data)
     except ValidationError as error:
-        # A misspelt key also makes the right one missing; the misspelling is the better clue.
-        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-    path = [str(part) for part in fault["loc"]]
-    place = " ".join([f"[{path[0]}]", *path[1:2]]) if path else "the document"
-    if fault["type"] == "extra_forbidden":
-        raise InputError(f"{place}: unknown key. {suggestion(path[-1], _keys(path[:-1]))}")
+        raise InputError(_explain(error, data)) from None
+
+
+_WANTED = {
+    "string_type": "text in quotes",
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "finite_number": "a finite number",
+    "bool_type": "true or false",
+    "list_type": "a list in [ ]",
+    "dict_type": "a table",
+    "model_type": "a table",
+}
+
+
+def _explain(error: ValidationError, data: Any) -> str:
+    """One fault, in the file's own terms."""
+    faults = [(_path(fault["loc"], data), fault) for fault in error.errors()]
+    # A misspelt key also makes the right one missing; the misspelling is the better clue.
+    # Of the forms that a value may take, the one that it came nearest to is the one to explain.
+    path, fault = min(
+        faults,
+        key=lambda pair: (
+            pair[1]["type"] != "extra_forbidden",
+            pair[0][:2] != faults[0][0][:2],
+            -len(pair[0]),
+            pair[1]["type"].endswith("_type"),
+        ),
+    )
     if fault["type"] == "missing":
-        raise InputError(f"{place} is missing. Add it; `sacbf init` writes an example.")
-    raise InputError(f"{place}: {fault['msg']}, but it is {str(fault['input'])[:60]}.")
+        path = [*path, str(fault["loc"][-1])]
+    place = f"[{path[0]}] {'.'.join(path[1:])}".strip() if path else "the document"
+    if fault["type"] == "extra_forbidden":
+        return f"{place}: unknown key. {_nearest_key(path)}"
+    if fault["type"] == "missing":
+        return f"{place} is missing. Add it; `sacbf init` writes an example."
+    if fault["type"] == "too_short":
+        return f"{place} is empty. Give it at least one entry."
+    kinds = [
+        other["type"]
+        for at, other in faults
+        if at == path and other["input"] is fault["input"] and other["type"] in _WANTED
+    ]
+    wanted = " or ".join(dict.fromkeys(_WANTED[kind] for kind in kinds))
+    rule = f"should be {wanted}" if fault["type"].endswith("_type") and wanted else fault["msg"]
+    return f"{place}: {rule.removeprefix('Input ')}, but it is {reprlib.repr(fault['input'])}."
 
 
-def _keys(path: list[str]) -> list[str]:
-    table: Any = Document
-    for key in path:
-        kind = table.model_fields[key].annotation
-        table = (get_args(kind) or [kind])[0]
-    return list(table.model_fields)
+def _path(location: tuple[int | str, ...], data: Any) -> list[str]:
+    """The keys that lead to a fault, without pydantic's names for the branches of a union."""
+    path = []
+    for key in location:
+        if isinstance(data, dict) and key in data:
+            path.append(str(key))
+            data = data[key]
+    return path
+
+
+_TABLES: dict[str, type[Table]] = {
+    "networks": NetworkTable,
+    "constraints": Constraints,
+    "learning": Learning,
+    "assumptions": Assumptions,
+    "barrier": BarrierTable,
+}
+
+
+def _nearest_key(path: list[str]) -> str:
+    for name, table in _TABLES.items():
+        if path[-1] in table.model_fields and name != "networks":
+            return f"It belongs under [{name}]."
+    return suggestion(path[-1], (_TABLES[path[0]] if path[1:] else Document).model_fields)

@@ -1,10 +1,12 @@
 """Reading files with clear errors, and writing them atomically."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 from systems.errors import InputError
 
@@ -20,14 +22,26 @@ def located(place: str) -> Iterator[None]:
         raise type(error)(f"{place}: {error}") from None
 
 
+@contextmanager
+def reading(path: PathLike) -> Iterator[BinaryIO]:
+    """A file, open for reading. Whatever goes wrong with it raises an InputError."""
+    try:
+        if "\0" in str(path):
+            raise FileNotFoundError(errno.ENOENT, "no path holds a NUL")
+        with Path(path).open("rb") as file:
+            yield file
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be read ({error.strerror or error}). Check the path."
+        ) from None
+
+
 def read_bytes(path: PathLike, *, limit: int) -> bytes:
     """A file's content. A file above `limit` bytes is refused without being read whole."""
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(limit + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if len(content) > limit:
+    with reading(path) as file:
+        size = os.fstat(file.fileno()).st_size  # Is 0 for a pipe.
+        content = b"" if size > limit else file.read(size or limit + 1)
+    if max(size, len(content)) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit / 2**20:g} MiB.")
     return content
 

@@ -43,6 +43,13 @@ class Problem:
     expert: tuple[Node, ...] | None  # What the learners may use.
     cbf: Node | None  # A known CBF, which the supervised learner needs.
     barrier: Barrier | None
+    # The stated range of each partial derivative of f: (low, high), [states, states + inputs].
+    jacobian: tuple[Floats, Floats] | None = None
+
+    @property
+    def independent_rows(self) -> bool:
+        """Whether the user declares that the rows of a log without episodes are independent."""
+        return self.document.assumptions.independent_rows
 
     @property
     def name(self) -> str:

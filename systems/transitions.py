@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from systems.arrays import Floats, Ints
+from systems.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +13,12 @@ class Transitions:
     inputs: Floats
     next_states: Floats
     episodes: Ints | None = None  # The episode of each row, if the rows come in episodes.
+    notes: tuple[str, ...] = ()  # What reading the log did that its owner should know.
 
     def __len__(self) -> int:
         return len(self.states)
+
+    def take(self, rows: Bools | Ints) -> "Transitions":
+        episodes = None if self.episodes is None else self.episodes[rows]
+        parts = self.states[rows], self.inputs[rows], self.next_states[rows]
+        return Transitions(*parts, episodes, self.notes)

@@ -10,7 +10,9 @@ from systems.networks.network import Network
 MAX_BYTES = 256 * 2**20
 
 
-def load_network(source: Any, *, activation: str | None = None) -> Network:
+def load_network(
+    source: Any, *, activation: Any = None, output_activation: Any = None, layers: Any = None
+) -> Network:
     """Read a network."""
     if isinstance(source, Network):
         return source

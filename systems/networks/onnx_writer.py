@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from onnx import NodeProto, TensorProto, helper, numpy_helper
+from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
 from systems import graph
 from systems.graph import Node
@@ -15,6 +15,9 @@ PRODUCER = "sacbf"
 NOTE_KEY = "sacbf.note."
 
 _OPSET, _IR_VERSION = 17, 8
+
+# How every file that we write begins.
+SIGNATURE = ModelProto(ir_version=_IR_VERSION, producer_name=PRODUCER).SerializeToString()
 
 
 def write_onnx(network: Network) -> bytes:

@@ -1,0 +1,46 @@
+"""The options by which commands take a plant that has no equations."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from systems.plant import Step
+    from systems.problem import Problem
+    from systems.transitions import Transitions
+
+Simulator = Annotated[
+    str | None,
+    typer.Option(
+        "--simulator",
+        metavar="NAME",
+        help="The plant as code, which is run: file.py:function, module:function or gym:ID.",
+    ),
+]
+Data = Annotated[
+    Path | None,
+    typer.Option("--data", metavar="LOG", help="The plant as a log: a CSV, NPZ or MAT file."),
+]
+
+
+def plant_from(
+    problem: "Problem", simulator: str | None, data: Path | None
+) -> "Step | Transitions | None":
+    """The plant that the options name, if any. A log's notes go to standard error."""
+    from systems.errors import InputError
+
+    if simulator is not None and data is not None:
+        raise InputError("--simulator and --data both give the plant. Keep one.")
+    if simulator is not None:
+        from systems.simulators import load_simulator
+
+        return load_simulator(simulator, problem)
+    if data is None:
+        return None
+    from systems.logs import load_log
+
+    log = load_log(data, problem)
+    for note in log.notes:
+        typer.echo(f"{data}: {note}", err=True)
+    return log

@@ -1,0 +1,156 @@
+"""Read a log from named arrays, as NPZ and MAT files hold them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from systems.arrays import Floats
+from systems.errors import InputError
+from systems.logs.columns import Headings
+from systems.logs.episodes import Rows
+from systems.problem import Problem
+
+_STATES = ("states", "state", "observations", "observation", "obs", "x", "xs", "s")
+_INPUTS = ("inputs", "input", "actions", "action", "controls", "act", "acts", "u", "us", "a")
+
+# One array for each episode, [steps, columns]; and whether the file divided them so.
+Runs = tuple[Sequence[Floats], bool]
+
+
+def read_arrays(arrays: Mapping[str, Any], problem: Problem) -> Rows:
+    """A value is an array, or a list of arrays with one for each episode."""
+    source = _Source(arrays)
+    states, inputs = problem.states.names, problem.inputs.names
+    # A lone `x` or `a` may be a matrix of all the states or inputs, whatever one of them is named.
+    by_name = Headings(source.names).claim(states + inputs)
+    if all(name in by_name for name in states):
+        x = source.columns(list(source.free.claim(states).values()))
+        following = source.free.next_states(states)
+        y = source.columns(following) if following else None
+    else:
+        x, y = source.matrix(source.find(_STATES, states), len(states)), None
+    if all(name in by_name for name in inputs):
+        u = source.columns(list(source.free.claim(inputs).values()))
+    else:
+        u = source.matrix(source.find(_INPUTS, inputs), len(inputs))
+    if y is None and (following := source.first_next()):
+        y = source.matrix(following[0], len(states))
+
+    lengths = np.array([len(run) for run in x[0]])
+    starts = np.cumsum(lengths) - lengths
+
+    def place(row: int) -> str:
+        run = int(np.searchsorted(starts, row, side="right")) - 1
+        where = f"episode {run + 1}, step {row - starts[run] + 1}" if x[1] else f"row {row + 1}"
+        return f"{where} (counting from 1)"
+
+    def flat(at: int | None) -> Floats | None:
+        if at is None:
+            return None
+        runs = source.matrix(at, 1, labels=at == episode)[0]
+        if x[1] and len(runs) == 1 and (lengths == len(runs[0])).all():
+            runs = [runs[0]] * len(lengths)  # One clock for all episodes.
+        return _joined(f"'{source.names[at]}'", runs, lengths, at in ends)[:, 0]
+
+    episode, time, ends = source.free.order()
+    rows = Rows(
+        states=_joined("states", x[0], lengths, False),
+        inputs=_joined("inputs", u[0], lengths, y is None),
+        next_states=None if y is None else _joined("next states", y[0], lengths, False),
+        place=place,
+    )
+    if x[1]:
+        rows.episodes = np.repeat(np.arange(len(lengths), dtype=np.float64), lengths)
+    else:
+        # A single number under such a name is a count or a setting, and no column.
+        episode, time = (at if source.is_column(at) else None for at in (episode, time))
+        rows.episodes = flat(episode)
+        if flags := [flat(at) for at in ends if source.is_column(at)]:
+            rows.ends = np.abs(np.array(flags)).max(axis=0)
+            rows.ends[-1] = 1
+    if source.is_column(time):
+        rows.times = flat(time)
+    return rows
+
+
+class _Source:
+    def __init__(self, arrays: Mapping[str, Any]) -> None:
+        self.arrays = arrays
+        self.names = list(arrays)
+        self.free = Headings(self.names)
+
+    def find(self, choices: Sequence[str], names: Sequence[str]) -> int:
+        if (at := self.free.first(choices)) is None:
+            raise InputError(
+                f"has no array named {choices[0]}, nor one for each of {', '.join(names)}. "
+                f"It holds: {', '.join(self.names[:20]) or 'nothing'}. Rename them."
+            )
+        return at
+
+    def first_next(self) -> list[int]:
+        return next(filter(None, (self.free.next_states([name]) for name in _STATES)), [])
+
+    def is_column(self, at: int | None) -> bool:
+        value = None if at is None else self.arrays[self.names[at]]
+        return isinstance(value, list) or (isinstance(value, np.ndarray) and value.size > 1)
+
+    def columns(self, positions: Sequence[int]) -> Runs:
+        parts = [self.matrix(at, 1) for at in positions]
+        for at, (runs, _) in zip(positions, parts, strict=True):
+            if list(map(len, runs)) != list(map(len, parts[0][0])):
+                first, other = self.names[positions[0]], self.names[at]
+                raise InputError(f"'{first}' and '{other}' differ in length. Make them agree.")
+        together = zip(*(runs for runs, _ in parts), strict=True)
+        return [np.hstack(pieces) for pieces in together], parts[0][1]
+
+    def matrix(self, at: int, width: int, *, labels: bool = False) -> Runs:
+        name = self.names[at]
+        value = self.arrays[name]
+        if isinstance(value, list) and value and not isinstance(value[0], str):
+            return [_table(name, _numbers(name, item), width) for item in value], True
+        if labels and np.asarray(value).dtype.kind in "USiu":
+            value = np.unique(value, return_inverse=True)[1].reshape(np.shape(value))
+        array = _numbers(name, value)
+        if array.ndim == 2 and width == 1 and min(array.shape) > 1:
+            array = array[:, :, None]
+        if array.ndim == 3 and array.shape[2] == width and len(array):
+            return list(array), True
+        return [_table(name, array, width)], False
+
+
+def _numbers(name: str, value: Any) -> Floats:
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiub":
+        raise InputError(f"'{name}' is not an array of real numbers. Save it as one.")
+    with np.errstate(all="ignore"):
+        return value.astype(np.float64, copy=False)
+
+
+def _table(name: str, array: Floats, width: int) -> Floats:
+    """[steps, width], from that or from its transpose, as MATLAB users often keep it."""
+    array = array[:, None] if array.ndim == 1 else array
+    if array.ndim != 2 or width not in array.shape:
+        raise InputError(
+            f"'{name}' has the shape {list(array.shape)}. Give [rows, {width}], or "
+            f"[episodes, steps, {width}]."
+        )
+    return array if array.shape[1] == width else array.T
+
+
+def _joined(what: str, runs: Sequence[Floats], lengths: Any, may_lack_last: bool) -> Floats:
+    """All episodes, one after another. The last state of each needs no input."""
+    if len(runs) != len(lengths):
+        raise InputError(
+            f"has {len(lengths):,} episode(s) of states, but {len(runs):,} of {what}. "
+            "Give them the same layout."
+        )
+    parts = []
+    for run, length in zip(runs, lengths, strict=True):
+        parts.append(run)
+        if may_lack_last and len(run) == length - 1:
+            parts.append(np.full((1, run.shape[1]), np.nan))
+        elif len(run) != length:
+            raise InputError(
+                f"has {length:,} rows of states, but {len(run):,} of {what}. Make them agree."
+            )
+    return np.ascontiguousarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)

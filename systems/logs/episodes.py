@@ -1,0 +1,201 @@
+"""From the rows of a log, in any format, to its transitions and episodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+
+from systems.arrays import Bools, Floats, Ints
+from systems.errors import InputError
+from systems.logs.hashing import row_hashes
+from systems.problem import Problem
+from systems.transitions import Transitions
+
+MAX_NUMBERS = 2**29
+
+_MARK_RUNS = "If it holds several runs, number them in a column named episode."
+
+
+@dataclass
+class Rows:
+    """What a reader found. A missing value is NaN."""
+
+    states: Floats
+    inputs: Floats
+    next_states: Floats | None
+    place: Callable[[int], str]  # What messages call a row.
+    episodes: Floats | None = None
+    times: Floats | None = None
+    ends: Floats | None = None  # Not 0 on the last row of an episode.
+    breaks: Ints | None = None  # Rows that come after a blank line or a repeated header.
+    notes: list[str] = field(default_factory=list)
+
+    def fail(self, row: int, message: str) -> NoReturn:
+        raise InputError(f"{self.place(int(row))}{message}")
+
+
+def assemble(rows: Rows, problem: Problem) -> Transitions:
+    if not len(rows.states):
+        raise InputError("has no rows of data.")
+    _check_finite(rows, rows.states, problem.states.names)
+    for name, values in (("episode", rows.episodes), ("done", rows.ends)):
+        if values is not None:
+            _check_finite(rows, values[:, None], (name,))
+    if rows.next_states is None:
+        return _from_trajectories(rows, problem)
+    _check_finite(rows, rows.inputs, problem.inputs.names)
+    _check_finite(rows, rows.next_states, tuple(f"next {name}" for name in problem.states.names))
+    episodes = None
+    if rows.episodes is not None:
+        episodes = np.unique(rows.episodes, return_inverse=True)[1]
+    elif _share_chained(rows.states, rows.next_states) > 1 / 4:
+        episodes = _chained_episodes(rows)
+    return Transitions(rows.states, rows.inputs, rows.next_states, episodes, tuple(rows.notes))
+
+
+def _check_finite(
+    rows: Rows, values: Floats, names: tuple[str, ...], unused: Bools | None = None
+) -> None:
+    bad = ~np.isfinite(values)
+    if unused is not None:
+        bad[unused] = False
+    if bad.any():
+        row, column = divmod(int(bad.argmax()), len(names))
+        fault = "missing or NaN" if np.isnan(values[row, column]) else "infinite"
+        rows.fail(
+            row,
+            f", column {names[column]}: the value is {fault}. Fill it in, or remove "
+            + ("its episode." if rows.next_states is None else "the row."),
+        )
+
+
+def _share_chained(states: Floats, next_states: Floats) -> float:
+    """The share of rows that go on from another row, in whatever order they stand."""
+    starts, stops = (row_hashes([part], np.asarray) for part in (states, next_states))
+    moving = starts != stops
+    moving[1:] |= starts[1:] == stops[:-1]
+    stops = np.sort(stops[moving])
+    starts.sort()
+    nearest = np.minimum(np.searchsorted(starts, stops), len(starts) - 1)
+    return np.count_nonzero(starts[nearest] == stops) / len(starts)
+
+
+def _chained_episodes(rows: Rows) -> Ints:
+    """The episodes of transitions that depend on one another, and have no episode column."""
+    assert rows.next_states is not None
+    marked = _marked_starts(rows)
+    follows = (rows.states[1:] == rows.next_states[:-1]).all(axis=1)
+    # Marks mean nothing in a shuffled log, and a run that goes on past its mark is no new draw.
+    if marked.all() or follows[~marked].mean() < 0.9:
+        marked[:] = False
+    return _numbered(rows, marked & ~follows)
+
+
+def _marked_starts(rows: Rows) -> Bools:
+    """For each row but the first, whether a flag or the clock says that it starts an episode."""
+    marked = np.zeros(len(rows.states) - 1, dtype=bool)
+    if rows.ends is not None:
+        marked |= rows.ends[:-1] != 0
+    if rows.times is not None:
+        marked |= rows.times[1:] < rows.times[:-1]
+    return marked
+
+
+def _numbered(rows: Rows, starts: Bools) -> Ints:
+    if not starts.any():
+        rows.notes.append(f"The rows continue one another, so they are one episode. {_MARK_RUNS}")
+    return np.concatenate([[0], np.cumsum(starts)])
+
+
+def _from_trajectories(rows: Rows, problem: Problem) -> Transitions:
+    """Pair each row with the next one of its episode."""
+    if rows.times is not None:
+        _check_finite(rows, rows.times[:, None], ("time",))
+    episodes = _unnamed_episodes(rows) if rows.episodes is None else _named_episodes(rows)
+    order = np.argsort(episodes, kind="stable")
+    goes_on = np.diff(episodes[order]) == 0
+    now, then = order[:-1][goes_on], order[1:][goes_on]
+    del order
+    if not len(now):
+        raise InputError(
+            "has no episode of two rows or more, and no next states. "
+            f"Add columns such as next_{problem.states.names[0]}."
+        )
+    last = np.ones(len(episodes), dtype=bool)
+    last[now] = False
+    _check_finite(rows, rows.inputs, problem.inputs.names, unused=last)
+    if rows.times is not None:
+        _check_clock(rows, rows.times, now, then)
+    if rows.ends is not None and rows.episodes is not None:
+        _check_ends(rows, rows.ends, now, then, last)
+    if len(lone := np.flatnonzero(np.bincount(episodes)[episodes] == 1)):
+        rows.notes.append(
+            f"{len(lone):,} episode(s) have one row only, and so no transition. "
+            f"The first is at {rows.place(int(lone[0]))}."
+        )
+    states, next_states = rows.states[now], rows.states[then]
+    if rows.episodes is None:
+        _check_related(states, next_states, problem)
+    return Transitions(states, rows.inputs[now], next_states, episodes[now], tuple(rows.notes))
+
+
+def _unnamed_episodes(rows: Rows) -> Ints:
+    starts = _marked_starts(rows)
+    if rows.times is not None and len(starts) > 1 and (np.diff(rows.times) < 0).mean() > 0.5:
+        rows.fail(starts.argmax() + 1, ": the time runs backwards. Sort the rows by time.")
+    if rows.times is None and rows.breaks is not None:
+        for row in rows.breaks[~starts[rows.breaks - 1]][:1]:
+            rows.fail(
+                row,
+                ": it comes after a gap, so it may or may not follow from the row before. "
+                f"Close the gap. {_MARK_RUNS}",
+            )
+    return _numbered(rows, starts)
+
+
+def _named_episodes(rows: Rows) -> Ints:
+    assert rows.episodes is not None
+    _, firsts, episodes = np.unique(rows.episodes, return_index=True, return_inverse=True)
+    if rows.times is None:
+        for row in np.setdiff1d(np.flatnonzero(np.diff(episodes)) + 1, firsts)[:1]:
+            rows.fail(
+                row,
+                f": its episode began at {rows.place(int(firsts[episodes[row]]))}, and others came "
+                "between. Give each run its own number, or add a column named step.",
+            )
+    return episodes
+
+
+def _check_clock(rows: Rows, times: Floats, now: Ints, then: Ints) -> None:
+    """A missing or misplaced row would pass for one step of the plant."""
+    steps = times[then] - times[now]
+    usual = float(np.quantile(steps, 0.5, method="lower"))
+    for at in np.flatnonzero((np.abs(steps - usual) >= usual / 2) | (steps <= 0))[:1]:
+        rows.fail(
+            then[at],
+            f": the time goes from {times[now[at]]:.12g} to {times[then[at]]:.12g}, and the usual "
+            f"step is {usual:.6g}. Rows must be in order and one step apart; "
+            "start a new episode after a gap.",
+        )
+
+
+def _check_ends(rows: Rows, ends: Floats, now: Ints, then: Ints, last: Bools) -> None:
+    for row in now[(ends[now] != 0) & (ends[then] == 0) & ~last[then]][:1]:
+        rows.fail(row, ": it is marked as done, but its episode goes on. Give each run its number.")
+
+
+def _check_related(states: Floats, next_states: Floats, problem: Problem) -> None:
+    """Refuse separate samples whose next states stand under names that we do not know."""
+    if len(states) < 30:
+        return
+    rng = np.random.default_rng(0)
+    these, others = rng.integers(len(states), size=(2, 4096))
+    step = np.abs(next_states[these] - states[these]).mean(axis=0)
+    spread = np.abs(next_states[others] - states[these]).mean(axis=0)
+    if spread.any() and (step >= 0.7 * spread).all():
+        raise InputError(
+            "has no next states, and its rows do not look like a trajectory. Add columns such as "
+            f"next_{problem.states.names[0]}; or, if each row does lead to the following one, "
+            "a column named episode."
+        )

@@ -1,0 +1,89 @@
+"""Finding the header of a text log, and with it the encoding and the delimiter."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from systems.errors import InputError
+from systems.files import located
+from systems.logs.columns import Columns, MissingColumnError, find_columns
+from systems.problem import Problem
+from systems.text import CODE_PAGES, unicode_encoding
+
+START_BYTES = 2**18
+MAX_TITLE_LINES = 200
+DELIMITERS = ",;\t| "
+
+
+@dataclass(frozen=True)
+class Header:
+    encoding: str
+    delimiter: str  # A space stands for any run of white space.
+    line: int  # Counted from 1.
+    headings: list[str]
+    columns: Columns
+
+
+def records(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def headings_of(line: str, delimiter: str) -> list[str]:
+    """NumPy and MATLAB write the header as a comment."""
+    try:
+        return next(records([line.lstrip("\ufeff#%")], delimiter), [])
+    except csv.Error:
+        return []
+
+
+def first_lines(start: bytes, encoding: str) -> list[str]:
+    text = start.decode(encoding, errors="replace")
+    if "\0" in text[:1000]:
+        raise InputError("is not a CSV, NPZ or MAT file. Save the log as one of those.")
+    return io.StringIO(text, newline=None).readlines()[:MAX_TITLE_LINES]
+
+
+def find_header(start: bytes, problem: Problem) -> Header:
+    """The first line that names every state and input.
+
+    Numbers read alike in every code page, so the right one is that in which the names appear.
+    """
+    encodings = [unicode_encoding(start)]
+    names = problem.states.names + problem.inputs.names
+    if encodings == ["utf-8-sig"] and not "".join(names).isascii():
+        encodings += CODE_PAGES
+    nearest: tuple[int, MissingColumnError] | None = None
+    for encoding in encodings:
+        lines = first_lines(start, encoding)
+        for number, line in enumerate(lines, 1):
+            following = "".join(lines[number : number + 1])
+            for delimiter in (mark for mark in DELIMITERS if mark in line):
+                headings = headings_of(line, delimiter)
+                try:
+                    with located(f"row {number}"):
+                        columns = find_columns(headings, problem)
+                except MissingColumnError as error:
+                    found = sum(name.casefold() in map(_bare, headings) for name in names)
+                    if found > (nearest[0] if nearest else 0):
+                        nearest = found, error
+                    continue
+                if not _is_title(headings, following, delimiter):
+                    return Header(encoding, delimiter, number, headings, columns)
+    if nearest:
+        raise nearest[1]
+    raise InputError(
+        f"{'has no header' if start.strip() else 'is empty'}. Its first row must name the "
+        f"columns, as in: {','.join([*names, *(f'next_{n}' for n in problem.states.names)])}"
+    )
+
+
+def _bare(heading: str) -> str:
+    return heading.strip().casefold()
+
+
+def _is_title(headings: list[str], following: str, delimiter: str) -> bool:
+    """Whether a line is a sentence that happens to hold the names."""
+    return delimiter == " " and len(headings_of(following, " ")) not in (0, len(headings))
