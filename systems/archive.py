@@ -8,13 +8,13 @@ import hashlib
 import io
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from systems.array_files import ZIP_DAMAGE, open_zip
 from systems.errors import InputError
 from systems.files import PathLike, read_bytes, write_atomically
 
@@ -46,6 +46,8 @@ def read_archive(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any]
     """The manifest and the arrays of a file whose format is `kind`, up to version `newest`."""
     content = read_bytes(path, limit=MAX_BYTES)
     try:
+        if not zipfile.is_zipfile(io.BytesIO(content)):
+            raise ValueError("it is not a whole zip")
         members = _members(content)
         manifest = json.loads(members[_MANIFEST])
         if manifest["format"] != kind:
@@ -63,43 +65,19 @@ def read_archive(path: PathLike, kind: str, newest: int) -> tuple[dict[str, Any]
         }
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    except _DAMAGE as error:
+    except (*ZIP_DAMAGE, KeyError, TypeError) as error:
         raise InputError(
             f"{path}: is damaged, or is not a {kind} ({error}). Restore it, or make it again."
         ) from None
     return manifest, arrays
 
 
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    OSError,
-    OverflowError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
-
-
 def _members(content: bytes) -> dict[str, bytes]:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        entries = archive.infolist()
-        if (
-            sum(entry.file_size for entry in entries) > MAX_EXPANDED_BYTES
-            or archive.getinfo(_MANIFEST).file_size > MAX_MANIFEST_BYTES
-        ):
-            raise InputError(
-                f"expands beyond the limits of {MAX_EXPANDED_BYTES >> 30} GiB in all and "
-                f"{MAX_MANIFEST_BYTES >> 20} MiB for its manifest. sacbf writes no such file."
-            )
-        if len({entry.filename for entry in entries}) < len(entries):
-            raise ValueError("it holds two members of one name")
-        if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in entries):
-            raise ValueError("it uses a compression other than deflate")
+    with open_zip(io.BytesIO(content), MAX_EXPANDED_BYTES) as archive:
+        if archive.getinfo(_MANIFEST).file_size > MAX_MANIFEST_BYTES:
+            raise InputError(f"its manifest is above the limit of {MAX_MANIFEST_BYTES >> 20} MiB.")
         # A size given to read() also caps what is inflated, should the header understate it.
-        return {entry.filename: archive.open(entry).read(entry.file_size) for entry in entries}
+        return {e.filename: archive.open(e).read(e.file_size) for e in archive.infolist()}
 
 
 def _sums(members: Mapping[str, bytes]) -> bytes:

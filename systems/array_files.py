@@ -13,9 +13,6 @@ from numpy.lib import format as npy
 
 from systems.errors import InputError
 
-ZIP_START = b"PK"
-MAT_START = b"MATLAB"
-
 ZIP_DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,

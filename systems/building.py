@@ -8,6 +8,7 @@ from systems import graph
 from systems.arrays import Floats
 from systems.assumptions import jacobian_bounds
 from systems.box import Box
+from systems.budget import Budget
 from systems.document import BarrierTable, Document, Expression
 from systems.errors import InputError, suggestion
 from systems.files import located
@@ -32,7 +33,8 @@ class _Builder:
         with located("[inputs]"):
             self.inputs = Box.of(document.inputs)
         values = {name: graph.variable(name) for name in self.states.names + self.inputs.names}
-        self.scope = Scope(values, self.networks)
+        self.budget = Budget()
+        self.scope = Scope(values, self.networks, self.budget)
         for name, text in document.define.items():
             values[name] = self.expression(f"[define] {name}", text, of_inputs=True)
 
@@ -62,6 +64,8 @@ class _Builder:
         if document.dynamics is not None:
             dynamics = self.each("[dynamics]", document.dynamics, self.states, of_inputs=True)
         cbf = None if table.cbf is None else self.signed("cbf", table.cbf, table)
+        text = document.learning.cbf
+        known = None if text is None else self.expression("[learning] cbf", text)
         with located("[assumptions]"):
             jacobian = jacobian_bounds(document.assumptions, self.states, self.inputs)
         return Problem(
@@ -75,7 +79,7 @@ class _Builder:
             safe=self.constraints("safe", document.constraints.safe),
             terminal=graph.reduce("max", terminal) if terminal else None,
             expert=self.policy("[learning] expert", document.learning.expert),
-            cbf=cbf,
+            cbf=cbf or known,
             barrier=self.barrier(table, cbf),
             jacobian=jacobian,
         )
@@ -169,6 +173,8 @@ class _Builder:
     def least_over(self, action_value: Node, actions: Floats | None) -> Node:
         if actions is None:
             raise InputError("[barrier] with state_action alone needs actions. Add them, or state.")
+        with located("[barrier] actions"):
+            self.budget.spend_copies(action_value, len(actions))
         choices = [
             dict(zip(self.inputs.names, map(graph.constant, row), strict=True)) for row in actions
         ]

@@ -26,6 +26,8 @@ class Constraints(Table):
 
 class Learning(Table):
     expert: dict[str, Expression] | None = None
+    cbf: Expression | None = None  # A known CBF and its rate, for the supervised learner.
+    beta: Annotated[float, Field(gt=0, lt=1)] | None = None
     trained_on: str | None = None  # Written by `systems.logs.record_training`.
 
 
@@ -35,7 +37,8 @@ class NetworkTable(Table):
     file: str
     activation: str | list[str] | None = None
     output_activation: str | None = None
-    layers: list[str] | None = None
+    layers: str | list[str] | None = None
+    scaling: bool = True
 
 
 class Assumptions(Table):
@@ -152,7 +155,7 @@ _TABLES: dict[str, type[Table]] = {
 
 
 def _nearest_key(path: list[str]) -> str:
-    for name, table in _TABLES.items():
+    for name, table in reversed(_TABLES.items()):
         if path[-1] in table.model_fields and name != "networks":
             return f"It belongs under [{name}]."
     return suggestion(path[-1], (_TABLES[path[0]] if path[1:] else Document).model_fields)

@@ -21,6 +21,8 @@ from numpy.typing import ArrayLike, NDArray
 from systems.errors import InputError
 from systems.operations import OPERATIONS
 
+MAX_WIDTH = 2**24
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
@@ -88,6 +90,8 @@ def _node(
 ) -> Node:
     if width < 1:
         raise InputError(f"A '{op}' operation has no outputs. Remove the empty layer.")
+    if width > MAX_WIDTH:
+        raise InputError(f"A '{op}' operation has more than the limit of {MAX_WIDTH:,} outputs.")
     digest = hashlib.sha256(repr((op, width, name, [part.shape for part in data])).encode())
     for arg in args:
         digest.update(arg.digest)
@@ -128,10 +132,11 @@ def affine(x: Node, weight: ArrayLike, bias: ArrayLike) -> Node:
 
 def select(x: Node, indices: ArrayLike) -> Node:
     """The elements of `x` at `indices`, which may repeat."""
-    chosen = np.array(indices, dtype=np.int64).reshape(-1)
-    if ((chosen < 0) | (chosen >= x.width)).any():
+    given = np.asarray(indices).reshape(-1)
+    if not ((given >= 0) & (given < x.width) & (given == np.floor(given))).all():
         raise InputError(f"An index is out of range. Use 0 to {x.width - 1}.")
-    if np.array_equal(chosen, np.arange(x.width)):
+    chosen = given.astype(np.int64)
+    if len(chosen) == x.width and np.array_equal(chosen, np.arange(x.width)):
         return x
     if x.op == "constant":
         return constant(x.data[0][chosen])
@@ -174,7 +179,7 @@ def apply(op: str, *operands: Operand) -> Node:
     width = max(arg.width for arg in args)
     if any(arg.width not in (1, width) for arg in args):
         raise InputError(f"'{op}' cannot join vectors of widths {[a.width for a in args]}.")
-    args = [arg if arg.width == width else select(arg, [0] * width) for arg in args]
+    args = [arg if arg.width == width else select(arg, np.zeros(width, int)) for arg in args]
     if op == "power":
         base, exponent = args
         if exponent.op != "constant" or np.ptp(exponent.data[0]) != 0:

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple, NoReturn
 
 from systems import graph
+from systems.budget import Budget
 from systems.errors import InputError, suggestion
 from systems.graph import Node
 from systems.networks.network import Network
@@ -36,6 +37,7 @@ class Scope(NamedTuple):
 
     values: Mapping[str, Node]
     networks: Mapping[str, Network]
+    budget: Budget | None = None  # Shared by all the expressions of a problem.
 
 
 def parse_expression(text: str, scope: Scope) -> Node:
@@ -67,6 +69,7 @@ class _Parser:
     def __init__(self, text: str, scope: Scope) -> None:
         self.text = text
         self.scope = scope
+        self.budget = scope.budget or Budget()
         self.tokens = _TOKEN.finditer(text)
         self.depth = 0
         self.token, self.column = "", 0
@@ -105,6 +108,7 @@ class _Parser:
         return node
 
     def factor(self) -> Node:
+        self.budget.spend(1)
         self.depth += 1
         if self.depth > MAX_DEPTH:
             self.fail(f"nested more than {MAX_DEPTH} deep. Name its parts under [define].")
@@ -161,6 +165,7 @@ class _Parser:
         if len(args) != wanted:
             self.fail(f"{name} takes {wanted} argument(s), but was given {len(args)}.", column)
         if network:
+            self.budget.spend_copies(network.node)
             return self.output(name, network.apply(args))
         return graph.clip(*args) if name == "clip" else graph.apply(name, *args)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from systems import graph
 from systems.arrays import Floats
+from systems.budget import Budget, size
 from systems.errors import InputError
 from systems.graph import Node
 
@@ -40,18 +41,20 @@ def pack(outputs: Sequence[Node]) -> Packed:
 def unpack(packed: Packed) -> list[Node]:
     """The outputs again. Every node passes the checks that building it by hand would."""
     built: dict[int, Node] = {}
-    used = 0
+    used, budget = 0, Budget()
     try:
+        budget.spend(len(packed.nodes))
         for index, entry in enumerate(packed.nodes):
             if entry["op"] == "variable":
                 built[index] = graph.variable(str(entry["name"]))
                 continue
             data = []
             for shape in entry["shapes"]:
-                size = math.prod(map(int, shape))
-                data.append(packed.numbers[used : used + size].reshape(shape))
-                used += size
+                count = math.prod(map(int, shape[:2]))
+                data.append(packed.numbers[used : used + max(count, 0)].reshape(shape))
+                used += count
             built[index] = graph.rebuild(entry["op"], [built[i] for i in entry["args"]], data)
+            budget.spend(0, 2 * size(built[index]))
         return [built[index] for index in packed.outputs]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"node {len(built)} of the stored graph is malformed ({error})") from None

@@ -1,5 +1,133 @@
 """The commands `init` and `inspect`."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
 
-COMMANDS: dict[str, Callable[..., int]] = {}
+import typer
+
+from certify.cli.console import Json, emit
+
+_FILE_HELP = "A network, a log, a certificate, a problem file or a built-in system."
+_LOGS = (".csv", ".tsv", ".txt", ".dat", ".log")
+
+
+def init(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("problem.toml"),
+    as_json: Json = False,
+) -> int:
+    """Write a commented problem file to start from."""
+    from importlib.resources import files
+
+    from systems.errors import InputError
+    from systems.files import write_atomically
+
+    path = path / "problem.toml" if path.is_dir() else path
+    if os.path.lexists(path):
+        raise InputError(f"{path}: exists already. Give another name, or remove it.")
+    write_atomically(path, (files("systems") / "template.toml").read_bytes())
+    emit({"path": str(path)}, f"Wrote {path}. Edit it, then: sacbf run {path} --out out", as_json)
+    return 0
+
+
+def inspect(
+    file: Annotated[str, typer.Argument(metavar="FILE", help=_FILE_HELP)],
+    problem: Annotated[str | None, typer.Option(help="Read FILE as a log of this problem.")] = None,
+    activation: Annotated[str | None, typer.Option(help="For bare weights, as in tanh.")] = None,
+    as_json: Json = False,
+) -> int:
+    """Describe a network, a log, a certificate or a problem, as sacbf reads it."""
+    from systems import describing
+    from systems.logs import load_log
+    from systems.networks import load_network
+    from systems.problem_file import load_problem
+
+    kind = "log" if problem else "network" if activation else _kind(file)
+    if problem:
+        loaded = load_problem(problem)
+        facts = describing.describe_log(load_log(file, loaded), loaded)
+    elif kind == "log":
+        facts = describing.describe_columns(file)
+    elif kind == "problem":
+        facts = describing.describe_problem(load_problem(file))
+    elif kind == "certificate":
+        facts = _describe_certificate(file)
+    else:
+        facts = describing.describe_network(load_network(file, activation=activation))
+    lines = [f"{file}: a {kind}", *_lines(facts, "  ", top=True)]
+    text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
+    emit({"kind": kind, **facts}, text, as_json)
+    return 0
+
+
+def _kind(file: str) -> str:
+    import zipfile
+
+    from systems.array_files import ZIP_DAMAGE
+    from systems.files import located, reading
+    from systems.logs.loading import log_arrays
+    from systems.networks.matlab_reader import holds_network
+
+    path = Path(file)
+    suffix = Path(file.lower().removesuffix(".gz")).suffix
+    if suffix == ".toml" or not (suffix or path.is_file()):
+        return "problem"
+    if suffix in (".mat", ".npz"):
+        with reading(path) as stream, located(file):
+            return "network" if holds_network(log_arrays(stream) or {}) else "log"
+    try:
+        with zipfile.ZipFile(path) as archive:
+            is_certificate = "manifest.json" in archive.namelist()
+    except ZIP_DAMAGE:
+        is_certificate = suffix == ".sacbf"
+    return "certificate" if is_certificate else "log" if suffix in _LOGS else "network"
+
+
+def _describe_certificate(file: str) -> dict[str, Any]:
+    from certify.certificate import Certificate
+    from systems.describing import describe_problem
+
+    certificate = Certificate.load(file)
+    terms = certificate.terms
+    return {
+        "status": certificate.status,
+        "rule": terms.rule,
+        "epsilon": terms.epsilon,
+        "kappa": terms.kappa,
+        "level": terms.level,
+        "safe_fraction": certificate.safe_fraction,
+        "obligations": {
+            finding.name: f"{finding.status} by {finding.method}"
+            for finding in certificate.findings
+        },
+        "provenance": dict(certificate.provenance),
+        "problem": describe_problem(certificate.problem) | {"hint": None},
+        "hint": "This is what the file says. `sacbf check` establishes that it is true.",
+    }
+
+
+def _lines(facts: dict[str, Any], indent: str, *, top: bool) -> Iterator[str]:
+    """`top` tells our own keys from the user's names, which stay as they are."""
+    for key, value in facts.items():
+        label = f"{indent}{key.replace('_', ' ') if top else key}:"
+        if value is None or value in ([], {}):
+            continue
+        if isinstance(value, dict):
+            yield label
+            yield from _lines(value, f"{indent}  ", top=False)
+        elif key == "notes" and isinstance(value, list):
+            yield label
+            yield from (f"{indent}  {note}" for note in value)
+        else:
+            yield f"{label} {_shown(value)}"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list):
+        text = ", ".join(map(_shown, value))
+        return text if all(isinstance(item, str) for item in value) else f"[{text}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+COMMANDS: dict[str, Callable[..., int]] = {"init": init, "inspect": inspect}

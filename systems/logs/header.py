@@ -2,6 +2,7 @@
 
 import csv
 import io
+import statistics
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -78,6 +79,16 @@ def find_header(start: bytes, problem: Problem) -> Header:
         f"{'has no header' if start.strip() else 'is empty'}. Its first row must name the "
         f"columns, as in: {','.join([*names, *(f'next_{n}' for n in problem.states.names)])}"
     )
+
+
+def likely_headings(start: bytes) -> list[str]:
+    """With no names to look for: the first line with as many cells as most lines have."""
+    lines = [line for line in first_lines(start, unicode_encoding(start)) if line.strip()]
+    for delimiter in ";\t|, ":
+        rows = [headings_of(line, delimiter) for line in lines]
+        if rows and (width := statistics.mode(map(len, rows))) > 1:
+            return next([cell.strip() for cell in row] for row in rows if len(row) == width)
+    raise InputError("holds no table. Save the log as CSV, with a header.")
 
 
 def _bare(heading: str) -> str:

@@ -3,22 +3,23 @@
 import gzip
 import io
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import IO, Any
 
 import numpy as np
 
-from systems.array_files import MAT_START, ZIP_START, Npz, open_zip
+from systems.array_files import Npz, open_zip
 from systems.errors import InputError
 from systems.files import PathLike, located, reading
 from systems.logs.array_reader import read_arrays
 from systems.logs.episodes import MAX_NUMBERS, Rows, assemble
+from systems.logs.header import START_BYTES, likely_headings
 from systems.logs.text_reader import read_text
 from systems.problem import Problem
 from systems.transitions import Transitions
 
 MAX_BYTES = 8 * MAX_NUMBERS
-
-GZIP_START = b"\x1f\x8b"
 
 
 def load_log(path: PathLike, problem: Problem) -> Transitions:
@@ -40,23 +41,41 @@ def load_log(path: PathLike, problem: Problem) -> Transitions:
 def _rows(file: IO[bytes], problem: Problem) -> Rows:
     if (arrays := log_arrays(file)) is not None:
         return read_arrays(arrays, problem)
-    if not _starts_with(file, GZIP_START):
-        return read_text(file, problem)
+    with _unpacked(file) as text:
+        return read_text(text, problem)
+
+
+def outline(file: IO[bytes]) -> dict[str, Any]:
+    """The names in a log, and its size."""
+    if (arrays := log_arrays(file)) is not None:
+        return {"arrays": {name: _size(arrays[name]) for name in arrays}}
+    with _unpacked(file) as text:
+        return {"columns": likely_headings(text.read(START_BYTES))}
+
+
+def _size(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return list(value.shape)
+    return f"{len(value)} cells" if isinstance(value, list) else "not an array"
+
+
+@contextmanager
+def _unpacked(file: IO[bytes]) -> Iterator[Any]:
     try:
-        return read_text(gzip.GzipFile(fileobj=file), problem)  # type: ignore[arg-type]
+        yield gzip.GzipFile(fileobj=file) if _starts_with(file, b"\x1f\x8b") else file
     except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise InputError(f"is damaged ({error}). Compress it again.") from None
 
 
 def log_arrays(file: IO[bytes]) -> Any:
     """The named arrays of an NPZ or a MAT file, or None for any other."""
-    if _starts_with(file, ZIP_START + b"\x03\x04") or _starts_with(file, ZIP_START + b"\x05\x06"):
+    if _starts_with(file, b"PK\x03\x04", b"PK\x05\x06"):
         if not (arrays := Npz(open_zip(file, MAX_BYTES))):
             raise InputError("is a zip with no NumPy arrays. Save a spreadsheet as CSV.")
         return arrays
     if _starts_with(file, b"\x93NUMPY"):
         raise InputError("is one array with no names. Use np.savez(states=…, inputs=…).")
-    if not _starts_with(file, MAT_START + b" 5.0") and not _starts_with(file, MAT_START + b" 7.3"):
+    if not _starts_with(file, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"):
         return None
     from systems.matlab import read_mat
 
@@ -71,7 +90,7 @@ def log_arrays(file: IO[bytes]) -> Any:
     return variables
 
 
-def _starts_with(file: IO[bytes], mark: bytes) -> bool:
-    start = file.read(len(mark))
+def _starts_with(file: IO[bytes], *marks: bytes) -> bool:
+    start = file.read(16)
     file.seek(0)
-    return start == mark
+    return start.startswith(marks)

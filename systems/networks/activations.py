@@ -19,7 +19,8 @@ def leaky_relu(x: Node, slope: Operand) -> Node:
 
 def elu(x: Node, alpha: float = 1.0) -> Node:
     below = apply("min", x, 0)
-    return (x - below) + (apply("exp", below) - 1) * alpha
+    curve = apply("exp", below) - 1
+    return (x - below) + (curve if alpha == 1 else curve * alpha)
 
 
 def selu(x: Node, alpha: float = 1.6732632423543772, gamma: float = 1.0507009873554805) -> Node:
@@ -34,7 +35,7 @@ def celu(x: Node, alpha: float = 1.0) -> Node:
 
 
 def softplus(x: Node, beta: float = 1.0) -> Node:
-    return apply("softplus", x * beta) / beta
+    return apply("softplus", x) if beta == 1 else apply("softplus", x * beta) / beta
 
 
 def softsign(x: Node) -> Node:
@@ -42,7 +43,7 @@ def softsign(x: Node) -> Node:
 
 
 def silu(x: Node, alpha: float = 1.0) -> Node:
-    return x * apply("sigmoid", x * alpha)
+    return x * apply("sigmoid", x if alpha == 1 else x * alpha)
 
 
 def mish(x: Node) -> Node:
@@ -70,7 +71,7 @@ def hard_swish(x: Node) -> Node:
 SOFTPLUS_THRESHOLD = 20
 SOFTPLUS_NOTE = (
     "Softplus is taken as log(1 + exp(x)) everywhere. PyTorch switches to x above a threshold, "
-    "which differs by less than 2.1e-9."
+    "which differs by less than 2.1e-9, divided by its beta."
 )
 
 _PLAIN: dict[str, Activation] = {
@@ -95,6 +96,10 @@ _SYNONYMS = {
     "swish": "silu",
     "elliotsig": "softsign",
     "hardtanh": "satlins",
+    "relu1": "satlin",
+    "relu2": "satlins",
+    "none": "linear",
+    "leakyrelu": "leaky_relu",
 }
 _WITH_NUMBER: dict[str, Callable[[Node, float], Node]] = {"leaky_relu": leaky_relu, "elu": elu}
 

@@ -13,6 +13,8 @@ from systems.errors import InputError
 from systems.evaluation import Function
 from systems.graph import Node
 
+MAX_INPUTS = 10_000
+
 
 def input_names(count: int) -> list[str]:
     """What a network's graph calls its inputs. No user's name can clash with these."""
@@ -45,9 +47,10 @@ class Network:
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in graph.variables([self.node]):
-            if not (name[:1] == "#" and name[1:].isdecimal() and int(name[1:]) < self.inputs):
-                raise InputError(f"The network reads '{name}', which is not one of its inputs.")
+        if not 1 <= self.inputs <= MAX_INPUTS:
+            raise InputError(f"A network takes from 1 to {MAX_INPUTS:,} inputs, not {self.inputs}.")
+        for name in graph.variables([self.node]) - set(input_names(self.inputs)):
+            raise InputError(f"The network reads '{name}', which is not one of its inputs.")
 
     @classmethod
     def dense(cls, layers: Sequence[tuple[ArrayLike, ArrayLike]], activation: str) -> "Network":

@@ -37,7 +37,7 @@ def matmul(a: Value, b: Value) -> Value:
         return _swap(linear(lift(_swap(b)), a))
     left = move(a, lambda array: array[..., :, None, :])
     right = move(_swap(b), lambda array: array[..., None, :, :])
-    return _reduced("add", combine("mul", left, right), [-1], keep=False)
+    return reduced("add", combine("mul", left, right), [-1], keep=False)
 
 
 def _scaled(x: Value, factor: float) -> Value:
@@ -168,14 +168,28 @@ def _layer_normalization(
     stash_type: int = 1,
 ) -> Value:
     axes = range(normalize_axis_index(axis, x.ndim), x.ndim)
-    centred = combine("sub", x, _reduced("mean", x, axes))
-    variance = _reduced("mean", combine("power", centred, np.array(2.0)), axes)
-    spread = combine("sqrt", combine("add", variance, np.array(epsilon)))
-    scaled = combine("mul", combine("div", centred, spread), scale)
+    scaled = combine("mul", normalised(x, axes, epsilon), scale)
     return scaled if bias is None else combine("add", scaled, bias)
 
 
-def _reduced(op: str, x: Value, axes: Sequence[int], *, keep: bool = True) -> Value:
+def normalised(x: Value, axes: Sequence[int], epsilon: float) -> Value:
+    centred = combine("sub", x, reduced("mean", x, axes))
+    variance = reduced("mean", combine("power", centred, np.array(2.0)), axes)
+    return combine("div", centred, combine("sqrt", combine("add", variance, np.array(epsilon))))
+
+
+def softmax(x: Value, axes: Sequence[int]) -> Value:
+    powers = combine("exp", combine("sub", x, reduced("max", x, axes)))
+    return combine("div", powers, reduced("add", powers, axes))
+
+
+def _softmax(context: Context, x: Value, /, *, axis: int | None = None) -> Value:
+    if context.opset >= 13:
+        return softmax(x, [-1 if axis is None else axis])
+    return softmax(x, range(normalize_axis_index(1 if axis is None else axis, x.ndim), x.ndim))
+
+
+def reduced(op: str, x: Value, axes: Sequence[int], *, keep: bool = True) -> Value:
     gone = normalize_axis_tuple(tuple(axes), x.ndim)
     kept = [axis for axis in range(x.ndim) if axis not in gone]
     count = math.prod(x.shape[axis] for axis in gone)
@@ -207,7 +221,7 @@ def _reduce(
     if isinstance(x, np.ndarray) and x.dtype.kind != "f":
         raise InputError("it is not supported on integers.")
     chosen = integers(given, axes, "axes") or ([] if noop_with_empty_axes else range(x.ndim))
-    return _reduced(op, x, chosen, keep=bool(keepdims))
+    return reduced(op, x, chosen, keep=bool(keepdims))
 
 
 LAYER_OPERATORS: dict[str, Callable[..., Any]] = {
@@ -220,4 +234,5 @@ LAYER_OPERATORS: dict[str, Callable[..., Any]] = {
     "ReduceMean": partial(_reduce, "mean"),
     "ReduceMin": partial(_reduce, "min"),
     "ReduceSum": partial(_reduce, "add"),
+    "Softmax": _softmax,
 }

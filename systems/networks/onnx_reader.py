@@ -10,15 +10,13 @@ import numpy as np
 from systems import graph
 from systems.errors import InputError
 from systems.files import located
-from systems.networks.network import Network, input_names, precision_notes
+from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
 from systems.networks.onnx_elementwise import Comparison
 from systems.networks.onnx_model import MAX_NUMBERS, Model, Step
 from systems.networks.onnx_shapes import Context
 from systems.networks.onnx_writer import NOTE_KEY, PRODUCER
 from systems.networks.tensors import MixedRowsError, Tensor, checked, lift, settle
 from systems.networks.tidying import tidy
-
-MAX_INPUTS = 10_000
 
 # For each input: its shape, and which axis counts the rows of the batch, if any does.
 Layout = dict[str, tuple[tuple[int, ...], int | None]]
