@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from certify.cli.console import Json, Seed, emit, progress_bars
+from certify.cli.plant_options import Simulator
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A certificate.")]
 AllowStatistical = Annotated[
@@ -26,6 +27,7 @@ def simulate(
     start: Annotated[list[str] | None, typer.Option(help=_START_HELP)] = None,
     steps: Annotated[int, typer.Option(min=1, help="Steps in each run.")] = 200,
     disturbance: Annotated[str, typer.Option(help="random, extreme or none.")] = "random",
+    simulator: Simulator = None,
     seed: Seed = 0,
     csv: Annotated[Path | None, typer.Option(help="Write every step to this file.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the runs: .png, .svg or .pdf.")] = None,
@@ -38,6 +40,7 @@ def simulate(
     from certify.simulation.plot import draw, picture_format
     from certify.simulation.summary import describe, figures, to_csv
     from systems.files import write_atomically
+    from systems.simulators import load_simulator
 
     kind = picture_format(plot) if plot else ""
     _check_distinct(file, csv, plot)
@@ -47,11 +50,12 @@ def simulate(
         comparison = simulation.simulate(
             safety,
             policy=policy,
-            starts=[_parse_start(text, problem.states.names) for text in start]
+            starts=[_parse_named("--start", text, problem.states.names) for text in start]
             if start
             else starts,
             steps=steps,
             seed=seed,
+            plant=None if simulator is None else load_simulator(simulator, problem),
             disturbance=disturbance,
             progress=progress,
         )
@@ -76,6 +80,45 @@ def simulate(
     return int(status != "safe")
 
 
+def export(
+    file: File,
+    folder: Annotated[Path, typer.Option("--c", metavar="DIR", help="Write C99 to this folder.")],
+    name: Annotated[
+        str, typer.Option(help="What the files and every C name begin with.")
+    ] = "sacbf",
+    weights: Annotated[
+        str | None, typer.Option(help="What a change in each input costs, as in 'a=1,b=10'.")
+    ] = None,
+    max_iterations: Annotated[
+        int | None, typer.Option(min=0, help="Cap on the search. It cannot affect safety.")
+    ] = None,
+    allow_statistical: AllowStatistical = False,
+    as_json: Json = False,
+) -> int:
+    """Write the filter as C99, with no heap use and no library but the C maths library."""
+    from certify.certificate import Certificate
+    from certify.export import export_c
+    from certify.runtime.kernel.machine import MAX_ITERATIONS
+
+    certificate = Certificate.load(file)
+    inputs = certificate.problem.inputs.names
+    header, source = export_c(
+        certificate,
+        folder,
+        name=name,
+        allow_statistical=allow_statistical,
+        weights=None if weights is None else _parse_named("--weights", weights, inputs),
+        max_iterations=MAX_ITERATIONS if max_iterations is None else max_iterations,
+    )
+    answer = {"status": certificate.status, "header": str(header), "source": str(source)}
+    lines = [
+        f"Wrote {header} and {source}, from a {certificate.status} certificate.",
+        f"Compile with -std=c99 -O2, link with -lm, and call {name}_self_test once on the target.",
+    ]
+    emit(answer, "\n".join(lines), as_json)
+    return 0
+
+
 def _check_distinct(*paths: Path | None) -> None:
     from systems.errors import InputError
 
@@ -85,7 +128,7 @@ def _check_distinct(*paths: Path | None) -> None:
             raise InputError(f"{path}: is named twice, and would be overwritten. Use another name.")
 
 
-def _parse_start(text: str, names: tuple[str, ...]) -> list[float]:
+def _parse_named(option: str, text: str, names: tuple[str, ...]) -> list[float]:
     from systems.errors import InputError
 
     pairs = [part.partition("=") for part in text.split(",")]
@@ -95,8 +138,8 @@ def _parse_start(text: str, names: tuple[str, ...]) -> list[float]:
             return [float(given[name]) for name in names]
     except (KeyError, ValueError):
         pass
-    example = ",".join(f"{name}=0" for name in names)
-    raise InputError(f"--start {text}: give each state one number, as in --start {example}.")
+    example = ",".join(f"{name}=1" for name in names)
+    raise InputError(f"{option} {text}: give each name one number, as in {option} {example}.")
 
 
-COMMANDS: dict[str, Callable[..., int]] = {"simulate": simulate}
+COMMANDS: dict[str, Callable[..., int]] = {"simulate": simulate, "export": export}

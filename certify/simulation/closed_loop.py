@@ -2,11 +2,13 @@
 
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from certify.runtime.arguments import rows, whole
+from certify.runtime.plants import plant_step
 from certify.runtime.safety_filter import SafetyFilter
 from certify.runtime.status import STATUSES, Status
 from certify.simulation.policies import Policy, corners, make_policy
@@ -14,7 +16,7 @@ from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 from systems.errors import InputError, suggestion
 from systems.evaluation import Function
-from systems.plant import Step, equations_step
+from systems.plant import Step
 from systems.problem import Problem
 from systems.progress import Progress, silent
 
@@ -76,13 +78,13 @@ def simulate(
     starts: int | ArrayLike = 100,
     steps: int = 200,
     seed: int = 0,
-    plant: Step | None = None,
+    plant: Any = None,
     disturbance: str = "random",
     progress: Progress = silent,
 ) -> Comparison:
     """Drive the plant from `starts`: a number of states to draw from the safe set, or their rows.
 
-    `plant` gives the next states before any disturbance, and defaults to the problem's equations.
+    `plant(state, input)` is a simulator, before any disturbance. It defaults to the equations.
     `disturbance` is "random" (uniform in the problem's box), "extreme" (its corners) or "none".
     """
     problem = safety.certificate.problem
@@ -98,7 +100,7 @@ def simulate(
         if not (len(first) and np.isfinite(first).all()):
             raise InputError("The list of starts is empty or not finite. Give finite states.")
         _check_size(len(first), steps)
-    move = plant or equations_step(problem)
+    move = plant_step(problem, plant)
 
     def run(through: SafetyFilter | None) -> Trajectories:
         choose = make_policy(

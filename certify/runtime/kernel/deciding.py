@@ -7,16 +7,13 @@ the threshold. Whatever the search proposes is tested afresh.
 
 import math
 
-from certify.runtime.kernel import codes
+from certify.runtime.kernel import codes, tuning
 from certify.runtime.kernel.interpreter import run
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.search import clip, lowest, nearest
 from certify.runtime.kernel.tape import LANES
 from proofs.jit import inner
 from systems.arrays import Floats
-
-# A reference farther than this many widths from the box is drawn in, so that squares stay finite.
-FARTHEST = 1e6
 
 
 @inner
@@ -31,11 +28,16 @@ def _value(machine: Machine, chosen: Floats) -> float:
 
 
 @inner
-def _admitted(machine: Machine, chosen: Floats, value: float) -> bool:
+def _in_box(machine: Machine, chosen: Floats) -> bool:
     for index in range(len(chosen)):
         if not machine.axes[index].low <= chosen[index] <= machine.axes[index].high:
             return False
-    return bool(-math.inf < value <= machine.heads[0].threshold)
+    return True
+
+
+@inner
+def _admitted(machine: Machine, chosen: Floats, value: float) -> bool:
+    return _in_box(machine, chosen) and bool(-math.inf < value <= machine.heads[0].threshold)
 
 
 @inner
@@ -100,7 +102,7 @@ def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, f
     found = codes.PASSED
     for index in range(len(chosen)):
         axis = axes[index]
-        room = FARTHEST * head.extent / math.sqrt(axis.weight)
+        room = tuning.FARTHEST * head.extent / math.sqrt(axis.weight)
         axis.reference = clip(chosen[index], axis.low - room, axis.high + room)
         if not axis.low <= chosen[index] <= axis.high:
             found, chosen[index] = codes.CORRECTED, clip(chosen[index], axis.low, axis.high)
@@ -162,17 +164,32 @@ def decide(machine: Machine, states: Floats, inputs: Floats, report: Floats) -> 
 
 
 @inner
+def _differ(states: Floats, one: int, other: int) -> bool:
+    found = False
+    for index in range(states.shape[1]):
+        found |= states[one, index] != states[other, index]
+    return found
+
+
+@inner
 def measure(machine: Machine, states: Floats, inputs: Floats, report: Floats) -> None:
     """A row of `report` gets the state's status (PASSED if covered), Q and q. NaN off the boxes."""
+    head, values = machine.heads[0], machine.values
     place, state_value = codes.INVALID, math.nan
+    first = count = 0
     for row in range(len(states)):
-        fresh = row == 0
-        for index in range(states.shape[1]):
-            fresh = fresh or states[row, index] != states[row - 1, index]
-        if fresh:
+        if row == 0 or _differ(states, row - 1, row):
             place, state_value = _set_state(machine, states[row])
+        report[row, 0], report[row, 1], report[row, 2] = place, math.nan, state_value
+        for index in range(len(machine.axes)):
+            values[machine.axes[index].place + row - first] = inputs[row, index]
         known = place != codes.INVALID and place != codes.OUTSIDE_DOMAIN
-        known = known and _admitted(machine, inputs[row], machine.heads[0].threshold)
-        report[row, 0] = place
-        report[row, 1] = _value(machine, inputs[row]) if known else math.nan
-        report[row, 2] = state_value
+        count += known and _in_box(machine, inputs[row])
+        # Rows that share a state share a run of the tape.
+        if row + 1 in (first + LANES, len(states)) or _differ(states, row, row + 1):
+            if count:
+                run(machine.code, machine.numbers, values, head.split, len(machine.code))
+                for done in range(first, row + 1):
+                    if _in_box(machine, inputs[done]):
+                        report[done, 1] = values[head.state_action + done - first]
+            first, count = row + 1, 0

@@ -34,7 +34,9 @@ AXIS = _record(
     # One for each input. Places in `values` of the input, and of the expert's choice for it.
     "place expert",
     # `rest` is the input nearest to zero. `centre` is the reference, clipped to the box.
-    "low high weight rest reference centre trial best least point slope step",
+    "low high weight rest reference centre trial best least point step "
+    # Slopes of Q: at the point, of the model carried from the last point, and of their blend.
+    "tangent former slope",
 )
 
 

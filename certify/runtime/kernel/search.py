@@ -7,19 +7,11 @@ One iteration computes Q at up to `LANES` inputs. certify/export/search.c is the
 
 import math
 
+from certify.runtime.kernel import tuning
 from certify.runtime.kernel.interpreter import run
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES
 from proofs.jit import inner
-
-STARTS = 4
-DESCENT_STEPS = 12
-POLISH_ROUNDS = 8
-# The rest are shares of the input box's width.
-DIFFERENCE = 1e-7  # The step of a finite difference.
-INSIDE = 1e-5  # How far inside the boundary a descent aims.
-TOLERANCE = 5e-5  # A descent stops when it would gain less.
-RING_GAP = 2e-3  # How much nearer than the best input the ring lies.
 
 
 @inner
@@ -84,7 +76,7 @@ def _linearise(machine: Machine) -> tuple[float, float]:
                 axis.trial = axis.point
             if moved >= 0:
                 axis = axes[moved]
-                nudge = DIFFERENCE * (axis.high - axis.low)
+                nudge = tuning.DIFFERENCE * (axis.high - axis.low)
                 axis.trial += nudge if axis.point + nudge <= axis.high else -nudge
             _queue(machine)
         flush(machine)
@@ -95,8 +87,8 @@ def _linearise(machine: Machine) -> tuple[float, float]:
             axis = axes[first + lane]
             nudge = values[axis.place + lane] - axis.point
             slope = (values[head.state_action + lane] - value) / nudge if nudge != 0.0 else 0.0
-            bend += axis.step * (slope - axis.slope)
-            axis.slope = slope
+            bend += axis.step * (slope - axis.tangent)
+            axis.former, axis.tangent, axis.slope = axis.slope, slope, slope
     return value - head.threshold, bend
 
 
@@ -141,16 +133,41 @@ def _project(machine: Machine, share: float, excess: float) -> float:
 
 
 @inner
+def _project_on_both(
+    machine: Machine, share: float, excess: float, carried: float
+) -> tuple[float, float]:
+    """Project on the tangent plane and on the last step's plane, whose excess is `carried`.
+
+    That finds the tip of a wedge, about which one plane would zigzag. It is a projection on the
+    right blend of the two. Returns the push, and the blend's excess.
+    """
+    weak, strong, mix, push = 0.0, 1.0, 0.0, 0.0
+    for _ in range(tuning.BLEND_ROUNDS):
+        push = _project(machine, share, excess + mix * (carried - excess))
+        new, old = excess, carried
+        for axis in machine.axes:
+            new += axis.tangent * (axis.trial - axis.point)
+            old += axis.former * (axis.trial - axis.point)
+        if mix == 0.0 and not (carried <= excess and old > max(new, 0.0)):
+            break
+        weak, strong = (mix, strong) if old > new else (weak, mix)
+        mix = 0.5 * (weak + strong)
+        for axis in machine.axes:
+            axis.slope = axis.tangent + mix * (axis.former - axis.tangent)
+    return push, excess + mix * (carried - excess)
+
+
+@inner
 def _descend(machine: Machine, reach: float) -> None:
     """Sequential quadratic programming from the point, with a secant estimate of curvature.
 
     No step is longer than `reach`, which shrinks whenever the path turns back.
     """
     head, axes = machine.heads[0], machine.axes
-    multiplier = length = size = 0.0
+    multiplier = length = size = carried = 0.0
     for axis in axes:
-        axis.step = axis.slope = 0.0
-    for _ in range(DESCENT_STEPS):
+        axis.step = axis.slope = axis.tangent = 0.0
+    for _ in range(tuning.DESCENT_STEPS):
         excess, bend = _linearise(machine)
         scale = 0.0
         for axis in axes:
@@ -158,7 +175,8 @@ def _descend(machine: Machine, reach: float) -> None:
         if head.iterations_left <= 0 or not 0.0 < scale < math.inf:
             return
         share = length / (length + multiplier * bend) if multiplier * bend > 0.0 else 1.0
-        multiplier = _project(machine, share, excess + INSIDE * scale) / share
+        push, carried = _project_on_both(machine, share, excess + tuning.INSIDE * scale, carried)
+        multiplier = push / share
         gain = distance = turn = wanted = 0.0
         for axis in axes:
             move, away = axis.trial - axis.point, axis.point - axis.reference
@@ -167,16 +185,17 @@ def _descend(machine: Machine, reach: float) -> None:
             turn += axis.weight * move * axis.step
             if move != 0.0:
                 wanted = max(wanted, abs(move) / (axis.high - axis.low))
-        settled = excess <= 0.0 and gain <= TOLERANCE * head.extent * math.sqrt(distance)
-        if settled or wanted < DIFFERENCE:
+        settled = excess <= 0.0 and gain <= tuning.TOLERANCE * head.extent * math.sqrt(distance)
+        if settled or wanted < tuning.DIFFERENCE:
             return
         if turn < 0.0:
-            reach = max(0.6 * size, 10.0 * INSIDE)
+            reach = max(0.6 * size, 10.0 * tuning.INSIDE)
         size, length = min(wanted, reach), 0.0
         for axis in axes:
             axis.step = (axis.trial - axis.point) * size / wanted
             axis.point = clip(axis.point + axis.step, axis.low, axis.high)
             length += axis.weight * axis.step * axis.step
+            carried += axis.slope * axis.step
 
 
 @inner
@@ -199,7 +218,7 @@ def _ring(machine: Machine) -> None:
     floor = 0.0
     for axis in axes:
         floor += axis.weight * (axis.centre - axis.reference) * (axis.centre - axis.reference)
-    gap = RING_GAP * head.extent
+    gap = tuning.RING_GAP * head.extent
     cost = head.best_cost - gap * (2.0 * math.sqrt(head.best_cost + floor) - gap)
     if not (cost > 0.0 and head.best_cost > gap * gap):
         return
@@ -222,7 +241,7 @@ def nearest(machine: Machine) -> bool:
     head, axes = machine.heads[0], machine.axes
     for axis in axes:
         axis.point = axis.centre
-    for start in range(STARTS):
+    for start in range(tuning.STARTS):
         _descend(machine, 0.25 if start else 1.0)
         before = head.best_cost
         if start == 0:
@@ -253,7 +272,7 @@ def lowest(machine: Machine) -> None:
     _sow(machine, math.inf)
     flush(machine)
     reach = 0.125
-    for _ in range(POLISH_ROUNDS):
+    for _ in range(tuning.POLISH_ROUNDS):
         for index in range(2 * len(axes)):
             for axis in axes:
                 axis.trial = axis.least

@@ -1,0 +1,240 @@
+/* ---- The search for the nearest admitted input. Nothing here is trusted. ----
+ *
+ * A local descent starts at the reference. Since Q is not convex, seeds and a ring of probes then
+ * try the region nearer than the best input so far, and any that is admitted starts a new descent.
+ * One iteration computes Q at up to SACBF_LANES inputs.
+ */
+
+/* The squared distance to the reference, less the centre's, without cancellation. */
+static double cost_of(const sacbf_workspace *w, const double *input)
+{
+    double total = 0.0;
+    EACH_INPUT(i) {
+        const double move = input[i] - w->centre[i];
+        total += WEIGHT[i] * move * (move + 2.0 * (w->centre[i] - w->reference[i]));
+    }
+    return total;
+}
+
+/* Compute Q at the queued inputs. Keep the nearest that is admitted, and the one of least Q. */
+static void flush(sacbf_workspace *w)
+{
+    const int count = w->queued, allowed = count > 0 && w->iterations_left > 0;
+    w->queued = 0;
+    w->iterations_left -= allowed;
+    for (int lane = 0; lane < count; lane++) {
+        const double value = allowed ? value_at(w, w->queue[lane]) : NO_NUMBER;
+        const double cost = cost_of(w, w->queue[lane]);
+        w->results[lane] = value;
+        if (isfinite(value) && value < w->least_value) {
+            w->least_value = value;
+            copy_input(w->least, w->queue[lane]);
+        }
+        if (isfinite(value) && value <= THRESHOLD && cost < w->best_cost) {
+            w->best_cost = cost;
+            copy_input(w->best, w->queue[lane]);
+        }
+    }
+}
+
+/* Queue the trial, clipped. A full queue is flushed. */
+static void enqueue(sacbf_workspace *w)
+{
+    EACH_INPUT(i) w->queue[w->queued][i] = clip(w->trial[i], LOW[i], HIGH[i]);
+    if (++w->queued == SACBF_LANES) flush(w);
+}
+
+/* Set the slopes of Q at the point, and `bend` = step . (change of slope). Returns the excess. */
+static double linearise(sacbf_workspace *w, double *bend)
+{
+    double value = 0.0;
+    *bend = 0.0;
+    for (int first = -1; first < SACBF_INPUTS; first += SACBF_LANES) {
+        for (int i = first; i < first + SACBF_LANES && i < SACBF_INPUTS; i++) {
+            copy_input(w->trial, w->point);
+            if (i >= 0) {
+                const double nudge = DIFFERENCE * (HIGH[i] - LOW[i]);
+                w->trial[i] += w->point[i] + nudge <= HIGH[i] ? nudge : -nudge;
+            }
+            enqueue(w);
+        }
+        flush(w);
+        if (first < 0) value = w->results[0];
+        for (int i = first < 0 ? 0 : first; i < first + SACBF_LANES && i < SACBF_INPUTS; i++) {
+            const double nudge = w->queue[i - first][i] - w->point[i];
+            const double slope = nudge != 0.0 ? (w->results[i - first] - value) / nudge : 0.0;
+            *bend += w->step[i] * (slope - w->tangent[i]);
+            w->former[i] = w->slope[i];
+            w->tangent[i] = w->slope[i] = slope;
+        }
+    }
+    return value - THRESHOLD;
+}
+
+/* Set the trial: `share` of the way to the reference, and `push` down the slope, in the box.
+ * Returns the change in Q that the slopes predict. */
+static double shift(sacbf_workspace *w, double share, double push)
+{
+    double change = 0.0;
+    EACH_INPUT(i) {
+        const double aim = w->point[i] + share * (w->reference[i] - w->point[i]);
+        w->trial[i] = clip(aim - push * w->slope[i] / WEIGHT[i], LOW[i], HIGH[i]);
+        change += w->slope[i] * (w->trial[i] - w->point[i]);
+    }
+    return change;
+}
+
+/* Shift with the least push that removes `excess`, and return it; 0 if none is enough. */
+static double project(sacbf_workspace *w, double share, double excess)
+{
+    double weak = 0.0, strong = ENDLESS, over = 0.0, push, left = excess + shift(w, share, 0.0);
+    if (left <= 0.0) return 0.0;
+    for (int limit = 0; limit < 2 * SACBF_INPUTS; limit++) {
+        const int i = limit / 2;
+        const double aim = w->point[i] + share * (w->reference[i] - w->point[i]);
+        if (w->slope[i] == 0.0) continue;
+        push = (aim - (limit % 2 ? HIGH[i] : LOW[i])) * WEIGHT[i] / w->slope[i];
+        if (weak < push && push < strong) {
+            const double remaining = excess + shift(w, share, push);
+            if (remaining > 0.0) weak = push, left = remaining;
+            else strong = push, over = remaining;
+        }
+    }
+    push = strong < ENDLESS ? weak + (strong - weak) * left / (left - over) : weak;
+    shift(w, share, push);
+    return strong < ENDLESS ? push : 0.0;
+}
+
+/* Project on the tangent plane and on the last step's plane, whose excess is `carried`, by finding
+ * the right blend of the two. Returns the push, and leaves the blend's excess in `carried`. */
+static double project_on_both(sacbf_workspace *w, double share, double excess, double *carried)
+{
+    double weak = 0.0, strong = 1.0, mix = 0.0, push = 0.0;
+    for (int pass = 0; pass < BLEND_ROUNDS; pass++) {
+        double fresh = excess, old = *carried;
+        push = project(w, share, excess + mix * (*carried - excess));
+        EACH_INPUT(i) {
+            fresh += w->tangent[i] * (w->trial[i] - w->point[i]);
+            old += w->former[i] * (w->trial[i] - w->point[i]);
+        }
+        if (mix == 0.0 && !(*carried <= excess && old > fresh && old > 0.0)) break;
+        if (old > fresh) weak = mix;
+        else strong = mix;
+        mix = 0.5 * (weak + strong);
+        EACH_INPUT(i) w->slope[i] = w->tangent[i] + mix * (w->former[i] - w->tangent[i]);
+    }
+    *carried = excess + mix * (*carried - excess);
+    return push;
+}
+
+/* Sequential quadratic programming from the point, with a secant estimate of curvature. No step is
+ * longer than `reach`, which shrinks whenever the path turns back. */
+static void descend(sacbf_workspace *w, double reach)
+{
+    double multiplier = 0.0, length = 0.0, size = 0.0, carried = 0.0;
+    EACH_INPUT(i) w->step[i] = w->slope[i] = w->tangent[i] = 0.0;
+    for (int pass = 0; pass < DESCENT_STEPS; pass++) {
+        double bend, share, scale = 0.0, gain = 0.0, distance = 0.0, turn = 0.0, wanted = 0.0;
+        const double excess = linearise(w, &bend);
+        EACH_INPUT(i) scale += fabs(w->slope[i]) * (HIGH[i] - LOW[i]);
+        if (w->iterations_left <= 0 || !(0.0 < scale && scale < ENDLESS)) return;
+        share = multiplier * bend > 0.0 ? length / (length + multiplier * bend) : 1.0;
+        multiplier = project_on_both(w, share, excess + INSIDE * scale, &carried) / share;
+        EACH_INPUT(i) {
+            const double move = w->trial[i] - w->point[i], away = w->point[i] - w->reference[i];
+            gain -= WEIGHT[i] * move * (away + 0.5 * move);
+            distance += WEIGHT[i] * away * away;
+            turn += WEIGHT[i] * move * w->step[i];
+            if (move != 0.0) wanted = clip(fabs(move) / (HIGH[i] - LOW[i]), wanted, ENDLESS);
+        }
+        if (excess <= 0.0 && gain <= TOLERANCE * EXTENT * sqrt(distance)) return;
+        if (wanted < DIFFERENCE) return;
+        if (turn < 0.0) reach = clip(0.6 * size, 10.0 * INSIDE, ENDLESS);
+        size = wanted < reach ? wanted : reach;
+        length = 0.0;
+        EACH_INPUT(i) {
+            w->step[i] = (w->trial[i] - w->point[i]) * size / wanted;
+            w->point[i] = clip(w->point[i] + w->step[i], LOW[i], HIGH[i]);
+            length += WEIGHT[i] * w->step[i] * w->step[i];
+            carried += w->slope[i] * w->step[i];
+        }
+    }
+}
+
+/* Try the expert's input and the seeds, where they cost less than `limit`. */
+static void sow(sacbf_workspace *w, double limit)
+{
+    for (long row = ACTIONS ? 0 : -1; row < SEED_COUNT; row++) {
+        EACH_INPUT(i) {
+            const double seed = row >= 0 ? SEEDS[row][i] : w->values[EXPERT_SLOT[i]];
+            w->trial[i] = clip(seed, LOW[i], HIGH[i]);
+        }
+        if (cost_of(w, w->trial) < limit) enqueue(w);
+    }
+}
+
+/* Try inputs all around the centre, each a little nearer to the reference than the best. */
+static void ring(sacbf_workspace *w)
+{
+    const double gap = RING_GAP * EXTENT;
+    double base = 0.0, cost;
+    EACH_INPUT(i) {
+        base += WEIGHT[i] * (w->centre[i] - w->reference[i]) * (w->centre[i] - w->reference[i]);
+    }
+    cost = w->best_cost - gap * (2.0 * sqrt(w->best_cost + base) - gap);
+    if (!(cost > 0.0 && w->best_cost > gap * gap)) return;
+    for (long row = 0; row < DIRECTION_COUNT; row++) {
+        const double *const heading = DIRECTIONS[row];
+        double lean = 0.0, radius;
+        int blocked = 0;
+        EACH_INPUT(i) {
+            lean += WEIGHT[i] * heading[i] * (w->centre[i] - w->reference[i]);
+            blocked |= heading[i] != 0.0 && w->centre[i] == (heading[i] > 0.0 ? HIGH[i] : LOW[i]);
+        }
+        if (blocked) continue;
+        radius = cost / (lean + sqrt(lean * lean + cost));
+        EACH_INPUT(i) w->trial[i] = w->centre[i] + radius * heading[i];
+        enqueue(w);
+    }
+}
+
+/* Search from the centre. Returns whether `best` holds an input that seems admitted. */
+static int nearest(sacbf_workspace *w)
+{
+    copy_input(w->point, w->centre);
+    for (int start = 0; start < STARTS; start++) {
+        double before;
+        descend(w, start ? 0.25 : 1.0);
+        before = w->best_cost;
+        if (start == 0) sow(w, before);
+        if (before < ENDLESS) ring(w);
+        flush(w);
+        if (w->best_cost == before && (before < ENDLESS || start > 0)) break;
+        /* The next descent starts at the first admitted one of a few inputs on the way there. */
+        copy_input(w->point, w->best_cost < ENDLESS ? w->best : w->least);
+        for (int part = 1; part <= SACBF_LANES; part++) {
+            EACH_INPUT(i) {
+                w->trial[i] = w->centre[i] + (w->point[i] - w->centre[i]) * part / (SACBF_LANES + 1);
+            }
+            enqueue(w);
+        }
+        copy_input(w->point, w->best_cost < ENDLESS ? w->best : w->least);
+    }
+    return w->best_cost < ENDLESS;
+}
+
+/* Leave in `least` the input of least Q: the best seed, refined by a compass search. */
+static void lowest(sacbf_workspace *w)
+{
+    double reach = 0.125;
+    sow(w, ENDLESS);
+    flush(w);
+    for (int pass = 0; pass < POLISH_ROUNDS; pass++, reach *= 0.5) {
+        for (int side = 0; side < 2 * SACBF_INPUTS; side++) {
+            copy_input(w->trial, w->least);
+            w->trial[side / 2] += (side % 2 ? reach : -reach) * (HIGH[side / 2] - LOW[side / 2]);
+            enqueue(w);
+        }
+        flush(w);
+    }
+}

@@ -1,0 +1,103 @@
+"""What the exported C knows of one certificate: the same arrays that the Python filter runs on."""
+
+import numpy as np
+
+from certify.certificate import Certificate
+from certify.export import literals
+from certify.runtime.kernel import tuning
+from certify.runtime.kernel.machine import Machine
+from certify.runtime.kernel.tape import LANES, OPCODES
+from certify.runtime.status import STATUSES
+from systems.arrays import Floats
+from systems.errors import InputError
+from systems.evaluation import Function
+
+_PROBES = 16
+_LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.
+
+
+def operations_in(machine: Machine) -> list[str]:
+    return [OPCODES[code] for code in np.unique(machine.code[:, 0])]
+
+
+def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
+    """The header's macros."""
+    problem, terms = certificate.problem, certificate.terms
+    numbers = {
+        "PROVED": int(certificate.status == "proved"),
+        "STATES": len(problem.states),
+        "INPUTS": len(problem.inputs),
+        "SLOTS": len(machine.values) // LANES,
+        "LANES": LANES,
+    }
+    texts = {
+        "PROBLEM": problem.name,
+        "TERMS": f"{terms.rule}, level {terms.level!r}, kappa {terms.kappa!r}",
+        "STATE_NAMES": ", ".join(problem.states.names),
+        "INPUT_NAMES": ", ".join(problem.inputs.names),
+    }
+    lines = [f"#define {prefix}_{name} {literals.text(value)}" for name, value in texts.items()]
+    return "\n".join(lines + literals.macros({f"{prefix}_{k}": v for k, v in numbers.items()}))
+
+
+def tables(certificate: Certificate, machine: Machine) -> str:
+    """The source's macros and constant arrays."""
+    head, axes, used = machine.heads[0], machine.axes, operations_in(machine)
+    probes, tolerances = _probes(certificate)
+    numbers = {
+        "LEVEL": head["level"],
+        "THRESHOLD": head["threshold"],
+        "EXTENT": head["extent"],
+        "MAX_ITERATIONS": head["max_iterations"],
+        "IS_LONE": int(head["state"] < 0),
+        "HAS_TERMINAL": int(head["terminal"] >= 0),
+        "STATE_VALUE_SLOT": max(head["state"] // LANES, 0),
+        "ACTION_VALUE_SLOT": head["state_action"] // LANES,
+        "TERMINAL_SLOT": max(head["terminal"] // LANES, 0),
+        "SPLIT": head["split"],
+        "INSTRUCTIONS": len(machine.code),
+        "ACTIONS": head["actions"],
+        "SEED_COUNT": len(machine.seeds),
+        "DIRECTION_COUNT": len(machine.directions),
+        "PROBE_COUNT": len(probes),
+        **{name: value for name, value in vars(tuning).items() if name.isupper()},
+        **{f"OP_{name.upper()}": OPCODES.index(name) for name in used},
+    }
+    arrays = {
+        "DOMAIN_LOW": machine.domain[0],
+        "DOMAIN_HIGH": machine.domain[1],
+        **{name.upper(): axes[name] for name in ("low", "high", "weight", "rest")},
+        "EXPERT_SLOT": np.maximum(axes["expert"] // LANES, 0),
+        "SEEDS": machine.seeds,
+        "DIRECTIONS": machine.directions,
+        "PROBES": probes,
+        "TOLERANCES": tolerances,
+        **({"NUMBERS": machine.numbers} if machine.numbers.size else {}),
+    }
+    code = [
+        f"{{OP_{OPCODES[op].upper()}, {', '.join(map(str, rest))}}},"
+        for op, *rest in machine.code.tolist()
+    ]
+    return "\n".join(
+        [
+            *literals.macros(numbers),
+            literals.block("char *const STATUS_NAMES[]", [f'"{name}",' for name in STATUSES]),
+            literals.block("instruction CODE[]", code or ["{0, 0, 0, 0, 0, 0},"]),
+            *(literals.table(name, array) for name, array in arrays.items()),
+        ]
+    )
+
+
+def _probes(certificate: Certificate) -> tuple[Floats, Floats]:
+    """Rows of (state, input, q, Q), and how far two evaluators' q and Q may differ."""
+    problem, barrier, allowance = certificate.problem, certificate.barrier, certificate.allowance
+    box = problem.states * problem.inputs
+    points = box.sample(_PROBES, np.random.default_rng(0))
+    points[::4, : len(problem.states)] = certificate.safe_state
+    values = Function([barrier.state, barrier.state_action], box.names)(points)
+    probes = np.hstack([points, values])[np.isfinite(values).all(axis=1) & box.contains(points)]
+    if not len(probes):
+        raise InputError(f"{problem.source}: its barrier is undefined. Run `sacbf check` on it.")
+    if certificate.status == "proved":
+        return probes, 2 * np.array([allowance.state, allowance.state_action])
+    return probes, _LOOSE * (1 + np.abs(probes[:, -2:]).max(axis=0))

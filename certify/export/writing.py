@@ -1,0 +1,57 @@
+"""Join the parts of the C filter with one certificate's tables, and write the two files."""
+
+import hashlib
+import re
+from importlib import resources
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from certify.certificate import Certificate
+from certify.export.operations import cases
+from certify.export.tables import operations_in, sizes, tables
+from certify.runtime.arguments import require_usable
+from certify.runtime.kernel.machine import MAX_ITERATIONS, build_machine
+from systems.errors import InputError
+from systems.files import PathLike, write_atomically
+
+_PARTS = ("preamble.c", "interpreter.c", "search.c", "deciding.c")
+
+
+def export_c(
+    certificate: Certificate,
+    folder: PathLike,
+    *,
+    name: str = "sacbf",
+    allow_statistical: bool = False,
+    weights: ArrayLike | None = None,
+    max_iterations: int = MAX_ITERATIONS,
+) -> tuple[Path, Path]:
+    """Write `NAME_filter.h` and `NAME_filter.c`, and return their paths.
+
+    Every C name begins with `name`, so that one program can hold several filters. The other
+    options are those of `SafetyFilter`.
+    """
+    require_usable(certificate, allow_statistical)
+    if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
+        raise InputError(
+            f"The name {name!r} cannot begin C names. Use up to 40 of a-z, 0-9 and _, "
+            "starting with a letter."
+        )
+    machine, prefix = build_machine(certificate, weights, max_iterations), name.upper()
+    macros, data = sizes(certificate, machine, prefix), tables(certificate, machine)
+    # The source refuses the header of another export, whose sizes may differ.
+    stamp = f"0x{hashlib.sha256((macros + data).encode()).hexdigest()[:8]}UL"
+    macros += f"\n#define {prefix}_STAMP {stamp}"
+    guard = f'#if {prefix}_STAMP != {stamp}\n#error "The header is of another export."\n#endif\n'
+    source = "\n".join(_template(part, name) for part in _PARTS)
+    source = source.replace("/* @cases */", cases(operations_in(machine)))
+    paths = Path(folder) / f"{name}_filter.h", Path(folder) / f"{name}_filter.c"
+    write_atomically(paths[1], source.replace("/* @tables */", guard + data))
+    write_atomically(paths[0], _template("filter.h", name).replace("/* @sizes */", macros))
+    return paths
+
+
+def _template(part: str, name: str) -> str:
+    text = resources.files("certify.export").joinpath(part).read_text(encoding="ascii")
+    return re.sub(r"\bSACBF_", f"{name.upper()}_", re.sub(r"\bsacbf_", f"{name}_", text))

@@ -1,0 +1,156 @@
+"""Watch a real plant for signs that it is not the one that was certified."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from certify.findings import Counterexample
+from certify.runtime.arguments import one_row, rows
+from certify.runtime.plants import plant_step
+from certify.runtime.safety_filter import SafetyFilter
+from systems.arrays import Bools, Floats
+from systems.errors import InputError
+from systems.evaluation import Function
+
+Kind = Literal["invalid", "uncovered", "input", "model", "barrier", "invariant", "constraint"]
+_Found = Iterator[tuple[Kind, int, str]]  # With the row, and what is wrong there.
+
+_ROUNDING = 1e-9  # Of the domain's size. It is always tolerated.
+
+
+@dataclass(frozen=True)
+class Alarm:
+    """One thing that is wrong with one transition."""
+
+    kind: Kind
+    step: int  # Transitions that the monitor saw before this one.
+    message: str
+
+    def __str__(self) -> str:
+        return f"step {self.step}: {self.kind}: {self.message}"
+
+
+class Monitor:
+    """Compares observed transitions with a certificate. It never changes an input.
+
+    | kind       | means                                                                   |
+    |------------|-------------------------------------------------------------------------|
+    | model      | the next state is farther from the model's than the disturbance allows  |
+    | barrier    | q rose above the bound that the theorem rests on (not the direct rule)  |
+    | invariant  | an admitted input led out of the safe set                               |
+    | input      | the applied input is not admitted                                       |
+    | uncovered  | the state is outside the safe set                                       |
+    | constraint | the next state breaks a constraint                                      |
+    | invalid    | a number is not finite                                                  |
+
+    The first two warn while the plant is still safe. They forgive an error of `tolerance` in the
+    next state: one number, or one for each state. The model is `plant`, or else the problem's
+    equations; `model=False` goes without one.
+    """
+
+    def __init__(
+        self,
+        safety: SafetyFilter,
+        *,
+        plant: Any = None,
+        model: bool = True,
+        tolerance: ArrayLike = 0.0,
+    ) -> None:
+        self._safety, self._problem = safety, safety.certificate.problem
+        domain = self._problem.states
+        if plant is not None and not model:
+            raise InputError("model=False leaves the plant unused. Keep one of them.")
+        otherwise = ", or watch the barrier alone with model=False"
+        self._model = plant_step(self._problem, plant, otherwise) if model else None
+        each = [tolerance] * len(domain) if np.isscalar(tolerance) else tolerance
+        given = one_row(np.asarray(each), domain, "tolerance")[0]
+        if not (np.isfinite(given) & (given >= 0)).all():
+            raise InputError(f"The tolerance is {given.tolist()}. Use finite numbers, 0 or more.")
+        self._tolerance = given + _ROUNDING * np.maximum(np.abs(domain.low), np.abs(domain.high))
+        self._constraint = Function([self._problem.constraint], domain.names)
+        self._barrier = Function([safety.certificate.barrier.state], domain.names)
+        self.steps = 0
+        self.counts: Counter[Kind] = Counter()
+        self.first: dict[Kind, Alarm] = {}  # No other alarm is kept, so memory stays bounded.
+
+    def observe(self, state: ArrayLike, input: ArrayLike, next_state: ArrayLike) -> list[Alarm]:
+        """The alarms of one transition, where `input` is what the plant really got."""
+        domain, box = self._problem.states, self._problem.inputs
+        return self.observe_batch(
+            one_row(state, domain, "state"),
+            one_row(input, box, "input"),
+            one_row(next_state, domain, "next state"),
+        )
+
+    def observe_batch(
+        self, states: ArrayLike, inputs: ArrayLike, next_states: ArrayLike
+    ) -> list[Alarm]:
+        """`observe` for each row, as of a recorded run."""
+        domain, box = self._problem.states, self._problem.inputs
+        x = rows(states, domain, "batch of states")
+        u = rows(inputs, box, "batch of inputs", len(x))
+        after = rows(next_states, domain, "batch of next states", len(x))
+        alarms = []
+        for kind, row, text in sorted(self._faults(x, u, after), key=lambda fault: fault[1]):
+            place = Counterexample(domain.named(x[row]), box.named(u[row]))
+            alarms.append(Alarm(kind, self.steps + row, f"{text} ({place})"))
+            self.counts[kind] += 1
+            self.first.setdefault(kind, alarms[-1])
+        self.steps += len(x)
+        return alarms
+
+    def _faults(self, x: Floats, u: Floats, after: Floats) -> _Found:
+        safety = self._safety
+        valid = np.asarray(np.isfinite(np.hstack([x, u, after])).all(axis=1))
+        covered, admitted = valid & safety.covers(x), safety.admits(x, u)
+        yield from _each("invalid", ~valid, "a number is not finite")
+        yield from _each("uncovered", valid & ~safety.contains(x), "outside the safe set")
+        yield from _each("input", covered & ~admitted, "the applied input is not admitted")
+        # What the certificate assumes, it assumes for every input in the box.
+        watched = np.flatnonzero(covered & self._problem.inputs.contains(u))
+        for check in (self._against_model, self._against_barrier):
+            for kind, row, text in check(x[watched], u[watched], after[watched]):
+                yield kind, int(watched[row]), text
+        left = covered & admitted & ~safety.contains(after)
+        yield from _each("invariant", left, "an admitted input led out of the safe set")
+        broken = valid & ~(self._constraint(after)[:, 0] <= 0)
+        yield from _each("constraint", broken, "the next state breaks a constraint")
+
+    def _against_model(self, x: Floats, u: Floats, after: Floats) -> _Found:
+        if self._model is None:
+            return
+        box, error = self._problem.disturbance, after - self._model(x, u)
+        fits = (box.low - self._tolerance <= error) & (error <= box.high + self._tolerance)
+        for row in np.flatnonzero(~fits.all(axis=1)):
+            parts = [
+                f"{box.names[i]} is {error[row, i]:+.3g} from the model's, where the certificate "
+                f"allows [{box.low[i]:g}, {box.high[i]:g}]"
+                for i in np.flatnonzero(~fits[row])
+            ]
+            yield "model", int(row), "; ".join(parts)
+
+    def _against_barrier(self, x: Floats, u: Floats, after: Floats) -> _Found:
+        """q(x⁺) <= Q + ε under Theorem 2, and B(x⁺) <= β(Q + ε) under Theorem 1."""
+        certificate = self._safety.certificate
+        terms, allowance, beta = certificate.terms, certificate.allowance, certificate.barrier.beta
+        if terms.epsilon is None:
+            return
+        bound = self._safety.action_value(x, u) + terms.epsilon + allowance.state_action
+        bound *= beta if terms.rule == "theorem1" and beta else 1.0
+        excess = self._safety.state_value(after) - allowance.state - bound
+        for row in np.flatnonzero(excess > 0):
+            slopes = self._barrier.jacobian(after[row : row + 1])[1][0, 0]
+            if not excess[row] <= np.abs(slopes) @ self._tolerance:
+                yield "barrier", int(row), f"q is {excess[row]:.3g} above the certified bound"
+
+    def __repr__(self) -> str:
+        found = ", ".join(f"{count:,} {kind}" for kind, count in self.counts.items())
+        return f"<Monitor: {self.steps:,} steps, alarms: {found or 'none'}>"
+
+
+def _each(kind: Kind, where: Bools, text: str) -> _Found:
+    return ((kind, int(row), text) for row in np.flatnonzero(where))

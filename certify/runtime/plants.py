@@ -1,0 +1,20 @@
+"""The plant that a simulation, a monitor or a property test compares a certificate with."""
+
+from typing import Any
+
+from systems.errors import InputError
+from systems.plant import Step, equations_step
+from systems.problem import Problem
+from systems.simulators import as_step
+
+
+def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
+    """The user's simulator or Gymnasium environment if there is one, or else the equations."""
+    if plant is not None:
+        return as_step(plant, problem)
+    if problem.dynamics is None:
+        raise InputError(
+            f"{problem.source}: has no [dynamics], so the plant is missing. Give a simulator, as "
+            f"plant=function (--simulator file.py:function on the command line){otherwise}."
+        )
+    return equations_step(problem)

@@ -1,0 +1,71 @@
+"""What the strategies and the properties share."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import hypothesis
+
+from certify.certificate import Certificate
+from certify.findings import Counterexample
+from certify.runtime.arguments import require_usable, whole
+from certify.runtime.safety_filter import SafetyFilter
+from systems.arrays import Floats
+from systems.files import PathLike
+
+Source = SafetyFilter | Certificate | PathLike
+
+
+def as_certificate(source: Source) -> Certificate:
+    if isinstance(source, SafetyFilter):
+        return source.certificate
+    if isinstance(source, str | os.PathLike):
+        return Certificate.load(source)
+    require_usable(source, allow_statistical=True)
+    return source
+
+
+def as_filter(source: Source) -> SafetyFilter:
+    """A statistical certificate is welcome here: a test promises nothing on its strength."""
+    if isinstance(source, SafetyFilter):
+        return source
+    return SafetyFilter(as_certificate(source), allow_statistical=True)
+
+
+def settings(examples: int, **more: Any) -> hypothesis.settings:
+    """One failure is reported, nothing is stored, and a slow simulator is no fault."""
+    return hypothesis.settings(
+        max_examples=whole(examples, "examples", 1),
+        deadline=None,
+        database=None,
+        derandomize=False,
+        print_blob=False,
+        report_multiple_bugs=False,
+        phases=[hypothesis.Phase.generate, hypothesis.Phase.target, hypothesis.Phase.shrink],
+        suppress_health_check=[hypothesis.HealthCheck.too_slow],
+        **more,
+    )
+
+
+def seeded(test: Callable[..., Any], seed: int | None) -> Any:
+    return test if seed is None else hypothesis.seed(whole(seed, "seed", 0))(test)
+
+
+def place(
+    safety: SafetyFilter, state: Floats, chosen: Floats | None = None, push: Floats | None = None
+) -> str:
+    """A point in the user's own names. A disturbance of zero is left out."""
+    problem = safety.certificate.problem
+    inputs = {} if chosen is None else problem.inputs.named(chosen)
+    pushes = {} if push is None else {k: v for k, v in problem.states.named(push).items() if v}
+    return str(Counterexample(problem.states.named(state), inputs, pushes))
+
+
+def departure(safety: SafetyFilter, after: Floats) -> str:
+    """Why a next state is not in the safe set."""
+    certificate = safety.certificate
+    reason = "which is outside the domain"
+    if certificate.problem.states.contains(after):
+        value = safety.state_value([after])[0]
+        reason = f"where q = {value:.6g} is above the level, {certificate.terms.level:.6g}"
+    return f"leads to {place(safety, after)}, {reason}"

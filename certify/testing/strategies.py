@@ -1,0 +1,136 @@
+"""Strategies that draw vectors from a certificate's sets. They shrink toward short decimals.
+
+None filters: a draw that misses its set is moved into it, so that a tiny set is no obstacle.
+"""
+
+import numpy as np
+from hypothesis import strategies as st
+from numpy.typing import ArrayLike
+
+from certify.runtime.arguments import one_row
+from certify.runtime.sampling import Membership, edge_between
+from certify.testing.common import Source, as_certificate, as_filter, place
+from systems.arrays import Bools, Floats
+from systems.box import Box
+from systems.errors import InputError
+
+_TICKS = 10**6
+_ANCHORS = 64
+# How many digits of a box's width a point keeps. None keeps all.
+_ANY_DIGITS = st.sampled_from((1, 2, 3, 4, 6, None, None, None))
+_EDGE_DIGITS = st.sampled_from((3, 4, 6, None, None, None))
+
+
+def safe_states(certificate: Source, *, terminal: bool = False) -> st.SearchStrategy[Floats]:
+    """States in the safe set. Terminal ones, of which no step is certified, only if asked for."""
+    safety = as_filter(certificate)
+    domain, anchors = safety.certificate.problem.states, safety.sample(_ANCHORS)
+    holds = safety.contains if terminal else safety.covers
+
+    def build(point: Floats, depth: int, digits: int | None) -> Floats:
+        offsets = (anchors - point) / np.where(domain.width > 0, domain.width, 1)
+        anchor = anchors[np.argmin(np.sum(offsets**2, axis=1))]
+        if not holds(point[None])[0]:
+            edge = edge_between(holds, anchor, point)
+            inner = edge + (anchor - edge) * (depth / 100) ** 2
+            point = inner if holds(inner[None])[0] else edge
+        return _shortened(point, anchor, digits, domain, holds)
+
+    return st.builds(build, _points(domain), st.integers(0, 100), _ANY_DIGITS)
+
+
+def boundary_states(certificate: Source, *, terminal: bool = False) -> st.SearchStrategy[Floats]:
+    """Safe states at the set's edge: within rounding of it, or 0.1% of the domain's width."""
+    safety = as_filter(certificate)
+    domain = safety.certificate.problem.states
+    holds = safety.contains if terminal else safety.covers
+
+    def build(inside: Floats, heading: Floats, digits: int | None) -> Floats:
+        way = heading if heading.any() else np.ones(len(domain))
+        outside = inside + 1.01 * domain.width * way / np.abs(way).max()
+        edge = edge_between(holds, inside, outside)
+        return _shortened(edge, inside, digits, domain, holds)
+
+    insides = safe_states(safety, terminal=terminal)
+    return st.builds(build, insides, _shares(domain), _EDGE_DIGITS)
+
+
+def admitted_inputs(certificate: Source, state: ArrayLike) -> st.SearchStrategy[Floats]:
+    """Inputs that the filter admits at a covered state. Many are at a limit, or on Q = κ."""
+    safety = as_filter(certificate)
+    problem = safety.certificate.problem
+    here = one_row(state, problem.states, "state")
+    if not safety.covers(here)[0]:
+        raise InputError(
+            f"The certificate does not cover the {place(safety, here[0])}. Draw the state from "
+            "safe_states or boundary_states."
+        )
+
+    def admits(inputs: Floats) -> Bools:
+        return safety.admits(np.repeat(here, len(inputs), axis=0), inputs)
+
+    def build(wanted: Floats, digits: int | None) -> Floats:
+        chosen = safety.step(here[0], wanted).input
+        if not admits(chosen[None])[0]:
+            raise AssertionError(
+                f"feasible fails: no input is admitted at {place(safety, here[0])}"
+            )
+        if np.array_equal(chosen, wanted):
+            return _shortened(chosen, problem.inputs.centre, digits, problem.inputs, admits)
+        edge = edge_between(admits, chosen, wanted)
+        return _shortened(edge, 2 * chosen - wanted, digits, problem.inputs, admits)
+
+    return st.builds(build, _points(problem.inputs) | _corners(problem.inputs), _ANY_DIGITS)
+
+
+def references(certificate: Source) -> st.SearchStrategy[Floats]:
+    """What a controller might ask for: inputs within the limits, at them, and far beyond them."""
+    box = as_certificate(certificate).problem.inputs
+    far = st.builds(
+        lambda corner, power: corner + (corner - box.centre) * 10.0**power,
+        _corners(box),
+        st.integers(0, 6),
+    )
+    return _corners(box) | _short_points(box) | far
+
+
+def disturbances(certificate: Source) -> st.SearchStrategy[Floats]:
+    """What may be added to the next state: one number for each state. Half are extreme."""
+    box = as_certificate(certificate).problem.disturbance
+    return _short_points(box) | _corners(box) if box.width.any() else st.builds(box.low.copy)
+
+
+def _shares(box: Box) -> st.SearchStrategy[Floats]:
+    """Vectors in [-1, 1], which are 0 where the box has no width."""
+    ticks = [st.integers(-_TICKS, _TICKS) if width else st.just(0) for width in box.width]
+    return st.tuples(*ticks).map(lambda drawn: np.array(drawn) / _TICKS)
+
+
+def _points(box: Box) -> st.SearchStrategy[Floats]:
+    return _shares(box).map(lambda shares: box.clip(box.centre + shares * box.width / 2))
+
+
+def _short_points(box: Box) -> st.SearchStrategy[Floats]:
+    def build(point: Floats, digits: int | None) -> Floats:
+        return _shortened(point, box.centre, digits, box, box.contains)
+
+    return st.builds(build, _points(box), _ANY_DIGITS)
+
+
+def _corners(box: Box) -> st.SearchStrategy[Floats]:
+    ends = [st.sampled_from(pair) for pair in zip(box.high.tolist(), box.low.tolist(), strict=True)]
+    return st.tuples(*ends).map(np.array)
+
+
+def _shortened(
+    point: Floats, toward: Floats, digits: int | None, box: Box, holds: Membership
+) -> Floats:
+    """A point of a set, rounded if it then stays in: to the nearest, or else toward another."""
+    if digits is not None:
+        scale = 10.0 ** (digits - np.floor(np.log10(np.maximum(box.width, 1e-100))))
+        ticks = point * scale
+        for rounded in (np.round(ticks), np.where(toward < point, np.floor(ticks), np.ceil(ticks))):
+            short = np.where(box.width > 0, rounded / scale + 0.0, point)
+            if holds(short[None])[0]:
+                return short
+    return point.copy()
