@@ -17,7 +17,9 @@ if not getattr(systems, "IS_SACBF", False):
 
 if TYPE_CHECKING:
     from certify.certificate import Certificate
+    from certify.export import export_c
     from certify.result import Result
+    from certify.runtime.monitor import Alarm, Monitor
     from certify.runtime.safety_filter import SafetyFilter
     from certify.runtime.status import Decision, Decisions, Status
     from systems.errors import InputError
@@ -27,20 +29,26 @@ if TYPE_CHECKING:
     from systems.problem_file import load_problem
 
 __all__ = [
+    "Alarm",
     "Certificate",
     "Decision",
     "Decisions",
     "InputError",
+    "Monitor",
     "Problem",
     "Result",
     "SafetyFilter",
     "Status",
+    "export_c",
     "load_log",
     "load_network",
     "load_problem",
 ]
 
 _HOMES = {
+    "Alarm": "certify.runtime.monitor",
+    "Monitor": "certify.runtime.monitor",
+    "export_c": "certify.export",
     "Certificate": "certify.certificate",
     "Decision": "certify.runtime.status",
     "Decisions": "certify.runtime.status",
