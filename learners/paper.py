@@ -1,0 +1,131 @@
+"""The preset `paper`: the paper's plain losses, network sizes and optimiser, for comparison.
+
+Q is one network of (x, u). Nothing is shaped or repaired, so a proof seldom succeeds.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from learners.bellman import fit_bellman
+from learners.checkpoint import Record
+from learners.experience import pairs
+from learners.export import clipped_expert, with_learned
+from learners.frame import Frame
+from learners.gradient import Trainable, descend, tensor
+from learners.known_cbf import KnownCbf
+from learners.mlp import Mlp
+from learners.rollouts import expert_estimate, expert_policy
+from learners.setting import derive_setting
+from learners.training import Candidate, NoSafeSetError, Trainer, Training
+from systems.evaluation import Function
+from systems.transitions import Transitions
+
+_STATE_LAYERS, _STATE_ACTION_LAYERS = (64, 64, 32), (128, 128, 32)
+_BETA = 0.1
+_PENALTIES = (1.0, 10.0, 10.0)
+_ROWS, _EPOCHS, _BATCH = 200_000, 10, 256
+
+
+class PaperTrainer(Trainer):
+    def __init__(self, training: Training) -> None:
+        self.training, self.problem = training, training.problem
+        self.setting = derive_setting(training.experience, training.rng("setting"))
+        self.constraint = Function([self.problem.constraint], self.problem.states.names)
+        self.rows = training.recipe.steps(_ROWS)
+        self.steps = _EPOCHS * self.rows // _BATCH
+
+    def first(self) -> Candidate:
+        problem, learner = self.problem, self.training.recipe.learner
+        table: dict[str, object] = {"actions": self.setting.actions.tolist()}
+        compute = self._reinforce
+        if learner == "expert":
+            table, compute = {"beta": _BETA, "expert": clipped_expert(problem)}, self._imitate
+        elif learner == "supervised":
+            known = KnownCbf.of(self.training, self.setting.model, 0.0)
+            table, compute = known.table(), partial(self._regress, known)
+        widths = {"state_action": len(problem.states * problem.inputs)}
+        if learner == "expert":
+            widths = {"state": len(problem.states), **widths}
+
+        def read(record: Record) -> dict[str, Mlp]:
+            return {key: Mlp.of_record(record, width, f"{key} ") for key, width in widths.items()}
+
+        nets = self.training.stage("paper", compute, read)
+        return Candidate(with_learned(problem, {k: net.node for k, net in nets.items()}, **table))
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Transitions, Mlp]:
+        """Uniform transitions, and an untrained Q."""
+        states, inputs = self.problem.states, self.problem.inputs
+        data = self.training.experience.draw(states.sample(self.rows, rng), rng)
+        return data, Mlp.random(Frame.of_box(states * inputs), _STATE_ACTION_LAYERS, rng)
+
+    def _reinforce(self, rng: np.random.Generator) -> Record:
+        data, start = self._draw(rng)
+        net = fit_bellman(
+            self.training,
+            self.setting,
+            data,
+            lambda x: self.constraint(x)[:, 0],
+            start,
+            self.steps,
+            rng,
+        )
+        return _finite(net).record("state_action ")
+
+    def _regress(self, known: KnownCbf, rng: np.random.Generator) -> Record:
+        """Q ≈ max{h(x), B(x⁺)/β}."""
+        data, start = self._draw(rng)
+        net = Trainable(start)
+        following = known.values(data.next_states + self.problem.disturbance.centre) / known.beta
+        targets = tensor(np.maximum(self.constraint(data.states)[:, 0], following))
+        points = net.inputs(pairs(data))
+
+        def loss(step: int) -> torch.Tensor:
+            rows = rng.integers(len(data), size=_BATCH)
+            return ((net(points[rows]) - targets[rows]) ** 2).mean()
+
+        self._descend(net.parameters, loss)
+        return _finite(net.frozen()).record("state_action ")
+
+    def _imitate(self, rng: np.random.Generator) -> Record:
+        """The mean of q, with penalties for q < 0 outside S₀, and for (20a) and (20b) on S₀."""
+        setting, problem = self.setting, self.problem
+        data, start = self._draw(rng)
+        step = self.training.experience.query or setting.model
+        inside = tensor(expert_estimate(setting, step, rng).holds(data.states).astype(np.float64))
+        state = Trainable(Mlp.random(Frame.of_box(problem.states), _STATE_LAYERS, rng))
+        action = Trainable(start)
+        chosen = problem.inputs.clip(expert_policy(setting)(data.states))
+        now, later = state.inputs(data.states), state.inputs(data.next_states)
+        tried, guided = action.inputs(pairs(data)), action.inputs(np.hstack([data.states, chosen]))
+
+        def loss(step: int) -> torch.Tensor:
+            rows = rng.integers(len(data), size=_BATCH)
+            value = state(now[rows])
+            violations = (
+                (1 - inside[rows]) * torch.relu(-value),
+                inside[rows] * torch.relu(action(guided[rows]) - _BETA * value),
+                inside[rows] * torch.relu(state(later[rows]) - action(tried[rows])),
+            )
+            penalties = [w * part**2 for w, part in zip(_PENALTIES, violations, strict=True)]
+            return (value + sum(penalties)).mean()
+
+        self._descend(state.parameters + action.parameters, loss)
+        state_record = _finite(state.frozen()).record("state ")
+        return {**state_record, **_finite(action.frozen()).record("state_action ")}
+
+    def _descend(self, parameters: list[torch.Tensor], loss: Callable[[int], torch.Tensor]) -> None:
+        tick = partial(self.training.progress, "Training on the paper's loss")
+        descend(parameters, loss, self.steps, plain=True, tick=tick)
+
+
+def _finite(net: Mlp) -> Mlp:
+    if not np.isfinite(net.weights).all():
+        raise NoSafeSetError(
+            "Training on the paper's loss diverged, as it does when h is large in the problem's "
+            "units. Use the default preset, which scales it."
+        )
+    return net

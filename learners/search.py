@@ -1,0 +1,114 @@
+"""A search for the states where a network is closest to failing its conditions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from learners.conditions import Conditions
+from learners.experience import spread
+from learners.mlp import Mlp
+from learners.outline import STEEPNESS
+from learners.setting import Setting, crossings
+from systems.arrays import Bools, Floats, Ints
+from systems.box import Box
+
+_BAND = 0.25  # Decrease is asked up to this value of q, so that S may move while it is trained.
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """Draws states in and around {net ≤ 0}, which lies in `box` if all is well."""
+
+    setting: Setting
+    box: Box
+    net: Mlp
+    rng: np.random.Generator
+
+    def boundary(self, count: int) -> Floats:
+        """`count` states near q = 0, or none if q is nowhere small."""
+        states = self._anywhere(2 * count)
+        states = states[self.net(states) < 0.9]
+        if not len(states):
+            return states
+        states = self.jitter(states[self.rng.integers(len(states), size=count)], 0.03)
+        return self._project(self._project(self._project(states)))
+
+    def worst(self, known: Conditions, count: int, keep: int) -> Conditions:
+        """About `keep` states for each condition, of those known and about `count` new ones.
+
+        They are the worst of their neighbourhoods, worst first.
+        """
+        fresh = np.vstack(
+            [self.jitter(self.boundary(count // 2), 0.004), self._anywhere(count // 2)]
+        )
+        found = known.take(self._concerned(known.moving), np.arange(len(known.excluded)))
+        scores = found.shortfalls(self.net)
+        for size in (0.04, 0.012, 0.003, None):
+            new = self.conditions(fresh)
+            found |= new
+            both = [
+                np.concatenate(pair) for pair in zip(scores, new.shortfalls(self.net), strict=True)
+            ]
+            moving = self._spaced(found.moving, both[0], keep)
+            excluded = self._spaced(found.excluded, both[1], keep // 2)
+            found, scores = found.take(moving, excluded), (both[0][moving], both[1][excluded])
+            if size:
+                seeds = np.vstack([found.moving[: count // 6], found.excluded[: count // 12]])
+                fresh = self.jitter(np.repeat(seeds, 2, axis=0), size)
+                fresh[::2] = self._project(fresh[::2])
+        return found
+
+    def conditions(self, states: Floats) -> Conditions:
+        """The conditions that concern these states, or the constraint's edge beside them."""
+        states = states[self.net(states) < 0.5]
+        within = self.setting.problem.states.clip(states)
+        return Conditions.at(self.setting, within[self._concerned(within)], self._excluded(states))
+
+    def jitter(self, states: Floats, size: float) -> Floats:
+        moves = self.net.frame.displacement(self.rng.normal(0, size, states.shape))
+        return self.setting.reach.clip(states + moves)
+
+    def _anywhere(self, count: int) -> Floats:
+        wide = spread(self.setting.reach, count // 5, self.rng)
+        return np.vstack([wide, spread(self.box, count - len(wide), self.rng)])
+
+    def _concerned(self, states: Floats) -> Ints:
+        return np.flatnonzero((self.net(states) < _BAND) & ~self._deep_in_terminal(states))
+
+    def _deep_in_terminal(self, states: Floats) -> Bools:
+        deep = self.setting.is_terminal(states)
+        if deep.any():
+            for move in self.net.frame.displacement(0.01 * np.eye(states.shape[1])):
+                deep &= self.setting.is_terminal(states + move)
+                deep &= self.setting.is_terminal(states - move)
+        return deep
+
+    def _excluded(self, states: Floats) -> Floats:
+        """Those states that break a constraint, and the constraint's edge just beyond others."""
+        excess, net = self.setting.excess, self.net
+        broken, close = states[excess(states) > 0], states[net(states) > -0.3]
+        slope = net.slope(close)
+        outward = net.frame.displacement(slope / (np.linalg.norm(slope, axis=1)[:, None] + 1e-9))
+        inner = self.setting.reach.clip(close - 0.03 * outward)
+        outer = self.setting.reach.clip(close + 0.03 * outward)
+        across = (excess(inner) <= 0) & (excess(outer) > 0)
+        edge = crossings(inner[across], outer[across], lambda x: excess(x) <= 0, 12)
+        return np.vstack([broken, edge])
+
+    def _project(self, states: Floats) -> Floats:
+        """One damped Newton step towards q = 0."""
+        slope = self.net.slope(states)
+        length = self.net(states) / (np.sum(slope**2, axis=1) + 0.05 * STEEPNESS**2)
+        moves = self.net.frame.displacement(length[:, None] * slope)
+        return self.setting.reach.clip(states - moves)
+
+    def _spaced(self, points: Floats, scores: Floats, keep: int) -> Ints:
+        """The rows that are worst in their cell: of cells that tile S's boundary, and finer ones."""
+        order = np.argsort(-scores, kind="stable")
+        places, dimension = self.net.frame(points[order]), points.shape[1]
+        coarse = (8 * dimension / keep) ** (1 / max(dimension - 1, 1))
+        chosen = []
+        for size, share in ((coarse, 0.7), (coarse / 4, 0.3)):
+            cells = np.floor(places / size).astype(np.int64) @ (1009 ** np.arange(dimension))
+            chosen.append(np.sort(np.unique(cells, return_index=True)[1])[: int(share * keep)])
+        return order[np.union1d(*chosen)]

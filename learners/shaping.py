@@ -1,0 +1,94 @@
+"""Fit q to its labels, and then bend it until it meets its conditions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from learners.conditions import Conditions
+from learners.least_squares import Descent
+from learners.mlp import Mlp
+from learners.outline import Labels
+from learners.recipe import Sizes
+from learners.search import Search
+from learners.setting import Setting
+from systems.arrays import Floats
+
+_SOFTEST, _STIFFEST = 5e-4, 5e-2  # The penalty's weight, times the margin.
+_LEAST_EXCLUSION = 0.005
+_GROWTH = 0.01  # Labels lie this far outside the estimate, so that S presses on its conditions.
+
+
+def fit(
+    labels: Labels,
+    sizes: Sizes,
+    steps: int,
+    rng: np.random.Generator,
+    tick: Callable[[float], None],
+) -> Mlp:
+    descent = Descent(Mlp.random(labels.frame, sizes.hidden, rng))
+    for step in range(steps):
+        tick(step / steps)
+        descent.step(*labels.batch(sizes.batch, 0, rng))
+    return descent.net
+
+
+@dataclass(frozen=True, eq=False)
+class Shaping:
+    """Least squares to the labels, with a penalty on the conditions that stiffens step by step."""
+
+    setting: Setting
+    labels: Labels
+    sizes: Sizes
+    margin: float
+    suspects: Floats  # States where an earlier network failed.
+    rng: np.random.Generator
+
+    def run(self, net: Mlp, steps: int, start: float, tick: Callable[[float], None]) -> Mlp:
+        """`start` is how stiff the penalty begins, from 0 to 1. It ends at 1, or a little above
+        while thorough searches still find the margin well short."""
+        descent = Descent(net, damping=0.1)
+        pool = self.thorough(net)
+        for step in range(steps):
+            tick(0.85 * step / steps)
+            stiffness = min(start + (1 - start) * step / (0.85 * steps), 1)
+            pool = self._step(descent, pool, stiffness)
+        for extra in range(4):
+            pool |= self.thorough(descent.net)
+            if all(
+                part.max(initial=-1) < -0.7 * self.margin for part in pool.shortfalls(descent.net)
+            ):
+                break
+            for _ in range(1 + steps // 8):
+                tick(0.85 + 0.15 * extra / 4)
+                pool = self._step(descent, pool, 1 + 0.05 * extra)
+        return descent.net
+
+    def thorough(self, net: Mlp) -> Conditions:
+        search = Search(self.setting, self.labels.box, net, self.rng)
+        pool = search.conditions(np.vstack([self.suspects, search.jitter(self.suspects, 0.003)]))
+        for _ in range(6):
+            pool = search.worst(pool, 2 * self.sizes.draws, self.sizes.pool)
+        return pool
+
+    def _step(self, descent: Descent, pool: Conditions, stiffness: float) -> Conditions:
+        """Take a step, and take it back if new states show that it did harm. Return the pool."""
+        margins = self.margin, max(self.margin, _LEAST_EXCLUSION)
+        weight = _SOFTEST * (_STIFFEST / _SOFTEST) ** stiffness
+        pool = replace(pool, margins=margins, weights=(weight / margins[0], weight / margins[1]))
+        before = descent.net
+        states, targets, weights = self.labels.batch(self.sizes.batch, _GROWTH, self.rng)
+        descent.step(states, targets, weights, pool)
+        search = Search(self.setting, self.labels.box, descent.net, self.rng)
+        found = search.worst(pool, self.sizes.draws, self.sizes.pool)
+        both = pool | found
+
+        def loss(net: Mlp) -> float:
+            misfit = np.mean((weights * (net(states) - targets)) ** 2)
+            return float(misfit + np.sum(np.maximum(both.values(net), 0) ** 2) / 2)
+
+        if loss(descent.net) <= loss(before):
+            return found
+        descent.net, descent.damping = before, 6 * descent.damping
+        worst = self.sizes.pool // 10
+        return pool | found.take(slice(worst), slice(worst // 2))
