@@ -8,21 +8,22 @@ the threshold. Whatever the search proposes is tested afresh.
 import math
 
 from certify.runtime.kernel import codes, tuning
+from certify.runtime.kernel.descent import prime
 from certify.runtime.kernel.interpreter import run
 from certify.runtime.kernel.machine import Machine
-from certify.runtime.kernel.search import clip, lowest, nearest
+from certify.runtime.kernel.search import lowest, nearest
 from certify.runtime.kernel.tape import LANES
+from certify.runtime.kernel.trials import clip
 from proofs.jit import inner
 from systems.arrays import Floats
 
 
 @inner
 def _value(machine: Machine, chosen: Floats) -> float:
-    """Q at an input, for the state that was last set."""
+    """Q at an input, for the state that was last set. It takes the first lane."""
     head, values = machine.heads[0], machine.values
     for index in range(len(chosen)):
-        for lane in range(LANES):
-            values[machine.axes[index].place + lane] = chosen[index]
+        values[machine.axes[index].place] = chosen[index]
     run(machine.code, machine.numbers, values, head.split, len(machine.code))
     return float(values[head.state_action])
 
@@ -110,6 +111,7 @@ def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, f
     head.iterations_left, head.queued = head.max_iterations, 0
     head.best_cost = head.least_value = math.inf
     if in_safe_set:
+        prime(machine)
         value = _value(machine, chosen)
         if _admitted(machine, chosen, value):
             return found, value

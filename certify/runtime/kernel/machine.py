@@ -26,7 +26,7 @@ def _record(integers: str, floats: str) -> np.dtype[Any]:
 HEAD = _record(
     # Places in `values` of q (-1 for a lone Q), Q and the terminal function (-1 for none). Then
     # the tape's split, the number of witness actions, the cap, and the search's counters.
-    "state state_action terminal split actions max_iterations iterations_left queued",
+    "state state_action terminal split actions max_iterations iterations_left queued primed",
     # `extent` is the input box's widest side, weighted. `tiny` is the least normal float.
     "level threshold extent tiny best_cost least_value",
 )
@@ -88,7 +88,7 @@ def build_machine(
     axes["low"], axes["high"], axes["weight"] = inputs.low, inputs.high, weights
     axes["rest"] = inputs.clip(np.zeros(len(inputs)))
 
-    seeds = spread(inputs, 33)
+    seeds = spread(inputs, 33 if np.count_nonzero(inputs.width) > 1 else 17)
     fresh = ~(seeds[:, None] == actions).all(axis=2).any(axis=1)
     return Machine(
         code=tape.code,

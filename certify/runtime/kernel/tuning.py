@@ -6,7 +6,7 @@ BLEND_ROUNDS = 20
 POLISH_ROUNDS = 8
 # The rest are shares of the input box's width.
 DIFFERENCE = 1e-7  # The step of a finite difference.
-INSIDE = 1e-5  # How far inside the boundary a descent aims.
-TOLERANCE = 5e-5  # A descent stops when it would gain less.
+INSIDE = 1e-4  # How far inside the boundary a descent aims.
+TOLERANCE = 3e-4  # A descent stops when it would gain less.
 RING_GAP = 2e-3  # How much nearer than the best input the ring lies.
 FARTHEST = 1e6  # A reference farther from the box is drawn in, so that squares stay finite.

@@ -1,0 +1,72 @@
+"""A million closed-loop steps and more, under hostile references, with proved certificates.
+
+python -m benchmarks.filter_safety [--quick]
+"""
+
+import argparse
+import itertools
+import sys
+from collections import Counter
+from pathlib import Path
+
+import certify
+from certify.simulation import simulate
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+POLICIES = ("bang-bang", "out-of-range", "boundary", "reckless")
+STEPS = 500
+
+
+def proved_examples() -> dict[str, certify.Certificate]:
+    """The examples' certificates, each proved in this run."""
+    results = {
+        name: certify.certify(
+            certify.load_problem(EXAMPLES / name / f"{name}.toml"),
+            rule="direct",
+            level=0,
+            threshold=0,
+        )
+        for name in ("cart", "rover")
+    }
+    learned = certify.Certificate.load(EXAMPLES / "double-integrator" / "certificate.sacbf")
+    results["learned double integrator"] = certify.check(learned)
+    for name, result in results.items():
+        if result.status != "proved":
+            sys.exit(f"{name} is {result.status}: {result.message}")
+    return {name: result.certificate for name, result in results.items()}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="a fiftieth of the steps")
+    runs = 2 if parser.parse_args().quick else 100
+    columns = ("steps", "corrected", "fallback", "uncertified", "violations", "runs", "unfiltered")
+    print(f"| plant | disturbance | {' | '.join(columns)} crashes |\n" + "|---" * 9 + "|")
+    total: Counter[str] = Counter()
+    seeds = itertools.count()
+    for name, certificate in proved_examples().items():
+        safety = certify.SafetyFilter(certificate)
+        disturbed = certificate.problem.disturbance.width.any()
+        for disturbance in ("none", "random", "extreme") if disturbed else ("none",):
+            found: Counter[str] = Counter()
+            for policy in POLICIES:
+                options = {"policy": policy, "disturbance": disturbance, "seed": next(seeds)}
+                comparison = simulate(safety, starts=runs, steps=STEPS, **options)
+                filtered = comparison.filtered
+                found.update(
+                    filtered.counts(),
+                    steps=int(filtered.lengths.sum()),
+                    uncertified=int((~filtered.certified[filtered.taken]).sum()),
+                    violations=int(filtered.violated.sum()),
+                    runs=runs,
+                    unfiltered=int(comparison.unfiltered.violated.sum()),
+                )
+            total.update(found)
+            cells = " | ".join(f"{found[key]:,}" for key in columns)
+            print(f"| {name} | {disturbance} | {cells} |", flush=True)
+    print(f"| all | | {' | '.join(f'{total[key]:,}' for key in columns)} |")
+    return int(total["violations"] + total["uncertified"] > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

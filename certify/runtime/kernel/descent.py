@@ -1,0 +1,161 @@
+"""A local descent to the nearest admitted input, by projecting on tangent planes of Q."""
+
+import math
+
+import numpy as np
+
+from certify.runtime.kernel import tuning
+from certify.runtime.kernel.machine import Machine
+from certify.runtime.kernel.tape import LANES
+from certify.runtime.kernel.trials import clip, enqueue, flush
+from proofs.jit import inner
+
+
+@inner
+def _queue_nudged(machine: Machine, first: int) -> None:
+    """Queue the point, nudged along one axis after another. Axis -1 leaves it as it is."""
+    axes = machine.axes
+    for moved in range(first, min(first + LANES, len(axes))):
+        for axis in axes:
+            axis.trial = axis.point
+        if moved >= 0:
+            axis = axes[moved]
+            nudge = tuning.DIFFERENCE * (axis.high - axis.low)
+            axis.trial += nudge if axis.point + nudge <= axis.high else -nudge
+        enqueue(machine)
+
+
+@inner
+def prime(machine: Machine) -> None:
+    """Fill the lanes for the first iteration, so that the test of the centre computes it too."""
+    for axis in machine.axes:
+        axis.point = axis.centre
+    _queue_nudged(machine, np.int64(-1))
+    machine.heads[0].queued = 0
+
+
+@inner
+def _linearise(machine: Machine) -> tuple[float, float]:
+    """Set the slopes of Q at the point. Returns Q − threshold, and step · (change of slope)."""
+    head, axes, values = machine.heads[0], machine.axes, machine.values
+    value = bend = 0.0
+    for first in range(-1, len(axes), LANES):
+        count = min(LANES, len(axes) - first)
+        _queue_nudged(machine, first)
+        flush(machine)
+        for lane in range(count):
+            if first + lane < 0:
+                value = values[head.state_action]
+                continue
+            axis = axes[first + lane]
+            nudge = values[axis.place + lane] - axis.point
+            slope = (values[head.state_action + lane] - value) / nudge if nudge != 0.0 else 0.0
+            bend += axis.step * (slope - axis.tangent)
+            axis.former, axis.tangent, axis.slope = axis.slope, slope, slope
+    return value - head.threshold, bend
+
+
+@inner
+def _shift(machine: Machine, share: float, push: float) -> float:
+    """Set the trial: `share` of the way to the reference, and `push` down the slope, in the box.
+
+    Returns the change in Q that the slopes predict.
+    """
+    change = 0.0
+    for axis in machine.axes:
+        aim = axis.point + share * (axis.reference - axis.point)
+        axis.trial = clip(aim - push * axis.slope / axis.weight, axis.low, axis.high)
+        change += axis.slope * (axis.trial - axis.point)
+    return change
+
+
+@inner
+def _project(machine: Machine, share: float, excess: float) -> float:
+    """Shift with the least push that removes `excess`, and return it; 0 if none is enough.
+
+    The predicted Q falls with the push, and is linear between the pushes at which a coordinate
+    meets a limit.
+    """
+    weak, left = 0.0, excess + _shift(machine, share, 0.0)
+    if left <= 0.0:
+        return 0.0
+    strong, over = math.inf, 0.0
+    for index in range(2 * len(machine.axes)):
+        axis = machine.axes[index // 2]
+        aim = axis.point + share * (axis.reference - axis.point)
+        push = (aim - (axis.high if index % 2 else axis.low)) * axis.weight / axis.slope
+        if weak < push < strong:
+            remaining = excess + _shift(machine, share, push)
+            if remaining > 0.0:
+                weak, left = push, remaining
+            else:
+                strong, over = push, remaining
+    push = weak + (strong - weak) * left / (left - over) if strong < math.inf else weak
+    _shift(machine, share, push)
+    return push if strong < math.inf else 0.0
+
+
+@inner
+def _project_on_both(
+    machine: Machine, share: float, excess: float, carried: float
+) -> tuple[float, float]:
+    """Project on the tangent plane and on the last step's plane, whose excess is `carried`.
+
+    That finds the tip of a wedge, about which one plane would zigzag. It is a projection on the
+    right blend of the two. Returns the push, and the blend's excess.
+    """
+    weak, strong, mix, push = 0.0, 1.0, 0.0, 0.0
+    for _ in range(tuning.BLEND_ROUNDS):
+        push = _project(machine, share, excess + mix * (carried - excess))
+        new, old = excess, carried
+        for axis in machine.axes:
+            new += axis.tangent * (axis.trial - axis.point)
+            old += axis.former * (axis.trial - axis.point)
+        if mix == 0.0 and not (carried <= excess and old > max(new, 0.0)):
+            break
+        weak, strong = (mix, strong) if old > new else (weak, mix)
+        mix = 0.5 * (weak + strong)
+        for axis in machine.axes:
+            axis.slope = axis.tangent + mix * (axis.former - axis.tangent)
+    return push, excess + mix * (carried - excess)
+
+
+@inner
+def descend(machine: Machine, reach: float) -> None:
+    """Sequential quadratic programming from the point, with a secant estimate of curvature.
+
+    No step is longer than `reach`, which shrinks whenever the path turns back.
+    """
+    head, axes = machine.heads[0], machine.axes
+    multiplier = length = size = carried = 0.0
+    for axis in axes:
+        axis.step = axis.slope = axis.tangent = 0.0
+    for _ in range(tuning.DESCENT_STEPS):
+        excess, bend = _linearise(machine)
+        scale = 0.0
+        for axis in axes:
+            scale += abs(axis.slope) * (axis.high - axis.low)
+        if head.iterations_left <= 0 or not 0.0 < scale < math.inf:
+            return
+        share = length / (length + multiplier * bend) if multiplier * bend > 0.0 else 1.0
+        push, carried = _project_on_both(machine, share, excess + tuning.INSIDE * scale, carried)
+        multiplier = push / share
+        gain = distance = turn = wanted = 0.0
+        for axis in axes:
+            move, away = axis.trial - axis.point, axis.point - axis.reference
+            gain -= axis.weight * move * (away + 0.5 * move)
+            distance += axis.weight * away * away
+            turn += axis.weight * move * axis.step
+            if move != 0.0:
+                wanted = max(wanted, abs(move) / (axis.high - axis.low))
+        settled = excess <= 0.0 and gain <= tuning.TOLERANCE * head.extent * math.sqrt(distance)
+        if settled or wanted < tuning.DIFFERENCE:
+            return
+        if turn < 0.0:
+            reach = max(0.6 * size, 10.0 * tuning.INSIDE)
+        size, length = min(wanted, reach), 0.0
+        for axis in axes:
+            axis.step = (axis.trial - axis.point) * size / wanted
+            axis.point = clip(axis.point + axis.step, axis.low, axis.high)
+            length += axis.weight * axis.step * axis.step
+            carried += axis.slope * axis.step
