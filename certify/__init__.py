@@ -17,6 +17,8 @@ if not getattr(systems, "IS_SACBF", False):
 
 if TYPE_CHECKING:
     from certify.certificate import Certificate
+    from certify.certifying import certify
+    from certify.checker import check
     from certify.export import export_c
     from certify.result import Result
     from certify.runtime.monitor import Alarm, Monitor
@@ -39,6 +41,8 @@ __all__ = [
     "Result",
     "SafetyFilter",
     "Status",
+    "certify",
+    "check",
     "export_c",
     "load_log",
     "load_network",

@@ -8,9 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.findings import Finding
+from certify.result import Result
 from certify.terms import Allowance, Terms
+from systems.arrays import Floats
 from systems.files import PathLike
 from systems.problem import Barrier, Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Rows of (state, input, next state). If `logged`, each next state includes a disturbance."""
+
+    table: Floats
+    logged: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -26,6 +36,7 @@ class Certificate:
     allowance: Allowance
     safe_state: tuple[float, ...]  # A state in S and outside the terminal set.
     trees: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)  # By obligation.
+    samples: Samples | None = None  # What a proof from a Jacobian bound rests on.
     # What follows is for people. No guarantee rests on it.
     findings: tuple[Finding, ...] = ()
     epsilon_lower: float | None = None
@@ -37,6 +48,27 @@ class Certificate:
     def barrier(self) -> Barrier:
         assert self.problem.barrier is not None
         return self.problem.barrier
+
+    @property
+    def guarantee(self) -> str:
+        """In a sentence or two, what the certificate claims."""
+        from certify.wording import guarantee
+
+        return guarantee(self)
+
+    def result(self, message: str | None = None) -> Result:
+        """What the certificate says of itself, as a result. This checks nothing."""
+        return Result(
+            status=self.status,
+            message=message or self.guarantee,
+            problem=self.problem,
+            terms=self.terms,
+            findings=self.findings,
+            epsilon_lower=self.epsilon_lower,
+            slack=self.slack,
+            safe_fraction=self.safe_fraction,
+            certificate=self,
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the certificate, atomically."""

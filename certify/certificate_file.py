@@ -5,9 +5,9 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from certify.certificate import Certificate
+from certify.certificate import Certificate, Samples
 from certify.findings import Finding
-from certify.terms import Allowance, Terms, theorem_terms
+from certify.terms import Allowance, Terms, require_consistent
 from systems.archive import Arrays, read_archive, write_archive
 from systems.building import build_problem, located
 from systems.document import read_document
@@ -46,13 +46,14 @@ class _Manifest(_Record):
     provenance: dict[str, str]
     problem: dict[str, Any]
     networks: dict[str, _StoredNetwork]
+    samples: Literal["simulated", "logged"] | None = None
 
 
 # The fields that a Certificate and its manifest hold in the same form.
 _SHARED = [
     name
     for name in _Manifest.model_fields
-    if name not in ("format", "version", "problem", "networks")
+    if name not in ("format", "version", "problem", "networks", "samples")
 ]
 
 
@@ -69,6 +70,9 @@ def write_certificate(certificate: Certificate, path: PathLike) -> None:
         networks=networks,
         **{name: getattr(certificate, name) for name in _SHARED},
     )
+    if certificate.samples:
+        manifest.samples = "logged" if certificate.samples.logged else "simulated"
+        arrays["samples"] = certificate.samples.table
     write_archive(path, manifest.model_dump(mode="json"), arrays)
 
 
@@ -85,14 +89,17 @@ def read_certificate(path: PathLike) -> Certificate:
         networks = {name: _network(name, kept, arrays) for name, kept in manifest.networks.items()}
     problem = build_problem(document, networks, str(path))
     with located(f"{path}: is damaged"):
-        _check_fit(manifest, problem)
+        require_consistent(manifest.terms, manifest.allowance, problem.barrier)
+        if len(manifest.safe_state) != len(problem.states):
+            raise InputError("its safe state has the wrong length. Certify again.")
+        samples = _samples(manifest, problem, arrays)
     trees = {
         name.removeprefix("trees/"): array
         for name, array in arrays.items()
         if name.startswith("trees/") and array.dtype == np.int32
     }
     shared = {name: getattr(manifest, name) for name in _SHARED}
-    return Certificate(problem=problem, trees=trees, **shared)
+    return Certificate(problem=problem, trees=trees, samples=samples, **shared)
 
 
 def _network(name: str, stored: _StoredNetwork, arrays: Arrays) -> Network:
@@ -102,23 +109,10 @@ def _network(name: str, stored: _StoredNetwork, arrays: Arrays) -> Network:
         return Network(stored.inputs, node, stored.notes)
 
 
-def _check_fit(manifest: _Manifest, problem: Problem) -> None:
-    """Refuse a manifest whose parts contradict one another."""
-    barrier, terms, allowance = problem.barrier, manifest.terms, manifest.allowance
-    if barrier is None:
-        raise InputError("its problem has no barrier. Certify again.")
-    if len(manifest.safe_state) != len(problem.states):
-        raise InputError("its safe state has the wrong length. Certify again.")
-    if min(allowance.state_action, allowance.state, allowance.terminal) < 0:
-        raise InputError("its rounding allowance is negative. Certify again.")
-    if terms.rule == "direct":
-        fits = terms.epsilon is None
-    else:
-        fits = (
-            barrier.is_cbf == (terms.rule == "theorem1")
-            and barrier.beta is not None
-            and terms.epsilon is not None
-            and terms == theorem_terms(terms.rule, barrier.beta, terms.epsilon)
-        )
-    if not fits:
-        raise InputError("its κ and level do not follow from its rule, β and ε. Certify again.")
+def _samples(manifest: _Manifest, problem: Problem, arrays: Arrays) -> Samples | None:
+    if manifest.samples is None:
+        return None
+    numbers, width = arrays.get("samples"), 2 * len(problem.states) + len(problem.inputs)
+    if numbers is None or numbers.dtype != np.float64 or len(numbers) % width:
+        raise InputError("its samples do not fit its problem. Certify again.")
+    return Samples(numbers.reshape(-1, width), manifest.samples == "logged")

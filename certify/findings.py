@@ -5,6 +5,18 @@ from typing import Literal
 
 OBLIGATIONS = ("nonempty", "contained", "expert_in_bounds", "feasible", "invariant", "closed")
 
+# What each finding is about. The last two are not obligations of the theory.
+MEANINGS = {
+    "nonempty": "the safe set holds a state",
+    "contained": "every state of the safe set meets the constraints",
+    "expert_in_bounds": "the witness input is within the input limits",
+    "feasible": "the filter admits an input at every state of the safe set",
+    "invariant": "every admitted input leads back into the safe set",
+    "closed": "every admitted input keeps the state in the domain",
+    "rounding": "the filter's rounding error is within its allowance",
+    "trajectory": "a closed-loop run through the filter meets the constraints",
+}
+
 Values = dict[str, float]
 
 
@@ -53,3 +65,4 @@ class Finding:
     open_share: float = 0.0  # Of the obligation's volume.
     open_boxes: tuple[dict[str, tuple[float, float]], ...] = ()  # A sample of what is open.
     statistics: Statistics | None = None
+    note: str = ""  # Why it is unknown, if there is a reason besides the budget.

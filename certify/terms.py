@@ -6,8 +6,10 @@ from fractions import Fraction
 from typing import Literal
 
 from systems.errors import InputError
+from systems.problem import Barrier
 
 Rule = Literal["theorem1", "theorem2", "direct"]
+RULE_NAMES = {"theorem1": "Theorem 1", "theorem2": "Theorem 2", "direct": "the direct rule"}
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,26 @@ def theorem_terms(rule: Rule, beta: float, epsilon: float) -> Terms:
         raise InputError(f"epsilon is {epsilon}. Use a finite number that is not negative.")
     level, kappa = (float(rate * Fraction(epsilon)) for rate in rates(rule, beta))
     return Terms(rule, level, kappa, epsilon)
+
+
+def require_consistent(terms: Terms, allowance: Allowance, barrier: Barrier | None) -> None:
+    """Refuse the numbers of a certificate if they contradict one another, or the theorems."""
+    if barrier is None:
+        raise InputError("its problem has no barrier. Certify again.")
+    errors = allowance.state_action, allowance.state, allowance.terminal
+    if not all(0 <= error <= 1e60 for error in errors):
+        raise InputError("its rounding allowance is out of range. Certify again.")
+    if terms.rule == "direct":
+        fits = terms.epsilon is None and abs(terms.level) <= 1e60 and abs(terms.kappa) <= 1e60
+    else:
+        fits = (
+            terms.rule == ("theorem1" if barrier.is_cbf else "theorem2")
+            and barrier.beta is not None
+            and terms.epsilon is not None
+            and terms == theorem_terms(terms.rule, barrier.beta, terms.epsilon)
+        )
+    if not fits:
+        raise InputError("its κ and level do not follow from its rule, β and ε. Certify again.")
 
 
 def round_down(exact: Fraction) -> float:

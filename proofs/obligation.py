@@ -1,9 +1,10 @@
 """The one form of statement that is proved, refuted or sampled."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 from systems.evaluation import Function
 from systems.graph import Node
+from systems.storage import Packed, pack, unpack
 
 
 class Choices(Protocol):
@@ -24,6 +26,10 @@ class Choices(Protocol):
 
     def choose(self, points: Floats) -> Ints:
         """A promising row for each point of the obligation's box. Any row would be sound."""
+        ...
+
+    def alternatives(self, points: Floats) -> Floats:
+        """[points, k, names]. A point is a counterexample if k > 0 and it fails with all k rows."""
         ...
 
 
@@ -42,12 +48,23 @@ class Cheapest:
         costs = self.cost(np.hstack(rows)).reshape(len(points), len(self.table))
         return np.asarray(np.argmin(np.where(np.isfinite(costs), costs, np.inf), axis=1))
 
+    def alternatives(self, points: Floats) -> Floats:
+        return np.broadcast_to(self.table, (len(points), *self.table.shape))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _cheapest, (self.names, self.table, pack(self.cost.outputs), self.cost.names)
+
+
+def _cheapest(names: tuple[str, ...], table: Floats, cost: Packed, of: tuple[str, ...]) -> Cheapest:
+    return Cheapest(names, table, Function(unpack(cost), of))
+
 
 @dataclass(frozen=True, eq=False)
 class Obligation:
     """At every point of `box` where all `premises` are <= 0, all `claims` are defined and <= 0.
 
-    With `choices`, some row of their table must make that true.
+    With `choices`, some row of their table must make that true. The last `held` variables of the
+    box are never split, so one row must serve all their values.
     """
 
     name: str
@@ -55,10 +72,15 @@ class Obligation:
     premises: tuple[Node, ...]
     claims: tuple[Node, ...]
     choices: Choices | None = None
+    held: int = 0
 
     @property
     def outputs(self) -> tuple[Node, ...]:
         return self.premises + self.claims
+
+    @property
+    def splittable(self) -> int:
+        return len(self.box) - self.held
 
     @property
     def choice_names(self) -> tuple[str, ...]:
@@ -72,13 +94,17 @@ class Obligation:
     def choose(self, points: Floats) -> Ints:
         return self.choices.choose(points) if self.choices else np.zeros(len(points), np.int64)
 
+    def alternatives(self, points: Floats) -> Floats:
+        return self.choices.alternatives(points) if self.choices else np.empty((len(points), 1, 0))
+
     @cached_property
     def function(self) -> Function:
         return Function(self.outputs, self.box.names + self.choice_names)
 
     def with_choices(self, points: Floats) -> Floats:
         """The points with their chosen rows appended, as `function` takes them."""
-        return np.hstack([points, self.table[self.choose(points)]])
+        rows = self.choose(points)  # First, since choosing may add to the table.
+        return np.hstack([points, self.table[rows]])
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """The largest premise and the largest claim at each point, in plain floating point."""
@@ -89,10 +115,22 @@ class Obligation:
     @cached_property
     def digest(self) -> str:
         """Differs between any two obligations that state different things."""
-        shape = repr((self.box.names, self.choice_names, len(self.premises))).encode()
+        shape = repr((self.box.names, self.choice_names, len(self.premises), self.held)).encode()
         arrays = (array.tobytes() for array in (self.box.low, self.box.high, self.table))
         parts = [shape, *arrays, *(node.digest for node in self.outputs)]
         return hashlib.sha256(b"".join(parts)).hexdigest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Graphs travel to a cluster as plain data, and are interned again there."""
+        parts = self.name, self.box, pack(self.outputs), len(self.premises), self.choices, self.held
+        return _obligation, parts
+
+
+def _obligation(
+    name: str, box: Box, outputs: Packed, premises: int, choices: Choices | None, held: int
+) -> Obligation:
+    nodes = tuple(unpack(outputs))
+    return Obligation(name, box, nodes[:premises], nodes[premises:], choices, held)
 
 
 class Verdicts(NamedTuple):
@@ -107,6 +145,14 @@ class Verdicts(NamedTuple):
 class Bounder(Protocol):
     """A back end, prepared for one obligation."""
 
+    @property
+    def batch(self) -> int:
+        """How many boxes it should be given at once."""
+        ...
+
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         """Bound the boxes [low[i], high[i]], each with row rows[i] of the obligation's table."""
         ...
+
+
+Backend = Callable[[Obligation], Bounder]

@@ -17,6 +17,7 @@ from systems.graph import Node
 _ELEMENTS = 1536  # Boxes times the widest layer in one pass: long loops that still fit the cache.
 _MOST_BOXES = 128
 _MOST_FLOATS = 2**24
+_BATCH_FLOATS = 2**23  # The storage that one batch writes in all, which takes about 20 ms.
 
 _local = threading.local()
 
@@ -52,6 +53,12 @@ class Encloser:
         least, most, _ = self.run(low, high, np.empty((len(low), 0)))
         return least, most
 
+    def at(self, points: Floats) -> tuple[Floats, Floats]:
+        """The same for a tape with no free variable, at rows of its parameters."""
+        nothing = np.empty((len(points), 0))
+        least, most, _ = self.run(nothing, nothing, points)
+        return least, most
+
     def run(
         self,
         low: Floats,
@@ -81,15 +88,6 @@ class Encloser:
         return least[:count], most[:count], verdicts
 
 
-def enclose_points(
-    outputs: Sequence[Node], names: Sequence[str], points: Floats
-) -> tuple[Floats, Floats]:
-    """Bounds on the exact values at points."""
-    nothing = np.empty((len(points), 0))
-    least, most, _ = Encloser(outputs, (), names).run(nothing, nothing, points)
-    return least, most
-
-
 class TaylorBounder:
     """Decides boxes of one obligation, with outward rounding."""
 
@@ -101,6 +99,8 @@ class TaylorBounder:
         parameters = [*names[~self._free], *obligation.choice_names]
         self._encloser = Encloser(obligation.outputs, list(names[self._free]), parameters)
         self._obligation = obligation
+        passes = self._encloser.boxes
+        self.batch = passes * max(1, min(_BATCH_FLOATS // self._encloser.tape.size, 8192) // passes)
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))
         self._entangled = any(node.args and node.op != "concat" for node in shared)
 

@@ -1,0 +1,184 @@
+"""`certify`: from a problem with a barrier to a verdict."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from certify.conditions import conditions
+from certify.options import Options
+from certify.proving.allowance import find_allowance
+from certify.proving.budget import Budget
+from certify.proving.checkpoint import Ledger, fingerprint
+from certify.proving.direct import direct_search
+from certify.proving.epsilon import EpsilonSearch
+from certify.proving.outcome import Outcome
+from certify.proving.plants import Plant, known_plant
+from certify.proving.prover import Prover
+from certify.result import Result
+from certify.terms import Rule
+from certify.verdict import conclude
+from proofs.obligation import Backend
+from proofs.taylor.bounder import TaylorBounder
+from proofs.workers import Workers, threads
+from systems.errors import InputError
+from systems.files import PathLike
+from systems.problem import Problem
+from systems.progress import Progress, silent
+
+
+def certify(
+    problem: Problem,
+    *,
+    plant: Any = None,
+    method: str | None = None,
+    rule: str = "theorem",
+    epsilon: float | None = None,
+    level: float | None = None,
+    threshold: float | None = None,
+    largest: bool = False,
+    backend: str = "native",
+    time_limit: float | None = 3600.0,
+    max_boxes: int | None = None,
+    falsify: bool = True,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    confidence: float = 0.99,
+    samples: int | None = None,
+    max_violation_rate: float | None = None,
+    trajectories: int = 0,
+    horizon: int = 200,
+    policy: Any = "reckless",
+    progress: Progress = silent,
+) -> Result:
+    """Prove, refute or test the problem's barrier. Bad input raises an InputError.
+
+    plant       A simulator, or a log from `load_log`, in place of the problem's equations.
+    method      "bounds" or "sampling". By default bounds, unless the plant allows no proof.
+    rule        "theorem" or "direct".
+    epsilon     The ε to certify. By default the least is searched for, or with `largest` the
+                greatest, which has the largest safe set. `epsilon` is then the least to try.
+    level, threshold
+                The direct rule's terms. Whichever is not given is searched for.
+    backend     "native", or "auto_lirpa", whose boxes are closed again natively.
+    time_limit, max_boxes
+                The budget, in seconds and in boxes. None is no limit.
+    falsify     Whether to follow gradients toward counterexamples. Points are tried regardless.
+    workers, scheduler
+                Threads on this machine, or the address of a dask.distributed scheduler.
+    checkpoint, resume
+                A file to save the work in as it goes, and whether to go on from it.
+    confidence, samples, max_violation_rate
+                For sampling: the confidence of all bounds together, the samples for each
+                obligation, and a violation rate to reach and to tolerate.
+    trajectories, horizon, policy
+                For sampling: also test that many closed-loop runs of `horizon` steps.
+    progress    Called with the name of a task and the share of it that is done.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"certify takes a Problem, not {problem!r:.60}. Use load_problem(path).")
+    provable = plant is None or problem.jacobian is not None
+    options = Options(
+        method=method or ("bounds" if provable else "sampling"),
+        rule=rule,
+        epsilon=epsilon,
+        level=level,
+        threshold=threshold,
+        largest=largest,
+        backend=backend,
+        time_limit=time_limit,
+        max_boxes=max_boxes,
+        falsify=falsify,
+        seed=seed,
+        workers=workers,
+        scheduler=scheduler,
+        checkpoint=checkpoint,
+        resume=resume,
+        confidence=confidence,
+        samples=samples,
+        max_violation_rate=max_violation_rate,
+        trajectories=trajectories,
+        horizon=horizon,
+        policy=policy,
+    )
+    chosen = options.rule_for(problem)
+    known = known_plant(problem, plant, options)
+    with _workers(options) as pool:
+        return _certify(known, options, chosen, pool, progress)
+
+
+def _certify(
+    plant: Plant, options: Options, rule: Rule, pool: Workers, progress: Progress
+) -> Result:
+    problem, backend = plant.problem, _backend(options.backend)
+    progress("preparing the kernel, which compiles on first use", 0.0)
+    allowance, rounding, rounding_tree = find_allowance(problem, pool)
+    wanted = conditions(problem, rule, plant.successor)
+    ledger = Ledger(fingerprint(wanted.values()), options.checkpoint)
+    if options.resume:
+        ledger.load(wanted)
+    seconds = math.inf if options.time_limit is None else options.time_limit
+    budget = Budget(seconds, options.max_boxes or math.inf)
+    prover = Prover(
+        problem,
+        wanted,
+        allowance,
+        backend,
+        pool,
+        ledger,
+        budget,
+        options.falsify,
+        options.seed,
+        progress,
+    )
+    if options.method == "sampling":
+        from certify.sampling.trials import test_by_sampling
+
+        outcome = test_by_sampling(prover, plant, options)
+    else:
+        outcome = _search(prover, plant, options, rule)
+    if budget.interrupted:
+        outcome = outcome._replace(remark=f"The search was interrupted. {outcome.remark}".strip())
+    attempt = outcome.attempt
+    outcome = outcome._replace(
+        attempt=replace(attempt, findings=attempt.findings | {"rounding": rounding})
+    )
+    trees, samples = plant.evidence(attempt.trees | {"rounding": rounding_tree})
+    result = conclude(problem, options, outcome, allowance, trees, samples)
+    if result.status == "unknown" or budget.interrupted:
+        ledger.save()
+    return result
+
+
+def _search(prover: Prover, plant: Plant, options: Options, rule: Rule) -> Outcome:
+    terms = options.fixed_terms(prover.problem)
+    if terms is not None:
+        attempt = prover.attempt(terms, prover.budget, thorough=True)
+        return Outcome(attempt, refuted=attempt.refuted)
+    if rule == "direct":
+        return direct_search(prover, options.level, options.threshold)
+    return EpsilonSearch(prover, rule, largest=options.largest, floor=options.epsilon or 0.0).run()
+
+
+def _backend(name: str) -> Backend:
+    if name == "native":
+        return TaylorBounder
+    from proofs.crown import crown_backend
+
+    return crown_backend()
+
+
+@contextmanager
+def _workers(options: Options) -> Iterator[Workers]:
+    with threads(options.workers) as local:
+        if options.scheduler is None:
+            yield local
+        else:
+            from proofs.cluster import cluster
+
+            with cluster(options.scheduler) as remote:
+                yield remote

@@ -1,0 +1,155 @@
+"""Prove a certificate again from its file alone.
+
+Nothing in the file is believed but the problem itself. The obligations are built afresh from the
+problem and the terms, and each stored tree is replayed against its obligation. There is no search.
+"""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from certify import successor
+from certify.certificate import Certificate
+from certify.conditions import Condition, conditions, ideal, is_safe_state, padded, rounding
+from certify.examples import counterexample
+from certify.findings import MEANINGS, Finding
+from certify.identity import difference
+from certify.result import Result
+from certify.successor import Successor
+from certify.terms import require_consistent
+from certify.volume import safe_fraction
+from proofs.obligation import Obligation
+from proofs.points import Judge
+from proofs.replay import replay
+from proofs.workers import Threads, threads
+from systems.arrays import Floats, Ints
+from systems.errors import InputError
+from systems.files import PathLike, located
+from systems.problem import Problem
+from systems.progress import Progress, silent
+
+
+def check(
+    certificate: Certificate | PathLike,
+    *,
+    problem: Problem | None = None,
+    workers: int | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """The certificate's own status if it holds, and otherwise `refuted` or `unknown`.
+
+    A certificate that is damaged, or is not for `problem`, raises an InputError.
+    """
+    if not isinstance(certificate, Certificate):
+        certificate = Certificate.load(certificate)
+    own, terms = certificate.problem, certificate.terms
+    with located(own.source):
+        require_consistent(terms, certificate.allowance, own.barrier)
+        if problem is not None and (differs := difference(own, problem)):
+            raise InputError(f"is not for {problem.source}: {differs}. Certify that problem.")
+        wanted = conditions(own, terms.rule, _successor(certificate))
+    limits = padded(terms, certificate.barrier.beta, certificate.allowance)
+
+    found = {"expert_in_bounds": Finding("expert_in_bounds", "proved", "point")}
+    found["nonempty"] = Finding("nonempty", "proved", "point")
+    if not is_safe_state(own, limits, certificate.safe_state):
+        found["nonempty"] = Finding("nonempty", "unknown", "point", note="its state is not safe")
+    with threads(workers) as pool:
+        replayed = partial(_replayed, certificate, pool, progress)
+        found["rounding"] = replayed(rounding(own, certificate.allowance), None)
+        for name, condition in wanted.items():
+            if certificate.status == "proved" or name in certificate.trees:
+                found[name] = replayed(condition.at(limits), condition)
+            else:
+                from certify.sampling.retesting import retest
+
+                found[name] = retest(certificate, condition)
+    return _result(certificate, found, problem)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stored:
+    """Samples for a replay, whose trees say which row each leaf uses."""
+
+    names: tuple[str, ...]
+    table: Floats
+
+    def choose(self, points: Floats) -> Ints:
+        raise NotImplementedError("A replay chooses nothing.")
+
+    def alternatives(self, points: Floats) -> Floats:
+        return np.empty((len(points), 0, len(self.names)))
+
+
+def _successor(certificate: Certificate) -> Successor:
+    problem, samples = certificate.problem, certificate.samples
+    if problem.dynamics is not None and samples is None:
+        return successor.from_equations(problem)
+    if certificate.status == "statistical":
+        return successor.observed(problem, logged=False)
+    if samples is None or problem.jacobian is None or problem.dynamics is not None:
+        raise InputError("needs either equations, or samples and a Jacobian bound. Certify again.")
+    pairs = problem.states * problem.inputs
+    if not (
+        pairs.contains(samples.table[:, : len(pairs)]).all() and np.isfinite(samples.table).all()
+    ):
+        raise InputError("has a sample outside the domain or the input box. Certify again.")
+    stored = _Stored(successor.sample_names(problem), samples.table)
+    return successor.from_samples(problem, stored, logged=samples.logged)
+
+
+def _replayed(
+    certificate: Certificate,
+    pool: Threads,
+    progress: Progress,
+    obligation: Obligation,
+    condition: Condition | None,
+) -> Finding:
+    name, began = obligation.name, time.monotonic()
+    if (codes := certificate.trees.get(name)) is None:
+        return Finding(name, "unknown", "bounds", open_share=1.0, note="it has no tree")
+    gap = replay(obligation, codes, pool, partial(progress, f"checking {name}"))
+    if gap is None:
+        leaves = int(np.count_nonzero(codes >= 0))
+        return Finding(name, "proved", "bounds", leaves, time.monotonic() - began)
+    if condition is not None:  # The faulty leaves may show that the claim is false.
+        points = np.vstack([0.5 * (gap.low + gap.high), gap.low, gap.high])
+        for point in points[Judge(condition.at(ideal(certificate.terms))).violated(points)][:1]:
+            example = counterexample(certificate.problem, condition, point)
+            return Finding(name, "refuted", "point", counterexample=example, note=gap.reason)
+    return Finding(name, "unknown", "bounds", open_share=1.0, note=gap.reason)
+
+
+def _result(certificate: Certificate, found: dict[str, Finding], problem: Problem | None) -> Result:
+    stored = {finding.name: finding for finding in certificate.findings}
+    findings = tuple(
+        replace(found[name], margin=stored.get(name, found[name]).margin)
+        for name in MEANINGS
+        if name in found
+    )
+    fraction = safe_fraction(certificate.problem, certificate.terms.level)
+    if faulty := [each for each in findings if each.status not in ("proved", certificate.status)]:
+        worst = min(faulty, key=lambda each: each.status != "refuted")
+        where = f", and it fails at {worst.counterexample}" if worst.counterexample else ""
+        return Result(
+            status="refuted" if worst.status == "refuted" else "unknown",
+            message=f"The certificate does not establish `{worst.name}`: {worst.note}{where}. "
+            "Do not use it. Certify again.",
+            problem=certificate.problem,
+            terms=certificate.terms,
+            findings=findings,
+            failed=worst.name,
+            counterexample=worst.counterexample,
+            safe_fraction=fraction,
+        )
+    sentences = [certificate.guarantee, *sorted({each.note for each in findings if each.note})]
+    if problem is not None:
+        sentences.append(f"It is for the very networks and equations of {problem.source}.")
+    if "trajectory" in stored:
+        findings += (stored["trajectory"],)
+        sentences.append("The closed-loop runs were not repeated.")
+    return replace(
+        certificate.result(" ".join(sentences)), findings=findings, safe_fraction=fraction
+    )

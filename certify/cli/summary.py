@@ -1,0 +1,55 @@
+"""A result as text for a terminal."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from certify.findings import Finding
+    from certify.result import Result
+
+
+def summarise(result: "Result") -> str:
+    message = textwrap.fill(result.message, 88, break_long_words=False, break_on_hyphens=False)
+    lines = [f"{result.problem.name}: {result.status.upper()}", message, ""]
+    lines += [
+        f"  {each.name:<17}{each.status:<12}{_evidence(each)}".rstrip() for each in result.findings
+    ]
+    lines += ["", *(f"  {label:<17}{value}" for label, value in _numbers(result).items())]
+    if region := _open_region(result):
+        lines += ["", f"  The open boxes of `{result.failed}` lie around {region}"]
+    return "\n".join(lines)
+
+
+def _evidence(finding: "Finding") -> str:
+    if statistics := finding.statistics:
+        return (
+            f"{statistics.violations:,} of {statistics.samples:,} failed; rate <= "
+            f"{statistics.clopper_pearson:.3g} (Hoeffding {statistics.hoeffding:.3g})"
+        )
+    if finding.counterexample:
+        return f"at {finding.counterexample}"
+    boxes = f"{finding.boxes:,} box{'es' * (finding.boxes != 1)}" if finding.boxes else ""
+    if finding.status == "unknown" and boxes:
+        return f"{100 * finding.open_share:.3g}% open after {boxes}"
+    return boxes
+
+
+def _numbers(result: "Result") -> dict[str, str]:
+    values = {
+        "ε" if result.certificate else "ε tried": result.epsilon,
+        "ε lower bound": result.epsilon_lower,
+        "κ": result.kappa,
+        "level": result.level,
+        "tightening": result.tightening,
+        "slack": result.slack,
+    }
+    numbers = {label: f"{value:.6g}" for label, value in values.items() if value is not None}
+    if result.safe_fraction is not None:
+        numbers["safe set"] = f"{result.safe_fraction:.1%} of the constraint set"
+    return numbers
+
+
+def _open_region(result: "Result") -> str:
+    boxes = [b for each in result.findings if each.name == result.failed for b in each.open_boxes]
+    ends = {name: [end for box in boxes for end in box[name]] for name in (boxes or [{}])[0]}
+    return ", ".join(f"{name} = {min(e):.6g} … {max(e):.6g}" for name, e in ends.items())

@@ -1,0 +1,49 @@
+"""Find a rounding allowance, and prove it."""
+
+import time
+
+import numpy as np
+
+from certify.conditions import rounding, rounding_errors
+from certify.findings import Finding
+from certify.terms import Allowance
+from proofs.falsifier import scatter
+from proofs.search import Search
+from proofs.tree import Tree
+from proofs.workers import Workers
+from systems.evaluation import Function
+from systems.problem import Problem
+
+# Multiples of the largest sampled error bound, each with the boxes that its proof may take.
+_TRIES = ((2.0**6, 64), (2.0**12, 2048), (2.0**20, 32768))
+
+
+def find_allowance(problem: Problem, workers: Workers) -> tuple[Allowance, Finding, Tree]:
+    """Unless the finding is `proved`, the allowance is only good for refuting."""
+    began, box = time.monotonic(), problem.states * problem.inputs
+    points = np.vstack([box.centre, scatter(box, 256, np.random.default_rng(0))])
+    largest = {}
+    for field, errors in rounding_errors(problem).items():
+        values = Function(errors, box.names)(points) if errors else np.zeros(1)
+        # The floor keeps clear of the kernel's own allowance for underflow.
+        largest[field] = float(values[np.isfinite(values)].max(initial=2.0**-300 * bool(errors)))
+    for factor, boxes in _TRIES:
+        allowance = Allowance(**{field: min(factor * e, 1e60) for field, e in largest.items()})
+        search = Search(rounding(problem, allowance))
+        search.advance(workers, boxes)
+        if search.proved:
+            seconds = time.monotonic() - began
+            return (
+                allowance,
+                Finding("rounding", "proved", "bounds", search.boxes, seconds),
+                search.tree(),
+            )
+    low, high = search.open_boxes(1)
+    where = np.vstack([search.stuck, search.violations, 0.5 * (low + high)])[0]
+    place = ", ".join(f"{name} = {value:.6g}" for name, value in box.named(where).items())
+    note = (
+        f"the barrier, its witness or the terminal set may be undefined or unbounded near {place}. "
+        "Make them finite on the whole domain and input box, as with max(x, 1e-6) in a divisor"
+    )
+    finding = Finding("rounding", "unknown", "bounds", search.boxes, note=note, open_share=1.0)
+    return Allowance(), finding, search.tree()

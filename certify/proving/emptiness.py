@@ -1,0 +1,90 @@
+"""The least q outside the terminal set: a state that shows it is low, or a proof that it is not."""
+
+import math
+import time
+from typing import Literal
+
+import numpy as np
+
+from certify.conditions import Limits, barrier_of, is_safe_state
+from certify.findings import Finding
+from certify.proving.budget import Budget
+from proofs.falsifier import STEPS, falsify
+from proofs.obligation import Obligation
+from proofs.search import Search
+from proofs.workers import Workers
+from systems.arrays import Floats
+from systems.graph import Node
+from systems.problem import Problem
+
+_CLEARANCE = 1e-9  # A state this near to the terminal set might be taken for terminal.
+
+
+class LowestState:
+    """`state` is the best one found so far, and `value` its q."""
+
+    def __init__(
+        self, problem: Problem, workers: Workers, rng: np.random.Generator, climbs: bool
+    ) -> None:
+        self._problem, self._workers, self._rng, self._climbs = problem, workers, rng, climbs
+        self._q = barrier_of(problem).state
+        self.state: Floats | None = None
+        self.value = math.inf
+        self._descend(problem.states.centre[None], _CLEARANCE)
+
+    def finding(
+        self, level: float, limits: Limits, budget: Budget
+    ) -> tuple[Finding, tuple[float, ...] | None]:
+        """The verdict on `nonempty`, with a safe state if it holds."""
+        began, spent = time.monotonic(), budget.spent
+        status: Literal["proved", "refuted", "unknown"] = "proved"
+        note, clearance = "", max(2 * limits.active, _CLEARANCE)
+        if not self._is_safe(limits):
+            self.search(limits.next_state, budget, clearance)
+        if not self._is_safe(limits):
+            status = "refuted" if self.search(level, budget) else "unknown"
+        if status == "unknown" and not budget.expired:
+            note = "the least q is within rounding error of the level. Raise the level, or ε"
+        finding = Finding(
+            "nonempty",
+            status,
+            "point" if status == "proved" else "bounds",
+            budget.spent - spent,
+            time.monotonic() - began,
+            margin=level - self.value if self.state is not None else None,
+            open_share=float(status == "unknown"),
+            note=note,
+        )
+        found = status == "proved" and self.state is not None
+        return finding, tuple(np.asarray(self.state).tolist()) if found else None
+
+    def search(self, level: float, budget: Budget, clearance: float = 0.0) -> bool:
+        """Whether q > level is proved wherever t >= clearance. This may find a lower state."""
+        above = math.nextafter(level, math.inf) + 2.0**-300
+        obligation = self._obligation(above - self._q, clearance)
+        search = finish(obligation, self._workers, budget)
+        if len(search.violations):
+            self._descend(search.violations, clearance)
+        return search.proved
+
+    def _is_safe(self, limits: Limits) -> bool:
+        return self.state is not None and is_safe_state(self._problem, limits, self.state.tolist())
+
+    def _obligation(self, claim: Node, clearance: float) -> Obligation:
+        terminal = self._problem.terminal
+        premises = () if terminal is None else (clearance - terminal,)
+        return Obligation("nonempty", self._problem.states, premises, (claim,))
+
+    def _descend(self, seeds: Floats, clearance: float) -> None:
+        obligation = self._obligation(-self._q, max(clearance, _CLEARANCE))
+        points, claims = falsify(obligation, self._rng, seeds, steps=STEPS * self._climbs)
+        if len(points) and (clearance > _CLEARANCE or -claims[0] < self.value):
+            self.state, self.value = points[0], -float(claims[0])
+
+
+def finish(obligation: Obligation, workers: Workers, budget: Budget) -> Search:
+    """Search until a proof, a point that stands in the way of one, or the end of the budget."""
+    search = Search(obligation)
+    search.advance(workers, budget.boxes, budget.until)
+    budget.spend(search.boxes)
+    return search

@@ -1,0 +1,201 @@
+"""The search for the least or the largest valid ε.
+
+S grows with ε, so ε is a fixed point, and a larger one need not be valid. Counterexamples rule
+out ranges of ε. Proofs are attempted in the first gap between them: near its end at first, and
+further in when that proves too costly.
+"""
+
+import math
+
+import numpy as np
+
+from certify.conditions import barrier_of, ideal
+from certify.proving.emptiness import finish
+from certify.proving.exclusions import Exclusion, Exclusions
+from certify.proving.outcome import Outcome
+from certify.proving.prover import Attempt, Prover
+from certify.terms import Rule, Terms, theorem_terms
+from proofs.obligation import Obligation
+from systems import graph
+from systems.evaluation import Function
+
+PRECISION = 0.02  # The search stops when its bounds are this close,
+TOLERANCE = 1e-6  # or this share of a typical |q| apart, since the least ε may be 0.
+
+# For each try, how far into the gap it goes: as a share of ε or in tolerances for the least ε,
+# and as a share of S's depth for the largest. The last try gets all the budget that is left.
+_RELATIVE, _ABSOLUTE, _BACKOFF = (0.015, 0.15, 1.0), (1, 1e3, 3e4), (0.002, 0.02, math.inf)
+_BOXES = 2**20
+_ROUNDS = 300
+
+
+class EpsilonSearch:
+    def __init__(self, prover: Prover, rule: Rule, *, largest: bool, floor: float = 0.0) -> None:
+        self._prover, self._rule, self._largest, self._floor = prover, rule, largest, floor
+        barrier, states = barrier_of(prover.problem), prover.problem.states
+        self._beta = barrier.beta or 0.0
+        self._rate = self._terms(1.0).level
+        self._known = Exclusions(ideal(self._terms(1.0)))
+        values = Function([barrier.state], states.names)(states.sample(4096, prover.rng))
+        values = values[np.isfinite(values)]
+        self._highest = float(values.max(initial=0.0))
+        self._tolerance = TOLERANCE * (float(np.median(abs(values))) if values.any() else 1.0)
+        self._tolerance = self._tolerance or TOLERANCE * float(abs(values).max())
+
+    def run(self) -> Outcome:
+        budget, last_try = self._prover.budget, len(_RELATIVE) - 1
+        proved: Attempt | None = None
+        last: Attempt | None = None
+        step = 0
+        for _ in range(_ROUNDS):
+            gap = self._settle()
+            if gap is None or (last and budget.expired):
+                break
+            epsilon = self._pick(*gap, step)
+            if proved and not self._improves(epsilon, proved.terms.epsilon or 0.0):
+                break
+            if proved:  # A better ε is worth a few times the work so far.
+                part = budget.part(max(_BOXES, 4 * budget.spent))
+            else:
+                part = budget if step == last_try else budget.part(_BOXES * 4**step, 1 / 3)
+            last = self._prover.attempt(self._terms(epsilon), part)
+            for name, points in last.violations.items():
+                self._known.add_points(self._prover.conditions[name], points)
+            if last.proved:
+                proved, step = last, step - 1
+            elif not last.violations:
+                step = -1 if proved else step + 1
+            if not 0 <= step <= last_try:
+                break
+        return self._conclude(proved, last)
+
+    def _terms(self, epsilon: float) -> Terms:
+        return theorem_terms(self._rule, self._beta, min(epsilon, 1e60))
+
+    @property
+    def _start(self) -> float:
+        """An ε at which S is known to hold a state."""
+        entry = self._prover.lowest.value / self._rate
+        return 0.0 if entry < -self._tolerance else 1.003 * max(entry, 0.0) + self._tolerance / 2
+
+    def _gap(self, floor: float) -> tuple[float, float] | None:
+        """The first gap above `floor` that is wide enough to try."""
+        for low, high in self._known.gaps():
+            low = max(low, floor)
+            if high - low > max(1e-9 * low, 1e-3 * self._tolerance):
+                return low, high
+        return None
+
+    def _settle(self) -> tuple[float, float] | None:
+        """Iterate ε ← the worst violation on S(ε), until it stops growing."""
+        self._exclude_empty()
+        gap = self._gap(self._start)
+        for _ in range(_ROUNDS):
+            if gap is None or self._prover.budget.expired:
+                break
+            self._prover.progress("bounding ε from below", 0.0)
+            low = gap[0]
+            self._probe(low)
+            gap = self._gap(self._start)
+            if gap and gap[0] <= 1.001 * low + self._tolerance / 10:
+                break
+        self._exclude_birth()
+        return self._gap(max(self._start, self._floor))
+
+    def _probe(self, epsilon: float) -> bool:
+        """Whether the falsifier refutes this ε."""
+        refuted = False
+        for name, condition in self._prover.conditions.items():
+            if len(points := self._prover.probe(self._terms(epsilon), name).violations):
+                self._known.add_points(condition, points)
+                refuted = True
+        return refuted
+
+    def _exclude_empty(self) -> None:
+        """Rule out the ε at which S is empty. A sampled least q would not do for that."""
+        lowest, budget = self._prover.lowest, self._prover.budget.part(_BOXES, 1 / 3)
+        for turn in range(_ROUNDS):
+            top = min(lowest.value / self._rate, 1e60)
+            low = max([each.exit for each in self._known.found if each.point is None], default=0.0)
+            if top <= 1.004 * low + self._tolerance / 2 or budget.expired:
+                return
+            epsilon = 0.997 * top if turn % 2 == 0 else (low + top) / 2
+            if lowest.search(self._terms(epsilon).level, budget):
+                self._known.add(Exclusion(0.0, epsilon, "nonempty"))
+
+    def _exclude_birth(self) -> None:
+        """Close the sliver of ε in which S comes into being, which no point can do.
+
+        If every state of that first small S fails as the first counterexample does, then each ε
+        in the sliver has either an empty S or a counterexample.
+        """
+        gaps = self._known.gaps()
+        if not gaps or gaps[0][1] > self._start:
+            return
+        low, high = gaps[0]
+        first = next(each for each in self._known.found if each.entry == high)
+        condition, states = self._prover.conditions[first.name], self._prover.problem.states
+        if first.point is None or condition.held:
+            return
+        limits = ideal(self._terms(high * (1 + 1e-9)))
+        later, sooner = condition.at(limits), condition.at(ideal(self._terms(low)))
+        kinds = [limit for _, limit in condition.premises]
+        claims = [2.0**-300 - graph.reduce("max", later.claims)]
+        claims += [sooner.premises[i] for i, kind in enumerate(kinds) if kind == "admitted"]
+        names = (later.box.names + later.choice_names)[len(states) :]
+        fixed = [
+            dict(zip(names, map(graph.constant, [*first.point[len(states) :], *row]), strict=True))
+            for row in later.table
+        ]
+        wider = condition.at(limits._replace(active=0.0)).premises
+        obligation = Obligation(
+            first.name,
+            states,
+            tuple(node for node, kind in zip(wider, kinds, strict=True) if kind != "admitted"),
+            tuple(graph.substitute(claim, values) for claim in claims for values in fixed),
+        )
+        if finish(obligation, self._prover.workers, self._prover.budget.part(2**16)).proved:
+            self._known.add(Exclusion(low, high, first.name, first.point))
+
+    def _pick(self, low: float, high: float, step: int) -> float:
+        allowance = self._prover.allowance
+        tolerance = max(self._tolerance, 100 * (allowance.state + allowance.state_action))
+        room = max(_RELATIVE[step] * low, _ABSOLUTE[step] * tolerance)
+        if not self._largest:
+            return min(low + room, (low + high) / 2)
+        depth = max(low - self._prover.lowest.value / self._rate, tolerance)
+        # Once S is the whole domain, a larger ε gains nothing.
+        good, bad = low, min(high, max(self._highest / self._rate, low + 2 * room))
+        while bad - good > _BACKOFF[0] * max(depth, good - low) and not self._prover.budget.expired:
+            middle = (good + bad) / 2
+            good, bad = (good, middle) if self._probe(middle) else (middle, bad)
+        good = good if good > low else bad
+        return max(good - _BACKOFF[step] * (depth + good - low), (low + good) / 2)
+
+    def _improves(self, epsilon: float, proved: float) -> bool:
+        if self._largest:
+            return epsilon > proved
+        return epsilon < proved and not self._is_tight(proved)
+
+    def _is_tight(self, epsilon: float) -> bool:
+        return epsilon <= (1 + PRECISION) * self._known.lower_bound() + 2 * self._tolerance
+
+    def _conclude(self, proved: Attempt | None, last: Attempt | None) -> Outcome:
+        lower, budget = self._known.lower_bound(), self._prover.budget
+        if proved:
+            loose = not self._largest and not self._is_tight(proved.terms.epsilon or 0.0)
+            remark = "A smaller ε may hold, but its proof did not finish." if loose else ""
+            return Outcome(proved, epsilon_lower=lower, remark=remark)
+        if last and not last.refuted and self._gap(max(self._start, self._floor)):
+            return Outcome(last, epsilon_lower=lower)
+        endless = [each for each in self._known.found if each.exit == math.inf]
+        cause = min(endless, key=lambda each: each.entry, default=None)
+        if cause and cause.point is not None:
+            self._prover.remember(cause.name, cause.point[None])
+        epsilon = max(lower, self._floor, cause.entry if cause else 0.0)
+        shown = self._prover.attempt(self._terms(epsilon), budget, thorough=True)
+        if shown.refuted and all(high <= self._floor for _, high in self._known.gaps()):
+            remark = f"No ε of {self._floor:g} or more works." if self._floor else "No ε works."
+            return Outcome(shown, True, cause.name if cause else None, lower, remark)
+        remark = "That does not rule out every ε." if shown.refuted else ""
+        return Outcome(shown, epsilon_lower=lower, remark=remark)

@@ -1,0 +1,13 @@
+"""What a search over terms comes to."""
+
+from typing import NamedTuple
+
+from certify.proving.prover import Attempt
+
+
+class Outcome(NamedTuple):
+    attempt: Attempt  # The one that is proved, or else the one that shows best what is wrong.
+    refuted: bool = False  # All the terms that were asked about fail, not just this attempt's.
+    failed: str | None = None  # The obligation to blame, if several fail.
+    epsilon_lower: float | None = None
+    remark: str = ""

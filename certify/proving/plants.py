@@ -1,0 +1,72 @@
+"""What is known of the plant: its equations, a simulator or a log."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from certify import successor
+from certify.certificate import Samples
+from certify.options import Options
+from certify.successor import Successor
+from proofs.tree import Tree
+from systems.building import build_problem
+from systems.errors import InputError
+from systems.plant import Step, equations_step
+from systems.problem import Problem
+from systems.transitions import Transitions
+
+_STEP_OBLIGATIONS = ("invariant", "closed")
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    problem: Problem  # Without equations, unless they are what is certified.
+    successor: Successor
+    step: Step | None = None
+    log: Transitions | None = None
+
+    def evidence(self, trees: dict[str, Tree]) -> tuple[dict[str, Tree], Samples | None]:
+        """The trees for a certificate, and those samples that their leaves use."""
+        choices = self.successor.choices
+        if choices is None:
+            return trees, None
+        using = {name: trees[name] for name in _STEP_OBLIGATIONS if name in trees}
+        rows = [codes[codes >= 0] for codes in using.values()]
+        used = np.unique(np.concatenate([np.zeros(0, np.int32), *rows]))
+        used = used[used < len(choices.table)]  # An unfinished resumed tree may name others.
+        renumbered = {
+            name: np.where(codes >= 0, np.searchsorted(used, codes), codes).astype(np.int32)
+            for name, codes in using.items()
+        }
+        return trees | renumbered, Samples(choices.table[used], self.log is not None)
+
+
+def known_plant(problem: Problem, plant: Any, options: Options) -> Plant:
+    if plant is None:
+        step = equations_step(problem)
+        return Plant(problem, successor.from_equations(problem), step)
+    if problem.dynamics is not None:  # The certificate must not seem to speak of these.
+        document = problem.document.model_copy(update={"dynamics": None})
+        problem = build_problem(document, problem.networks, problem.source)
+    log = plant if isinstance(plant, Transitions) else None
+    simulator = None
+    if log is None:
+        from systems.simulators import as_step
+
+        simulator = as_step(plant, problem)
+    if options.method == "sampling":
+        return Plant(problem, successor.observed(problem, logged=log is not None), simulator, log)
+    if problem.jacobian is None:
+        raise InputError(
+            f"{problem.source}: a proof without equations needs a bound on the plant. State a "
+            "jacobian or lipschitz in [assumptions], or use --method sampling."
+        )
+    if options.scheduler is not None:
+        raise InputError("--scheduler needs the problem's equations. Use --workers in its place.")
+    from certify.proving.samples import sample_table
+
+    table = sample_table(problem, plant if simulator is None else simulator, options.seed)
+    return Plant(
+        problem, successor.from_samples(problem, table, logged=log is not None), simulator, log
+    )

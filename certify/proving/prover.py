@@ -1,0 +1,185 @@
+"""One attempt at given terms: falsify every obligation, and then prove each in turn."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from certify.conditions import Condition, barrier_of, ideal, padded
+from certify.examples import counterexample
+from certify.findings import OBLIGATIONS, Finding
+from certify.proving.budget import Budget
+from certify.proving.checkpoint import Ledger
+from certify.proving.emptiness import LowestState
+from certify.proving.task import GRACE, Task
+from certify.terms import Allowance, Terms
+from proofs.falsifier import STEPS, Peaks, falsify, scatter
+from proofs.obligation import Backend
+from proofs.points import Judge
+from proofs.tree import Tree
+from proofs.workers import Workers
+from systems.arrays import Floats
+from systems.problem import Problem
+from systems.progress import Progress
+
+_SEEDS = 512  # Points of each obligation that the falsifier starts from again.
+_FIRST_TURN = 2**11  # Boxes. Turns double, so no obligation waits long for a cheap verdict.
+
+
+class Probe(NamedTuple):
+    peaks: Peaks
+    violations: Floats  # Those peaks that are confirmed counterexamples.
+
+    @property
+    def margin(self) -> float | None:
+        return 0.0 - float(self.peaks.claims[0]) if len(self.peaks.claims) else None
+
+
+@dataclass
+class Attempt:
+    terms: Terms
+    findings: dict[str, Finding] = field(default_factory=dict)
+    violations: dict[str, Floats] = field(default_factory=dict)
+    trees: dict[str, Tree] = field(default_factory=dict)
+    safe_state: tuple[float, ...] | None = None
+    hopeless: bool = False  # A larger budget would not prove it.
+
+    @property
+    def proved(self) -> bool:
+        statuses = {name: finding.status for name, finding in self.findings.items()}
+        return statuses == dict.fromkeys(OBLIGATIONS, "proved")
+
+    @property
+    def refuted(self) -> bool:
+        return any(finding.status == "refuted" for finding in self.findings.values())
+
+
+@dataclass(eq=False)
+class Prover:
+    problem: Problem
+    conditions: dict[str, Condition]
+    allowance: Allowance
+    backend: Backend
+    workers: Workers
+    ledger: Ledger
+    budget: Budget
+    climbs: bool  # Whether the falsifier follows gradients.
+    seed: int
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        self._seeds = {name: np.empty((0, len(c.box))) for name, c in self.conditions.items()}
+        self._probes: dict[tuple[Terms, str], Probe] = {}
+        self.rng = np.random.default_rng(self.seed)
+        self.lowest = LowestState(self.problem, self.workers, self.rng, self.climbs)
+
+    def remember(self, name: str, points: Floats) -> None:
+        """Have the falsifier start from these points too."""
+        self._seeds[name] = np.vstack([points[: _SEEDS // 8], self._seeds[name]])[:_SEEDS]
+        self._probes = {key: probe for key, probe in self._probes.items() if key[1] != name}
+
+    def probe(self, terms: Terms, name: str) -> Probe:
+        """Look for a counterexample among points."""
+        if (terms, name) not in self._probes:
+            obligation = self.conditions[name].at(ideal(terms))
+            seeds = self._seeds[name]
+            if (state := self.lowest.state) is not None:  # Sampling may miss a small safe set.
+                inside = scatter(obligation.box, 32, self.rng)
+                inside[:, : len(state)] = state
+                seeds = np.vstack([seeds, inside])
+            peaks = falsify(obligation, self.rng, seeds, steps=STEPS * self.climbs)
+            suspects = peaks.points[peaks.claims > 0]
+            violations = suspects[Judge(obligation).violated(suspects)]
+            self.remember(name, np.vstack([violations[:16], peaks.points[:16]]))
+            self._probes[terms, name] = Probe(peaks, violations)
+        return self._probes[terms, name]
+
+    def attempt(
+        self,
+        terms: Terms,
+        budget: Budget,
+        *,
+        thorough: bool = False,
+        names: Iterable[str] | None = None,
+    ) -> Attempt:
+        """If `thorough`, the other obligations get a verdict too after one has failed."""
+        limits = padded(terms, barrier_of(self.problem).beta, self.allowance)
+        attempt = Attempt(terms)
+        self.progress("looking for counterexamples", 0.0)
+        nonempty, attempt.safe_state = self.lowest.finding(terms.level, limits, budget)
+        attempt.findings["nonempty"] = nonempty
+        if "expert_in_bounds" not in self.conditions:
+            attempt.findings["expert_in_bounds"] = Finding("expert_in_bounds", "proved", "point")
+        probes = {name: self.probe(terms, name) for name in names or self.conditions}
+        for name, probe in probes.items():
+            self._refute(
+                attempt, Finding(name, "refuted", "point", margin=probe.margin), probe.violations
+            )
+        if attempt.refuted and not thorough:
+            return attempt
+
+        tasks = {
+            name: Task(condition.at(limits), condition.at(ideal(terms)), self.backend, self.ledger)
+            for name, condition in self.conditions.items()
+            if name in probes and name not in attempt.findings
+        }
+        self._work(
+            list(tasks.values()), budget, nonempty.status != "proved" or attempt.refuted, thorough
+        )
+        for name, task in tasks.items():
+            attempt.findings[name] = finding = task.finding(probes[name].margin)
+            self._refute(attempt, finding, task.violations)
+        for name, task in tasks.items():
+            attempt.trees[name] = task.record(keep=not attempt.refuted)
+        attempt.hopeless = bool(nonempty.note) or any(task.hopeless for task in tasks.values())
+        return attempt
+
+    def _work(self, tasks: list[Task], budget: Budget, failed: bool, thorough: bool) -> None:
+        """Give the tasks turns, until all are done or there is no point in going on."""
+
+        def record() -> None:
+            for task in tasks:
+                task.record()
+
+        turn, stop_at = _FIRST_TURN, math.inf
+        try:
+            while busy := [task for task in tasks if not task.done]:
+                for task in busy:
+                    refuted = any(len(other.violations) for other in tasks)
+                    if refuted and not thorough:
+                        return
+                    if failed or refuted or any(other.hopeless for other in tasks):
+                        stop_at = min(stop_at, budget.spent + 2 * GRACE)
+                    if budget.spent >= stop_at or (
+                        budget.expired and not any(other.must_finish for other in busy)
+                    ):
+                        return
+                    task.advance(self.workers, min(turn, stop_at - budget.spent), budget)
+                    settled = min(other.search.settled for other in tasks)
+                    self.progress("proving: volume settled", settled)
+                    self.ledger.save_when_due(record)
+                turn = min(2 * turn, 2**22)
+        except KeyboardInterrupt:
+            if self.ledger.path is None:
+                raise
+            budget.interrupt()
+
+    def _refute(self, attempt: Attempt, finding: Finding, points: Floats) -> None:
+        if not len(points):
+            return
+        condition = self.conditions[finding.name]
+        claims = condition.at(ideal(attempt.terms)).evaluate(points)[1]
+        points = points[np.argsort(-claims, kind="stable")]
+        attempt.violations[finding.name] = points
+        attempt.findings[finding.name] = Finding(
+            finding.name,
+            "refuted",
+            "point",
+            finding.boxes,
+            finding.seconds,
+            margin=0.0 - float(np.nanmax(np.append(claims, 0.0))),
+            counterexample=counterexample(self.problem, condition, points[0]),
+        )
+        self.remember(finding.name, points)

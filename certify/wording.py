@@ -1,0 +1,45 @@
+"""What a certificate guarantees, in plain words."""
+
+from certify.certificate import Certificate
+from certify.terms import RULE_NAMES
+
+
+def guarantee(certificate: Certificate) -> str:
+    if certificate.status == "statistical":
+        return _statistical(certificate)
+    problem = certificate.problem
+    basis = (
+        " If the plant obeys the stated Jacobian bound, then from"
+        if certificate.samples
+        else " From"
+    )
+    disturbed = problem.disturbance.low.any() or problem.disturbance.high.any()
+    return (
+        f"Proved under {RULE_NAMES[certificate.terms.rule]}.{basis} any state in the safe set, the "
+        "filter always has an input, and the constraints hold at every later step"
+        + (", under any disturbance in the stated range" if disturbed else "")
+        + (", until the terminal set is reached." if problem.terminal else ".")
+    )
+
+
+def _statistical(certificate: Certificate) -> str:
+    tested = {each.name: each.statistics for each in certificate.findings if each.statistics}
+    confidence = f"{100 * (1 - sum(each.delta for each in tested.values())):.6g}%"
+    runs = tested.pop("trajectory", None)
+    sentences = ["Not a proof."]
+    if tested:
+        name, worst = max(tested.items(), key=lambda item: item[1].clopper_pearson)
+        seen = sum(each.violations for each in tested.values())
+        sentences.append(
+            f"With {confidence} confidence, each sampled obligation fails with a probability of at "
+            f"most {worst.clopper_pearson:.3g}, for one draw of {worst.distribution} (`{name}`: "
+            f"{worst.samples:,} samples; {seen or 'no'} violations seen in all)."
+        )
+    if runs:
+        sentences.append(
+            f"At the same confidence, at most {runs.clopper_pearson:.3g} of {runs.distribution} "
+            "break a constraint."
+        )
+    else:
+        sentences.append("That is about single steps, and does not imply that runs stay safe.")
+    return " ".join(sentences)
