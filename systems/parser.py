@@ -27,6 +27,7 @@ _HINTS = {
     ">": "The safe set includes its boundary: write >=, with a margin if you need one.",
     ",": "Write decimals with a point.",
     "−": "Write the minus sign as -.",
+    "–": "Write the minus sign as -.",
     "≤": "Write <=.",
     "≥": "Write >=.",
 }

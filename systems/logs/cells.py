@@ -15,7 +15,7 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", 
 _TIDY = str.maketrans("−–\xa0\u202f\u2009’Dd", "--   'ee")
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d\d?([{other} ']\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?",
+        rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{other} ']\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?",
         re.IGNORECASE | re.ASCII,
     )
     for mark, other in (".,", ",.")
@@ -50,21 +50,24 @@ class Numbers:
             raise InputError(f"{place}: '{cell[:40]}' is not a number. Correct it.")
         if "." not in text and "," not in text:
             return values["."]
-        if len(values) == 1 or (self.mark is None and "." in text and self._plain_points):
-            self._settle(next(iter(values)), cell, place)
-        if self.mark is not None:
-            return values[self.mark]
+        if len(values) == 1:
+            ((mark, value),) = values.items()
+            self._settle(mark, cell, place)
+            return value
         mark = "." if "." in text else ","
-        if self.doubt is not None and self.doubt[0] != mark:
+        if self.mark is not None or (mark == "." and self._plain_points):
+            self._settle(mark, cell, place)
+        elif self.doubt is not None and self.doubt[0] != mark:
             self.finish()
-        self.doubt = self.doubt or (mark, cell, place)
+        else:
+            self.doubt = self.doubt or (mark, cell, place)
         return values[mark]
 
     def _settle(self, mark: str, cell: str, place: str) -> None:
         if self.mark not in (None, mark):
             raise InputError(
-                f"{place}: '{cell}' has the decimal mark '{mark}', and earlier numbers have "
-                f"'{self.mark}'. Use one mark throughout."
+                f"{place}: '{cell}' does not fit other numbers, whose decimal mark is "
+                f"'{self.mark}'. Use one mark throughout, and none for thousands."
             )
         if self.doubt is not None and self.doubt[0] != mark:
             self.finish()

@@ -62,7 +62,7 @@ def _check_finite(
         bad[unused] = False
     if bad.any():
         row, column = divmod(int(bad.argmax()), len(names))
-        fault = "missing or NaN" if np.isnan(values[row, column]) else "infinite"
+        fault = "missing or not a number" if np.isnan(values[row, column]) else "infinite"
         rows.fail(
             row,
             f", column {names[column]}: the value is {fault}. Fill it in, or remove "

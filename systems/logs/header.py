@@ -42,8 +42,6 @@ def headings_of(line: str, delimiter: str) -> list[str]:
 
 def first_lines(start: bytes, encoding: str) -> list[str]:
     text = start.decode(encoding, errors="replace")
-    if "\0" in text[:1000]:
-        raise InputError("is not a CSV, NPZ or MAT file. Save the log as one of those.")
     return io.StringIO(text, newline=None).readlines()[:MAX_TITLE_LINES]
 
 
@@ -57,10 +55,11 @@ def find_header(start: bytes, problem: Problem) -> Header:
     if encodings == ["utf-8-sig"] and not "".join(names).isascii():
         encodings += CODE_PAGES
     nearest: tuple[int, MissingColumnError] | None = None
+    lines: list[str] = []
     for encoding in encodings:
         lines = first_lines(start, encoding)
         for number, line in enumerate(lines, 1):
-            following = "".join(lines[number : number + 1])
+            following = next((text for text in lines[number:] if text.strip()), "")
             for delimiter in (mark for mark in DELIMITERS if mark in line):
                 headings = headings_of(line, delimiter)
                 try:
@@ -71,10 +70,12 @@ def find_header(start: bytes, problem: Problem) -> Header:
                     if found > (nearest[0] if nearest else 0):
                         nearest = found, error
                     continue
-                if not _is_title(headings, following, delimiter):
+                if not _is_title(headings, following, delimiter, problem):
                     return Header(encoding, delimiter, number, headings, columns)
     if nearest:
         raise nearest[1]
+    if "\0" in "".join(lines):
+        raise InputError("is not a CSV, NPZ or MAT file. Save the log as one of those.")
     raise InputError(
         f"{'has no header' if start.strip() else 'is empty'}. Its first row must name the "
         f"columns, as in: {','.join([*names, *(f'next_{n}' for n in problem.states.names)])}"
@@ -95,6 +96,11 @@ def _bare(heading: str) -> str:
     return heading.strip().casefold()
 
 
-def _is_title(headings: list[str], following: str, delimiter: str) -> bool:
-    """Whether a line is a sentence that happens to hold the names."""
-    return delimiter == " " and len(headings_of(following, " ")) not in (0, len(headings))
+def _is_title(headings: list[str], following: str, delimiter: str, problem: Problem) -> bool:
+    """Whether a line only mentions the names, and the header is still to come."""
+    below = headings_of(following, delimiter)
+    try:
+        find_columns(below, problem)
+    except InputError:
+        return delimiter == " " and len(below) not in (0, len(headings))
+    return True

@@ -64,7 +64,8 @@ def unseen(problem: Problem, log: Transitions) -> Transitions:
         )
         raise InputError(
             f"The log cannot test {problem.source}: {cause}. Test on "
-            f"{'a new log' if match[1] == 'all' else 'the log as it was, or on a new one'}."
+            f"{'a new log' if match[1] == 'all' else 'the log as it was, or on a new one'}. "
+            "If this one is new, and only resembles the old, remove [learning] trained_on."
         )
     if not len(part):
         raise InputError(

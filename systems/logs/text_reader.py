@@ -154,7 +154,8 @@ class _Reader:
                 + (", and write decimals with a point." if len(cells) > width else ".")
             )
         cells += [""] * (width - len(cells))
-        if is_first and _are_units([cells[at] for at in self.numeric]):
+        clock = [] if self.header.columns.time is None else [self.header.columns.time]
+        if is_first and _are_units([cells[at] for at in self.numeric + clock]):
             return self.skip("of units", row)
         return cells
 

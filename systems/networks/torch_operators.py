@@ -221,6 +221,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     ],
     "layer_norm": _layer_norm,
     "dropout": _dropout,
+    "native_dropout": lambda *args: [_dropout(*args)],
     "alpha_dropout": _dropout,
     "linalg_vector_norm": _norm,
 }
