@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from certify.certifying import certify
     from certify.checker import check
     from certify.export import export_c
+    from certify.repair import Objective, learn, learn_objective, run
+    from certify.report import write_report
     from certify.result import Result
     from certify.runtime.monitor import Alarm, Monitor
     from certify.runtime.safety_filter import SafetyFilter
@@ -37,6 +39,7 @@ __all__ = [
     "Decisions",
     "InputError",
     "Monitor",
+    "Objective",
     "Problem",
     "Result",
     "SafetyFilter",
@@ -44,12 +47,21 @@ __all__ = [
     "certify",
     "check",
     "export_c",
+    "learn",
+    "learn_objective",
     "load_log",
     "load_network",
     "load_problem",
+    "run",
+    "write_report",
 ]
 
 _HOMES = {
+    "write_report": "certify.report",
+    "Objective": "certify.repair",
+    "learn": "certify.repair",
+    "learn_objective": "certify.repair",
+    "run": "certify.repair",
     "Alarm": "certify.runtime.monitor",
     "Monitor": "certify.runtime.monitor",
     "export_c": "certify.export",

@@ -1,0 +1,139 @@
+"""The head of a report: the verdict, what it assumes, and what it leaves out."""
+
+from typing import NamedTuple
+
+from certify.findings import MEANINGS
+from certify.report.subject import Subject
+from certify.report.text import at_least, span
+from certify.result import Result
+from systems.box import Box
+from systems.problem import Problem
+
+
+class Verdict(NamedTuple):
+    title: str
+    statement: str  # What is guaranteed.
+    detail: str
+    basis: str  # How the report knows.
+
+
+def verdict(subject: Subject) -> Verdict:
+    result, certificate = subject.result, subject.result.certificate
+    if certificate is None:
+        return _failure(subject)
+    if subject.unchecked:
+        return Verdict(
+            "Not checked",
+            "This report establishes nothing: it repeats what the certificate says of itself.",
+            f"The certificate claims: “{certificate.guarantee}”",
+            "Run `sacbf check` on it before you rely on it.",
+        )
+    title = "Statistical: not a proof"
+    if result.status == "proved":
+        title = "Proved, if the plant obeys a stated bound" if certificate.samples else "Proved"
+    basis = "This is the verdict of the run that made the certificate."
+    if subject.origin == "checked":
+        basis = "The certificate passed `sacbf check`, which trusts none of its stored verdicts."
+        if result.status == "statistical":
+            basis = "The certificate passed `sacbf check`. That does not make it a proof."
+    detail = result.message.removeprefix(certificate.guarantee).strip()
+    return Verdict(title, certificate.guarantee, detail, basis)
+
+
+def _failure(subject: Subject) -> Verdict:
+    result = subject.result
+    if subject.failed_check:
+        statement = "Nothing is guaranteed: the certificate does not establish what it claims."
+        return Verdict("Check failed", statement, result.message, "")
+    claim = MEANINGS.get(result.failed or "", "the barrier is valid")
+    if result.status == "refuted":
+        statement = f"Nothing is guaranteed: it is false that {claim}."
+        return Verdict("Refuted", statement, result.message, "No certificate was issued.")
+    statement = f"Nothing is guaranteed: it was not shown that {claim}."
+    basis = "No certificate was issued. The barrier may be valid, or it may not."
+    return Verdict("Unknown", statement, result.message, basis)
+
+
+def assumptions(result: Result) -> list[str]:
+    """What a reviewer must confirm of the real system. Without a certificate there is nothing."""
+    problem, certificate = result.problem, result.certificate
+    if certificate is None:
+        return []
+    pushed = _ranges(problem.disturbance, skip_zero=True)
+    found = [
+        _plant(result),
+        f"At each step, the disturbance added to the next state is within: {pushed}."
+        if pushed
+        else "No disturbance acts on the plant.",
+        "The constraints say all that safety needs: "
+        + "; ".join(problem.document.constraints.safe)
+        + ".",
+        "The run starts in the safe set, and the filter is given the exact state at every step.",
+        "The filter's input is applied unchanged and without delay, anywhere within its limits: "
+        f"{_ranges(problem.inputs)}.",
+        "The filter is sacbf's own, loaded from this certificate and computing in float64.",
+    ]
+    if tested := [each.statistics for each in result.findings if each.statistics]:
+        sources = "; ".join(dict.fromkeys(each.distribution for each in tested))
+        found.insert(0, f"Use resembles the test, whose draws were independent: {sources}.")
+    if problem.dynamics is None and problem.independent_rows:
+        found.append("The rows of a log without episodes are independent, as the problem declares.")
+    return found
+
+
+def _plant(result: Result) -> str:
+    samples = result.certificate and result.certificate.samples
+    if samples:
+        source = "log" if samples.logged else "simulator"
+        return (
+            "The plant obeys the Jacobian bound stated in the problem, over the whole domain and "
+            "all inputs. No data can prove that, and if it is wrong the proof is void. "
+            f"The {len(samples.table):,} stored samples of the {source} are true steps of the plant."
+        )
+    if result.problem.dynamics is None:
+        return "The simulator or log that was tested behaves as the real plant does."
+    return "The plant follows the equations in the problem, in discrete time."
+
+
+def exclusions(result: Result) -> list[str]:
+    """What a reader might take to be covered, and is not."""
+    if result.certificate is None:
+        return []
+    found = _statistical_exclusions(result) if result.status == "statistical" else []
+    return [
+        *found,
+        *_terminal(result.problem),
+        "States outside the safe set, even those that meet the constraints.",
+        "What the plant does between two steps.",
+        "Sensor noise, delay, faults and model error, beyond any stated disturbance.",
+        "Reaching a goal, stability, comfort, and how long the filter takes.",
+    ]
+
+
+def _statistical_exclusions(result: Result) -> list[str]:
+    tested = {each.name: each.statistics for each in result.findings if each.statistics}
+    confidence = at_least(100 - 100 * sum(each.delta for each in tested.values()))
+    return [
+        "Rare violations. A small region where the barrier fails can escape every sample.",
+        "Runs with another policy, other starts or a longer horizon than those tested."
+        if "trajectory" in tested
+        else "Whole runs. The filter picks inputs at the edge of what it admits, which is not how "
+        "the samples were drawn, and small risks add up over many steps.",
+        f"An unlucky sample. The bounds hold together with {confidence}% confidence.",
+    ]
+
+
+def _terminal(problem: Problem) -> list[str]:
+    if problem.terminal is None:
+        return []
+    where = "; ".join(problem.document.constraints.terminal)
+    return [f"Every step after the terminal set is reached: {where}."]
+
+
+def _ranges(box: Box, *, skip_zero: bool = False) -> str:
+    ranges = zip(box.names, box.low, box.high, strict=True)
+    return "; ".join(
+        f"{name} {'=' if low == high else 'from'} {span(low, high)}"
+        for name, low, high in ranges
+        if low or high or not skip_zero
+    )

@@ -1,0 +1,90 @@
+"""The terms of a result, each with how it follows and how far it can be trusted."""
+
+import math
+from typing import NamedTuple
+
+from certify.report.subject import Subject
+from certify.report.text import at_least, number, percent
+from certify.result import Result
+from certify.terms import RULE_NAMES, Terms
+
+
+class Entry(NamedTuple):
+    label: str
+    value: str
+    meaning: str = ""
+
+
+def numbers(subject: Subject) -> list[Entry]:
+    result, terms = subject.result, subject.result.terms
+    if terms is None:
+        return []
+    found = _direct(terms) if terms.epsilon is None else _theorem(subject, terms, terms.epsilon)
+    if result.slack is not None:
+        found.append(
+            Entry(
+                "slack",
+                f"≈ {number(result.slack, 3)}",
+                "The margins of `feasible` and `invariant`, added. An estimate from a search of "
+                "points, never proved. Unlike ε, it stays the same if q and Q are shifted.",
+            )
+        )
+    return found + _volume(result)
+
+
+def _direct(terms: Terms) -> list[Entry]:
+    return [
+        Entry("rule", "direct", "The level and κ are examined as they stand, so there is no ε."),
+        Entry("level", number(terms.level), "The safe set S is where q(x) ≤ level."),
+        Entry("κ", number(terms.kappa), "The filter admits the inputs with Q(x, u) ≤ κ."),
+    ]
+
+
+def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
+    result = subject.result
+    beta = (result.problem.barrier and result.problem.barrier.beta) or 0.0
+    level = "2βε/(1 − β)" if terms.rule == "theorem1" else "2ε/(1 − β)"
+    kind = "q is a known control barrier function." if terms.rule == "theorem1" else ""
+    return [
+        Entry("rule", RULE_NAMES[terms.rule], f"With the rate β = {number(beta)}. {kind}".strip()),
+        Entry(
+            "ε" if result.certificate else "ε tried",
+            number(epsilon),
+            "The learning error that is allowed for. Its size alone says little, since it scales "
+            "with q and Q.",
+        ),
+        *_bracket(subject, epsilon),
+        Entry(
+            "κ", number(terms.kappa), "ε(1 + β)/(1 − β). The filter admits inputs with Q(x, u) ≤ κ."
+        ),
+        Entry("level", number(terms.level), f"{level}. The safe set S is where q(x) ≤ level."),
+        Entry(
+            "tightening",
+            number(terms.level),
+            "Equals the level. S meets the constraints if h + tightening ≤ q, but `contained` "
+            "asks only for what safety needs: h ≤ 0 on S.",
+        ),
+    ]
+
+
+def _bracket(subject: Subject, epsilon: float) -> list[Entry]:
+    result, lower = subject.result, subject.result.epsilon_lower
+    if lower is None or not math.isfinite(lower):
+        return []
+    meaning = "No smaller ε is valid."
+    if subject.origin != "certified":
+        meaning = "The certificate says that no smaller ε is valid. A check does not repeat that."
+    if subject.status == "proved":
+        return [Entry("least valid ε", f"{at_least(lower)} to {number(epsilon)}", meaning)]
+    return [Entry("lower bound on ε", at_least(lower), meaning)]
+
+
+def _volume(result: Result) -> list[Entry]:
+    share = result.safe_fraction
+    if share is None:
+        return []
+    meaning = "The volume of S over that of the constraint set in the domain, from a sample."
+    label = "safe set" if result.certificate else "set tried"
+    if share == 0:
+        return [Entry(label, "≈ 0%", f"{meaning} No point of the sample fell in S.")]
+    return [Entry(label, f"≈ {percent(share)}", meaning)]

@@ -1,0 +1,107 @@
+"""Each finding as a row of a table."""
+
+from typing import NamedTuple
+
+from certify.findings import MEANINGS, Finding
+from certify.report.subject import Subject
+from certify.report.text import at_most, counted, number, percent, sentence
+from certify.result import Result
+
+MARGIN_NOTE = (
+    "A margin is the least room that a search of points found, in the units of its inequality. "
+    "It is an estimate, never proved: the true margin may be smaller. No verdict rests on it."
+)
+
+_SHARED = {
+    "nonempty": "some x outside the terminal set has q(x) ≤ level",
+    "contained": "h(x) ≤ 0 on S",
+    "expert_in_bounds": "π(x) in U on S",
+    "feasible": "Q(x, π(x)) ≤ κ on S",
+    "invariant": "q(x⁺) ≤ level if x in S and Q(x, u) ≤ κ",
+    "closed": "x⁺ in D if x in S and Q(x, u) ≤ κ",
+}
+_OF_RULE = {
+    ("theorem2", "feasible"): "(20a) Q(x, π(x)) − βq(x) ≤ ε on S",
+    ("theorem2", "invariant"): "(20b) q(x⁺) − Q(x, u) ≤ ε on S × U",
+    ("theorem1", "feasible"): "q(x⁺) ≤ βq(x) on S, with u = π(x)",
+    ("theorem1", "invariant"): "|Q(x, u) − max(h(x), q(x⁺)/β)| ≤ ε on D × U",
+}
+
+
+class Row(NamedTuple):
+    name: str
+    meaning: str
+    formula: str
+    status: str  # A finding's status, or "unchecked".
+    verdict: str
+    method: str
+    margin: str
+    cost: str
+    evidence: str
+    seconds: float
+
+
+def formula(result: Result, name: str) -> str:
+    rule = result.terms.rule if result.terms else "direct"
+    if (rule, name) == ("theorem1", "feasible") and result.problem.dynamics is None:
+        return _SHARED[name]
+    if name == "nonempty" and result.problem.terminal is None:
+        return "some x has q(x) ≤ level"
+    return _OF_RULE.get((rule, name), _SHARED.get(name, ""))
+
+
+def rows(subject: Subject) -> list[Row]:
+    return [_row(subject, finding) for finding in subject.result.findings]
+
+
+def _row(subject: Subject, finding: Finding) -> Row:
+    verdict = "tested only" if finding.status == "statistical" else finding.status
+    costs = [counted(finding.boxes, "box", "boxes")] if finding.boxes else []
+    if finding.statistics:
+        costs = [counted(finding.statistics.samples, "sample")]
+    if costs and finding.seconds:
+        costs.append(f"{finding.seconds:,.2f} s" if finding.seconds >= 0.01 else "under 0.01 s")
+    return Row(
+        name=finding.name,
+        meaning=MEANINGS.get(finding.name, ""),
+        formula=formula(subject.result, finding.name),
+        status="unchecked" if subject.unchecked else finding.status,
+        verdict=f"claims: {verdict}" if subject.unchecked else verdict,
+        method=_method(subject.result, finding),
+        margin="" if finding.margin is None else f"≈ {number(finding.margin, 3)}",
+        cost=", ".join(costs),
+        evidence=" ".join(filter(None, [_evidence(finding), sentence(finding.note)])),
+        seconds=finding.seconds,
+    )
+
+
+def _method(result: Result, finding: Finding) -> str:
+    if finding.method == "point":
+        return (
+            "listed inputs"
+            if finding.name == "expert_in_bounds" and not (finding.counterexample)
+            else "one point"
+        )
+    from_samples = result.problem.dynamics is None and finding.name in ("invariant", "closed")
+    if finding.method == "bounds" and from_samples and finding.boxes:
+        return "bounds, from samples and the Jacobian bound"
+    return finding.method
+
+
+def _evidence(finding: Finding) -> str:
+    if tested := finding.statistics:
+        return (
+            f"{tested.violations:,} of {tested.samples:,} failed, among {tested.distribution}. "
+            f"The probability of failing is at most {at_most(tested.clopper_pearson)} "
+            f"(Clopper–Pearson; Hoeffding gives {at_most(tested.hoeffding)}), "
+            f"except with probability δ = {at_most(tested.delta)}."
+        )
+    if finding.counterexample:
+        return f"Fails at {finding.counterexample}."
+    if finding.status == "unknown" and finding.boxes:
+        return f"Still open: {percent(finding.open_share)} of its volume."
+    return (
+        "The work ended before its turn."
+        if finding.status == "unknown" and not finding.note
+        else ""
+    )

@@ -1,0 +1,79 @@
+"""Which files and versions a report speaks of, and how to get its verdict again."""
+
+import hashlib
+import shlex
+import tempfile
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+
+from certify.report.numbers import Entry
+from certify.report.subject import Subject
+from systems.files import reading
+
+
+def provenance(subject: Subject) -> list[Entry]:
+    result = subject.result
+    found = [Entry("file", str(subject.file or result.problem.source))]
+    if digest := certificate_hash(subject):
+        found.append(Entry("certificate SHA-256", digest))
+    found += [
+        Entry(f"network {name}", network.node.digest.hex(), "Hash of its graph and weights.")
+        for name, network in result.problem.networks.items()
+    ]
+    if result.certificate:
+        recorded = dict(result.certificate.provenance)
+        options = [
+            f"{key} {recorded.pop(key)}" for key in ("method", "backend", "seed") if key in recorded
+        ]
+        versions = [f"{key} {value}" for key, value in recorded.items()]
+        found += [
+            Entry("options", ", ".join(options)),
+            Entry("certified with", ", ".join(versions)),
+        ]
+    made = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, by sacbf {_version()}"
+    return [entry for entry in (*found, Entry("report made", made)) if entry.value]
+
+
+def certificate_hash(subject: Subject) -> str | None:
+    """Of the stored file, or else of the file that saving the certificate gives."""
+    if subject.file is not None:
+        return _hash(subject.file)
+    if subject.result.certificate is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        subject.result.certificate.save(path := Path(folder, "certificate.sacbf"))
+        return _hash(path)
+
+
+def command(subject: Subject) -> str:
+    """What gives this verdict again."""
+    result, terms = subject.result, subject.result.terms
+    if result.certificate or subject.failed_check:
+        return f"sacbf check {_argument(str(subject.file or 'CERTIFICATE'))}"
+    words = ["sacbf certify", _argument(result.problem.source)]
+    if terms and terms.epsilon is None:
+        words.append(f"--rule direct --level {terms.level!r} --threshold {terms.kappa!r}")
+    elif terms:
+        words.append(f"--epsilon {terms.epsilon!r}")
+    if any(finding.method == "sampling" for finding in result.findings):
+        words.append("--method sampling")
+    if result.problem.dynamics is None:
+        words.append("--simulator SIMULATOR  # or --data LOG")
+    return " ".join(words)
+
+
+def _argument(path: str) -> str:
+    return shlex.quote(f"./{path}" if path.startswith("-") else path)
+
+
+def _hash(path: Path) -> str:
+    with reading(path) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+
+
+def _version() -> str:
+    try:
+        return metadata.version("sacbf")
+    except metadata.PackageNotFoundError:
+        return "(not installed)"

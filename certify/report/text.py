@@ -1,0 +1,61 @@
+"""Words and numbers as every report prints them."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+
+from certify.findings import MEANINGS
+
+# Splits a sentence so that every second part is one of our own names or options, set as code.
+CODE = re.compile(rf"`({'|'.join(MEANINGS)}|sacbf [a-z]+|--[a-z-]+)`")
+
+_UNSEEN = ("Cc", "Cf", "Cs", "Cn", "Zl", "Zp")
+
+
+def visible(text: str) -> str:
+    """On one line, with escapes for what XML forbids or a reader could not see."""
+    if text.isprintable():
+        return text
+    return "".join(
+        ascii(letter)[1:-1] if unicodedata.category(letter) in _UNSEEN else letter
+        for letter in re.sub(r"[\t\r\n]+", " ", text)
+    )
+
+
+def number(value: float, digits: int = 6) -> str:
+    return f"{value + 0.0:.{digits}g}"
+
+
+def at_most(value: float, digits: int = 3) -> str:
+    """An upper bound, which must not shrink in print."""
+    return number(float(Context(digits, ROUND_CEILING).plus(Decimal(repr(float(value))))), digits)
+
+
+def at_least(value: float, digits: int = 6) -> str:
+    """A lower bound, which must not grow in print."""
+    return number(float(Context(digits, ROUND_FLOOR).plus(Decimal(repr(float(value))))), digits)
+
+
+def percent(share: float) -> str:
+    """Never 0% or 100% unless it is."""
+    text = number(100 * share, 3)
+    return ("over 99.9" if text == "100" and share < 1 else text) + "%"
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def point(values: Mapping[str, float], digits: int = 4) -> str:
+    return ", ".join(f"{name} = {number(value, digits)}" for name, value in values.items())
+
+
+def span(low: float, high: float) -> str:
+    """A range, with as many digits as it takes to tell its ends apart."""
+    digits = next((d for d in range(6, 18) if number(low, d) != number(high, d)), None)
+    return number(low) if digits is None else f"{number(low, digits)} to {number(high, digits)}"
+
+
+def sentence(text: str) -> str:
+    return text and text[0].upper() + text[1:].removesuffix(".") + "."
