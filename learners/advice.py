@@ -17,7 +17,7 @@ _NOT_STRICT = (
 
 
 def why_no_safe_set(setting: Setting, culprit: str | None = None) -> str:
-    """`culprit` names what found no safe state. With none, a set was found, but survived no margin."""
+    """`culprit` names what found no safe state. With none, a set survived no margin."""
     problem, rng = setting.problem, np.random.default_rng(0)
 
     def survives(variant: Setting) -> bool:

@@ -45,7 +45,7 @@ def prepare(
         )
     experience = Experience(problem, equations_step(problem) if plant is None else plant)
     networks = {name: network.node.digest.hex() for name, network in problem.networks.items()}
-    tables = {name: problem.document.plain().get(name) for name in _TABLES}
+    tables = problem.document.plain() | {"name": None, "networks": None}
     identity = {
         "problem": hashlib.sha256(json.dumps([tables, networks]).encode()).hexdigest(),
         "log": experience.fingerprint(),
@@ -53,9 +53,6 @@ def prepare(
         "effort": str(float(recipe.effort)),
     }
     return Training(problem, experience, recipe, Checkpoint(path, identity), progress)
-
-
-_TABLES = ["states", "inputs", "define", "dynamics", "disturbance", "constraints", "learning", "barrier"]
 
 
 def trainer_for(training: Training) -> Trainer:

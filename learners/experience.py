@@ -114,7 +114,7 @@ def usable_rows(problem: Problem, log: Transitions) -> Transitions:
             )
         if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
             raise InputError(f"Row {bad[0]} of the log's {name} is NaN or infinite. Remove it.")
-    usable = take(Transitions(*arrays), problem.states.contains(arrays[0]))
+    usable = take(Transitions(arrays[0], arrays[1], arrays[2]), problem.states.contains(arrays[0]))
     if len(usable) < LEAST_ROWS:
         raise InputError(
             f"{problem.source}: only {len(usable)} of the log's {len(log)} transitions start "

@@ -18,7 +18,7 @@ from systems.problem_file import with_barrier
 # A function as a graph: from the vector of its arguments to its value.
 Builder = Callable[[Node], Node]
 
-_NETWORKS = {"state": "q_net", "state_action": "Q_net"}
+_NETWORKS = {"state": "state_net", "state_action": "state_action_net"}
 
 
 def with_learned(problem: Problem, functions: Mapping[str, Builder], **table: Any) -> Problem:

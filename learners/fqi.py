@@ -81,7 +81,7 @@ def _iterate(setting: Setting, grid: _Grid, discount: float) -> tuple[Floats, Fl
 
     def excess(states: Floats) -> Floats:
         edges = (np.maximum(low - states, states - high) * (scale + 1e-300)).T
-        return np.clip(np.maximum.reduce([zoom * setting.excess(states), *edges]), -_CAP, _CAP)
+        return np.asarray(np.max([zoom * setting.excess(states), *edges], 0).clip(-_CAP, _CAP))
 
     values = excess(nodes).astype(np.float32)
     live = np.flatnonzero((values < _CAP) & ~setting.is_terminal(nodes))
@@ -105,7 +105,7 @@ def _iterate(setting: Setting, grid: _Grid, discount: float) -> tuple[Floats, Fl
         counts.append(np.count_nonzero(values <= 0))
         if counts[-1] >= 0.002 * counts[0] or counts[-1] >= 50:
             survivors = values <= 0
-        # Interpolation blurs, and so wears the set away for ever. Stop when that is all that is left.
+        # Interpolation blurs, and so wears the set away for ever. Stop when only that goes on.
         if counts[-1] == 0 or (sweep >= 20 and counts[-1] >= 0.995 * counts[-1 - sweep // 4]):
             break
     return values.astype(np.float64), nodes[survivors]

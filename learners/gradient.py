@@ -51,7 +51,7 @@ def descend(
         from pytorch_optimizer import SOAP
 
         optimiser = SOAP(parameters, lr=5e-3, weight_decay=0.0, precondition_frequency=20)
-    with torch.enable_grad():  # type: ignore[no-untyped-call]
+    with torch.enable_grad():
         for step in range(steps):
             tick(step / steps)
             if not plain:

@@ -16,7 +16,7 @@ import numpy as np
 from learners import features
 from learners.advice import why_no_safe_set
 from learners.checkpoint import Record
-from learners.export import clipped_expert, through_model, with_learned
+from learners.export import Builder, clipped_expert, through_model, with_learned
 from learners.outline import label
 from learners.rollouts import expert_estimate, expert_policy
 from learners.setting import derive_setting
@@ -64,7 +64,10 @@ class LinearTrainer(Trainer):
             raise NoSafeSetError(why_no_safe_set(self.setting, "the linear program"))
         epsilon = self.margin / 2
         state = partial(self._node, weights, 2 * epsilon / (1 - self.beta))
-        functions = {"state": state, "state_action": through_model(self.setting, state)}
+        functions: dict[str, Builder] = {
+            "state": state,
+            "state_action": through_model(self.setting, state),
+        }
         problem = self.training.problem
         learned = with_learned(problem, functions, beta=self.beta, expert=clipped_expert(problem))
         return Candidate(learned, epsilon)

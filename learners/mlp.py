@@ -29,7 +29,7 @@ class Mlp:
 
     @classmethod
     def random(cls, frame: Frame, hidden: tuple[int, ...], rng: np.random.Generator) -> "Mlp":
-        parts = []
+        parts: list[Floats] = []
         for inputs, outputs in pairwise((len(frame.centre), *hidden)):
             gain = 1.0 if parts else 2.0
             parts.append(rng.normal(0, gain / np.sqrt(inputs), inputs * outputs))

@@ -43,7 +43,9 @@ class Labels:
     states: Floats
     distances: Floats
 
-    def batch(self, count: int, growth: float, rng: np.random.Generator) -> tuple[Floats, ...]:
+    def batch(
+        self, count: int, growth: float, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, Floats]:
         """States, targets and weights, for a set that is larger by the distance `growth`."""
         rows = rng.integers(len(self.states), size=count)
         distances = self.distances[rows] - growth

@@ -103,7 +103,7 @@ class Search:
         return self.setting.reach.clip(states - moves)
 
     def _spaced(self, points: Floats, scores: Floats, keep: int) -> Ints:
-        """The rows that are worst in their cell: of cells that tile S's boundary, and finer ones."""
+        """The worst row of each cell: of cells that tile the boundary, and of finer ones."""
         order = np.argsort(-scores, kind="stable")
         places, dimension = self.net.frame(points[order]), points.shape[1]
         coarse = (8 * dimension / keep) ** (1 / max(dimension - 1, 1))

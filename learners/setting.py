@@ -44,7 +44,9 @@ class Setting:
         beyond = np.maximum(self.walls.low - states, states - self.walls.high)
         scaled = (self._constraints(states) * reciprocal(self.slopes))[:, self.slopes > 0]
         columns = [*scaled.T, *(beyond * (scale + 1e-300)).T]
-        return np.nan_to_num(np.maximum.reduce(columns), nan=1.0, posinf=1.0, neginf=-1.0)
+        return np.nan_to_num(
+            np.asarray(np.maximum.reduce(columns)), nan=1.0, posinf=1.0, neginf=-1.0
+        )
 
     def is_terminal(self, states: Floats) -> Bools:
         if self.problem.terminal is None:

@@ -10,7 +10,7 @@ from learners.advice import advice_on_walls, why_no_safe_set, why_not_provable
 from learners.checkpoint import Record
 from learners.conditions import BETA
 from learners.experience import join
-from learners.export import through_model, with_learned
+from learners.export import Builder, through_model, with_learned
 from learners.mlp import Mlp
 from learners.model_error import model_error, with_closer_model
 from learners.outline import Estimate, Labels, label
@@ -25,7 +25,7 @@ from systems.transitions import Transitions
 Estimator = Callable[[Training, Setting, np.random.Generator], Estimate]
 
 _THINNING = 3.0
-_WORTHWHILE = 0.01  # Enlarging stops when a round gains less than this share.
+_WORTHWHILE = 0.015  # Enlarging stops when a round gains less than this share.
 
 
 class ShapedTrainer(Trainer):
@@ -110,7 +110,10 @@ class ShapedTrainer(Trainer):
     def _candidate(self, epsilon: float) -> Candidate:
         """Adding the level to q and Q gives them the paper's form, with S = {q ≤ 2ε/(1−β)}."""
         state = partial(self.net.node, shift=2 * epsilon / (1 - BETA))
-        functions = {"state": state, "state_action": through_model(self.setting, state)}
+        functions: dict[str, Builder] = {
+            "state": state,
+            "state_action": through_model(self.setting, state),
+        }
         actions = self.setting.actions.tolist()
         problem = with_learned(self.training.problem, functions, beta=BETA, actions=actions)
         return Candidate(problem, epsilon, advice_on_walls(self.setting, self._edge()))

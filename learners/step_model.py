@@ -41,9 +41,8 @@ class StepModel:
         return self.stops.clip(result)
 
     def _affine(self, points: Floats) -> Floats:
-        return (
-            points[:, : len(self.scales)] + self.frame(points) @ self.linear[:-1] + self.linear[-1]
-        )
+        change = self.frame(points) @ self.linear[:-1] + self.linear[-1]
+        return np.asarray(points[:, : len(self.scales)] + change)
 
     def node(self, vector: Node) -> Node:
         """The next state as a graph of the vector (x, u)."""
@@ -119,7 +118,7 @@ def fit_step_model(data: Transitions, box: Box, steps: int, rng: np.random.Gener
 
 
 def _stops(data: Transitions, names: tuple[str, ...]) -> Box:
-    """A state saturates at its extreme next value if that is reached exactly from several others."""
+    """A state saturates at its extreme next value if several others lead exactly there."""
     ends = []
     for end, endless in ((data.next_states.min(0), -np.inf), (data.next_states.max(0), np.inf)):
         reached, varies = data.next_states == end, np.ptp(data.next_states, axis=0) > 0
@@ -142,7 +141,7 @@ def _regress(
     for step in range(steps + 1):
         if step % 5 == 0 or step == steps:
             errors = weight * np.abs(descent.net(points) - targets)
-            if (size := np.mean(errors**4)) < least:
+            if (size := float(np.mean(errors**4))) < least:
                 best, least = descent.net, size
             chances = (errors + 1e-12) ** 2
             hard = rng.choice(len(points), _BATCH // 4, p=chances / chances.sum())
