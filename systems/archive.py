@@ -24,7 +24,7 @@ MAX_MANIFEST_BYTES = 64 * 2**20
 
 Arrays = Mapping[str, NDArray[Any]]
 
-_TYPES = {"f64": np.dtype("<f8"), "i32": np.dtype("<i4")}
+_TYPES: dict[str, np.dtype[Any]] = {"f64": np.dtype("<f8"), "i32": np.dtype("<i4")}
 _MANIFEST, _SUMS = "manifest.json", "SHA256SUMS"
 
 

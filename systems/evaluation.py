@@ -95,7 +95,7 @@ def _pull_back(node: Node, adjoint: Floats, values: dict[Node, Floats]) -> list[
         return [adjoint @ node.data[0]]
     if node.op == "select":
         share = np.zeros((len(adjoint), node.args[0].width))
-        np.add.at(share, (slice(None), node.data[0]), adjoint)
+        np.add.at(share.T, node.data[0], adjoint.T)
         return [share]
     if node.op == "concat":
         return np.split(adjoint, np.cumsum([arg.width for arg in node.args])[:-1], axis=1)

@@ -36,7 +36,7 @@ class Cells(list[Any]):
 def read_mat(file: IO[bytes], limit: int) -> dict[str, Any]:
     """The variables. What has no plain form, such as a table or a function, is None."""
     header = file.read(128)
-    if header.startswith(b"MATLAB 7.3"):
+    if header.startswith(b"MATLAB 7"):
         raise InputError("is in MATLAB's HDF5 format. Save it with save(file, ..., '-v7').")
     if file.seek(0, 2) > limit:
         raise InputError(f"is larger than the limit of {limit / 2**20:,.0f} MiB.")

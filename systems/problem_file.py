@@ -23,6 +23,7 @@ from systems.text import unicode_encoding
 MAX_BYTES = 4 * 2**20
 
 _PLANTS = Path(__file__).parent / "plants"
+_NUMBER_LIST = re.compile(r"\[\n((?: +[-+.0-9e]+,\n)+) *\]")  # tomli_w gives each number a line.
 _UNDECODED = "\ufffd"
 _HINTS = (
     (_UNDECODED, " Save the file as UTF-8."),
@@ -106,6 +107,7 @@ def save_problem(problem: Problem, path: PathLike) -> None:
             file for file in choices if _folded(file) not in taken and _is_free(folder / file)
         )
     text = tomli_w.dumps(problem.document.model_copy(update={"networks": files}).plain())
+    text = _NUMBER_LIST.sub(lambda found: f"[{' '.join(found[1].split()).rstrip(',')}]", text)
     for name, model in models.items():
         write_atomically(folder / files[name], model)
     write_atomically(path, text)

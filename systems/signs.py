@@ -45,4 +45,4 @@ def _agreement(first: Floats, second: Floats) -> float:
     ranks = [np.searchsorted(np.sort(values), values) for values in (first, second)]
     if len(first) < 100 or not all(rank.any() for rank in ranks):
         return 0.0
-    return float(np.corrcoef(*ranks)[0, 1])
+    return float(np.asarray(np.corrcoef(np.array(ranks, dtype=np.float64)))[0, 1])

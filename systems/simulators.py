@@ -95,7 +95,7 @@ def as_step(
     """
     if isinstance(simulator, Simulator):
         return simulator
-    name = name or getattr(simulator, "__name__", type(simulator).__name__)
+    name = name or str(getattr(simulator, "__name__", type(simulator).__name__))
     with located(f"simulator {name}"):
         if hasattr(simulator, "reset") and hasattr(simulator, "action_space"):
             from systems.environments import environment_function

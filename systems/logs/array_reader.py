@@ -108,7 +108,11 @@ class _Source:
         name = self.names[at]
         value = self.arrays[name]
         if isinstance(value, list) and value and not isinstance(value[0], str):
-            return [_table(name, _numbers(name, item), width) for item in value], True
+            runs = [_numbers(name, item) for item in value]
+            # A square episode is laid out as the others are.
+            if width > 1 and any(run.shape[-1:] != (width,) for run in runs):
+                runs = [run.T for run in runs]
+            return [_table(name, run, width) for run in runs], True
         if labels and np.asarray(value).dtype.kind in "USiu":
             value = np.unique(value, return_inverse=True)[1].reshape(np.shape(value))
         array = _numbers(name, value)

@@ -143,7 +143,7 @@ def _from_trajectories(rows: Rows, problem: Problem) -> Transitions:
 def _unnamed_episodes(rows: Rows) -> Ints:
     starts = _marked_starts(rows)
     if rows.times is not None and len(starts) > 1 and (np.diff(rows.times) < 0).mean() > 0.5:
-        rows.fail(starts.argmax() + 1, ": the time runs backwards. Sort the rows by time.")
+        rows.fail(int(starts.argmax()) + 1, ": the time runs backwards. Sort the rows by time.")
     if rows.times is None and rows.breaks is not None:
         for row in rows.breaks[~starts[rows.breaks - 1]][:1]:
             rows.fail(

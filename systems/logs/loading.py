@@ -75,7 +75,7 @@ def log_arrays(file: IO[bytes]) -> Any:
         return arrays
     if _starts_with(file, b"\x93NUMPY"):
         raise InputError("is one array with no names. Use np.savez(states=…, inputs=…).")
-    if not _starts_with(file, b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"):
+    if not _starts_with(file, b"MATLAB 5.0 MAT", b"MATLAB 7.0 MAT", b"MATLAB 7.3 MAT"):
         return None
     from systems.matlab import read_mat
 

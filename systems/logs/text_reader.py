@@ -7,7 +7,7 @@ finds the place of a fault.
 import csv
 import io
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import IO
 
 import numpy as np
@@ -31,7 +31,7 @@ def read_text(file: IO[bytes], problem: Problem) -> Rows:
     header = find_header(file.read(START_BYTES), problem)
     file.seek(0)
     errors = "replace" if header.encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
-    with io.TextIOWrapper(file, header.encoding, errors) as text:  # type: ignore[type-var]
+    with io.TextIOWrapper(file, header.encoding, errors) as text:
         return _Reader(text, header).rows()
 
 
@@ -107,7 +107,7 @@ class _Reader:
         self.line += len(lines)
         return values, np.arange(self.line - len(lines), self.line) + 1
 
-    def converted(self, column: int, cells: Sequence[str]) -> Floats:
+    def converted(self, column: int, cells: Collection[str]) -> Floats:
         if column == self.header.columns.episode and self.numbers.mark == ",":
             cells = [cell.replace(",", ".") for cell in cells]  # As `regular` has them.
         return np.fromiter(map(self.converters[column], cells), np.float64, len(cells))
@@ -115,7 +115,8 @@ class _Reader:
     def irregular(self, lines: list[str]) -> Block:
         last = self.line + len(lines)
         source = itertools.chain(lines, self.lines)  # A quoted cell may run on past the block.
-        kept, places = [], []
+        kept: list[list[str]] = []
+        places = []
         while self.line < last:
             first = self.line + 1
             if cells := self.record(source, is_first=not self.count and not kept):
@@ -126,13 +127,13 @@ class _Reader:
             values[:, index] = self.column(at, [cells[at] for cells in kept], places)
         return values, np.array(places, dtype=np.int64)
 
-    def record(self, source: Iterator[str], *, is_first: bool) -> list[str] | None:
-        """The cells of the next row, unless it holds no data."""
+    def record(self, source: Iterator[str], *, is_first: bool) -> list[str]:
+        """The cells of the next row, or none if it holds no data."""
         line = next(source)
         self.line += 1
         row, delimiter, width = self.line, self.header.delimiter, len(self.header.headings)
         if not line.strip(f' \t\xa0"{delimiter}'):
-            return None
+            return []
         if line.startswith(("#", "%", "\ufeff")):
             if _same(headings_of(line, delimiter), self.header.headings):
                 return self.skip("repeating the header", row)
@@ -170,8 +171,9 @@ class _Reader:
             yield line
         raise InputError(f"row {row}: a quote is not closed, and would swallow rows. Close it.")
 
-    def skip(self, reason: str, row: int) -> None:
+    def skip(self, reason: str, row: int) -> list[str]:
         self.skipped.setdefault(reason, []).append(row)
+        return []
 
     def column(self, at: int, cells: list[str], places: list[int]) -> Floats:
         if at in self.converters:

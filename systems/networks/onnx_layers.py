@@ -100,7 +100,7 @@ def _conv(
     margins = [(0, 0), (0, 0), *_margins(auto_pad, pads, x.shape[2:], spans, strides)]
     checked([size + sum(margin) for size, margin in zip(x.shape, margins, strict=True)])
     padded = np.pad(x.index, margins, constant_values=-1)
-    windows = sliding_window_view(padded, tuple(spans), tuple(range(2, x.ndim)))  # type: ignore[call-overload]
+    windows: Any = sliding_window_view(padded, tuple(spans), tuple(range(2, x.ndim)))
     windows = windows[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
     checked(windows.shape)
     lines = np.moveaxis(windows, 1, rank + 1).reshape(len(padded), *windows.shape[2:-rank], -1)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import onnx
-from google.protobuf.message import DecodeError
+from google.protobuf.message import DecodeError  # type: ignore[import-untyped, unused-ignore]
 from onnx import AttributeProto, TensorProto, defs, helper, numpy_helper
 
 from systems.errors import InputError
@@ -21,7 +21,7 @@ from systems.networks.onnx_shapes import SHAPE_OPERATORS
 from systems.networks.tensors import Array, checked
 
 OPERATORS = SHAPE_OPERATORS | ELEMENTWISE_OPERATORS | LAYER_OPERATORS
-OLDEST_OPSET, NEWEST_OPSET = 6, 25
+OLDEST_OPSET, NEWEST_OPSET = 6, 28
 MAX_NODES = 100_000
 MAX_NUMBERS = 2**26
 
@@ -58,7 +58,7 @@ class Model:
         self.metadata = {entry.key: entry.value for entry in proto.metadata_props}
         self.opset = _opset(proto)
         self.local = {(function.domain, function.name) for function in proto.functions}
-        self.constants = {}
+        self.constants: dict[str, Array] = {}
         for tensor in proto.graph.initializer:
             with located(f"weight '{tensor.name}'"):
                 if tensor.name in self.constants:
@@ -114,7 +114,7 @@ class Model:
                 raise InputError(f"it cannot take {len(node.input)} inputs.")
             attributes = {}
             for entry in node.attribute:
-                rule = schema.attributes.get(entry.name)
+                rule: Any = schema.attributes.get(entry.name)
                 if rule is None or int(rule.type) != entry.type or entry.name in attributes:
                     raise InputError(
                         f"opset {self.opset} gives it no such attribute as '{entry.name}'."
@@ -171,7 +171,7 @@ class Model:
                 raise ValueError("its length does not fit its shape")
             with path.open("rb") as file:
                 file.seek(int(where.get("offset", 0)))
-                return file.read(size)
+                return bytes(file.read(size))
         except (OSError, RuntimeError) as error:
             raise InputError(f"its data cannot be read ({error}).") from None
 

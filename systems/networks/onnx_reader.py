@@ -67,12 +67,12 @@ def _with_open_batch(model: Model) -> Network:
 def _fixed_layouts(model: Model) -> Iterator[Layout]:
     """The readings of inputs whose sizes are all fixed: a batch of rows, then of columns."""
     shapes = {name: tuple(n or 1 for n in shape) for name, shape in model.inputs.items()}
-    if any(len(shape) < 2 for shape in shapes.values()):
-        yield {name: (shape, None) for name, shape in shapes.items()}
-        return
-    axes = [axis for axis in (0, -1) if len({shape[axis] for shape in shapes.values()}) == 1]
-    for axis in axes or [None]:
+    ends = (0, -1) if all(len(shape) > 1 for shape in shapes.values()) else ()
+    axes = [axis for axis in ends if len({shape[axis] for shape in shapes.values()}) == 1]
+    for axis in axes:
         yield {name: (shape, axis) for name, shape in shapes.items()}
+    if not axes:
+        yield {name: (shape, None) for name, shape in shapes.items()}
 
 
 def _inputs(layout: Layout) -> tuple[dict[str, Tensor], int]:

@@ -17,7 +17,7 @@ NOTE_KEY = "sacbf.note."
 _OPSET, _IR_VERSION = 17, 8
 
 # How every file that we write begins.
-SIGNATURE = ModelProto(ir_version=_IR_VERSION, producer_name=PRODUCER).SerializeToString()
+SIGNATURE: bytes = ModelProto(ir_version=_IR_VERSION, producer_name=PRODUCER).SerializeToString()
 
 
 def write_onnx(network: Network) -> bytes:

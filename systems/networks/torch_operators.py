@@ -89,7 +89,7 @@ def _moved(target: Any, count: int, args: Any, kwargs: Any) -> Any:
     def gather(chosen: torch.Tensor) -> Value:
         arrays = [source.ravel() for source in sources if isinstance(source, np.ndarray)]
         if len(arrays) == len(sources) or not chosen.numel():
-            return np.asarray(np.concatenate(arrays or [[]])[chosen.numpy()])
+            return np.asarray(np.concatenate(arrays or [np.empty(0)])[chosen.numpy()])
         nodes = [settle(lift(source)).node for source in sources if math.prod(source.shape)]
         return settle(Tensor(graph.concat(nodes), chosen.numpy()))
 

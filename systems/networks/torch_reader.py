@@ -35,8 +35,8 @@ def read_module(module: torch.nn.Module, inputs: int | Sequence[int] | None) -> 
         notes.append("The module was in training mode. This is what it computes after eval().")
     points = torch.as_tensor(np.random.default_rng(0).normal(size=(_PROBES, sum(widths)))).to(like)
     with _evaluating(module, widths):
-        expected = module(*points.clone().split(widths, dim=1))
-        sample = tuple(part.clone() for part in points[:1].split(widths, dim=1))
+        expected = module(*torch.split(points.clone(), widths, dim=1))
+        sample = tuple(part.clone() for part in torch.split(points[:1], widths, dim=1))
         # Without decomposing anything, this rewrites in-place operations as pure ones.
         program = torch.export.export(module, sample, strict=False).run_decompositions({})
     node = tidy(_trace(program, widths, notes))

@@ -48,6 +48,7 @@ def test_version_1_reads_and_survives_saving(tmp_path):
     save_problem(problem, tmp_path / "out" / "problem.toml")
     again = load_problem(tmp_path / "out" / "problem.toml")
     check_frozen(again)
+    assert "p = [-1.5, 1.5]" in (tmp_path / "out" / "problem.toml").read_text("utf-8")
     assert again.barrier.state_action is problem.barrier.state_action
     assert again.networks["net"].notes == problem.networks["net"].notes
 

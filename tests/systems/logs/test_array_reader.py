@@ -68,6 +68,11 @@ def test_each_layout_gives_the_same_transitions(tmp_path, kind, layout):
     )
 
 
+def test_a_square_episode_is_laid_out_as_the_others(tmp_path):
+    arrays = {"x": cells([X[0].T, X[1, :2].T]), "u": cells([U[0].T, U[1, :1].T])}
+    np.testing.assert_equal(load_log(save(tmp_path, "mat", arrays), CART).next_states, NEXT[:6])
+
+
 def test_a_matrix_may_have_the_name_of_one_state(tmp_path):
     path = save(tmp_path, "npz", {"x": X[0], "u": U[0]})
     np.testing.assert_equal(load_log(path, named_problem("xy", "u")).next_states, X[0, 1:])

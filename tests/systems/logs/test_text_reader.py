@@ -210,6 +210,10 @@ def test_samples_with_unknown_headings_do_not_pass_for_a_trajectory(read):
         read("p,v,a,p1,v1\n" + lines_of(x[:, 0], u[:, 0], x[:, 1]))
 
 
+def test_a_row_of_units_may_name_the_time_alone(read):
+    assert table(read("t,p,v,a\n(s),,,\n0,1,2,3\n1,4,5,6")) == [[1, 2, 3, 4, 5]]
+
+
 def test_an_episode_of_one_row_is_told(read):
     assert "row 2" in read("run,p,v,a\n1,0,0,0\n2,0,0,0\n2,1,1,0").notes[0]
 
