@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from systems.errors import InputError, suggestion
 
 VERSION = 1
+MAX_VARIABLES = 1000
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Size = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e60)]
@@ -60,8 +61,8 @@ class BarrierTable(Table):
 class Document(Table):
     version: int = VERSION
     name: str = "problem"
-    states: Annotated[Ranges, Field(min_length=1)]
-    inputs: Annotated[Ranges, Field(min_length=1)]
+    states: Annotated[Ranges, Field(min_length=1, max_length=MAX_VARIABLES)]
+    inputs: Annotated[Ranges, Field(min_length=1, max_length=MAX_VARIABLES)]
     networks: dict[str, str | NetworkTable] = {}
     define: dict[str, Expression] = {}
     dynamics: dict[str, Expression] | None = None

@@ -81,7 +81,7 @@ def _parse(content: bytes) -> dict[str, Any]:
         fault = str(error)
         found = re.search(r"at line (\d+)", fault)
         number = int(found[1]) - 1 if found else len(lines) - 1
-    line = lines[number].strip()
+    line = lines[number].strip()[:300]
     hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line.split("#")[0])), "")
     shown = f" The line is: {line[:80]}" if line and line.isprintable() else ""
     raise InputError(f"is not valid TOML: {fault}.{hint}{shown}")

@@ -103,8 +103,8 @@ class Labels(dict[str, float]):
         name = cell.strip()
         if name.casefold() in MISSING:
             return math.nan
-        if whole := re.fullmatch(r"0*(\d+)(?:[.,]0+)?", name):
-            name = whole[1]
+        if whole := re.fullmatch(r"(\d+)(?:[.,]0+)?", name):
+            name = whole[1].lstrip("0")
         self[cell] = self._numbers.setdefault(name, len(self._numbers))
         return self[cell]
 

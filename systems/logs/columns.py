@@ -53,7 +53,7 @@ class Headings:
         self.headings = list(headings)
         self.taken: set[int] = set()
         self._exact = [unicodedata.normalize("NFC", heading).strip() for heading in headings]
-        self._loose = [{plain(text), plain(_UNIT.sub("", text))} for text in self._exact]
+        self._loose = [{plain(text), plain(_UNIT.sub("", text[:200]))} for text in self._exact]
 
     def claim(self, names: Sequence[str], forms: Sequence[str] = _NOW) -> dict[str, int]:
         """The position of each name that has one, written in any of `forms`."""

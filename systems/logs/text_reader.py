@@ -66,7 +66,7 @@ class _Reader:
         if any(title.strip(" \t,;") for title in self.titles):
             self.skipped["above the header"] = list(range(1, self.header.line))
         blocks: list[Block] = [(np.empty((0, len(self.wanted))), np.empty(0, dtype=np.int64))]
-        while lines := list(itertools.islice(self.lines, self.block_size())):
+        while lines := self.next_lines():
             blocks.append(self.regular(lines) or self.irregular(lines))
             self.count += len(blocks[-1][1])
             if self.line * len(self.wanted) > MAX_NUMBERS:
@@ -74,8 +74,15 @@ class _Reader:
         self.numbers.finish()
         return self.gather(blocks)
 
-    def block_size(self) -> int:
-        return _BLOCK_LINES if self.count else _FIRST_LINES
+    def next_lines(self) -> list[str]:
+        lines: list[str] = []
+        wanted, size = _BLOCK_LINES if self.count else _FIRST_LINES, 0
+        while len(lines) < wanted and size < 8 * MAX_LINE:
+            if not (more := list(itertools.islice(self.lines, _FIRST_LINES))):
+                break
+            lines += more
+            size += sum(map(len, more))
+        return lines
 
     def regular(self, lines: list[str]) -> Block | None:
         delimiter, mark = self.header.delimiter, self.numbers.mark

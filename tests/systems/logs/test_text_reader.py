@@ -69,6 +69,7 @@ SAVINGS = {
 @pytest.mark.parametrize("saving", SAVINGS)
 @pytest.mark.parametrize("copies", [1, 150])
 def test_a_log_reads_alike_however_it_was_saved(read, saving, copies, monkeypatch):
+    monkeypatch.setattr(text_reader, "_FIRST_LINES", 3)
     monkeypatch.setattr(text_reader, "_BLOCK_LINES", 37)
     log = read(SAVINGS[saving](HEAD + ROWS * copies))
     assert (table(log), log.episodes) == (VALUES * copies, None)
