@@ -68,6 +68,7 @@ class Certificate:
             slack=self.slack,
             safe_fraction=self.safe_fraction,
             certificate=self,
+            origin="stored",
         )
 
     def save(self, path: PathLike) -> None:

@@ -3,16 +3,15 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from certify.conditions import conditions
 from certify.options import Options
+from certify.proving import direct
 from certify.proving.allowance import find_allowance
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import Ledger, fingerprint
-from certify.proving.direct import direct_search
-from certify.proving.epsilon import EpsilonSearch
+from certify.proving.epsilon import FOR_PROOF, FOR_SAMPLING, EpsilonSearch
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
@@ -115,53 +114,48 @@ def _certify(
     plant: Plant, options: Options, rule: Rule, pool: Workers, progress: Progress
 ) -> Result:
     problem, backend = plant.problem, _backend(options.backend)
-    progress("preparing the kernel, which compiles on first use", 0.0)
-    allowance, rounding, rounding_tree = find_allowance(problem, pool)
     wanted = conditions(problem, rule, plant.successor)
     ledger = Ledger(fingerprint(wanted.values()), options.checkpoint)
     if options.resume:
         ledger.load(wanted)
+    progress("preparing the kernel, which compiles on first use", 0.0)
+    allowance, rounding, rounding_tree = find_allowance(problem, pool)
     seconds = math.inf if options.time_limit is None else options.time_limit
     budget = Budget(seconds, options.max_boxes or math.inf)
-    prover = Prover(
-        problem,
-        wanted,
-        allowance,
-        backend,
-        pool,
-        ledger,
-        budget,
-        options.falsify,
-        options.seed,
-        progress,
-    )
+    parts = problem, wanted, allowance, backend, pool, ledger, budget, options.falsify, options.seed
+    prover = Prover(*parts, progress)
     if options.method == "sampling":
-        from certify.sampling.trials import test_by_sampling
+        from certify.sampling.sampler import sampler_for
 
-        outcome = test_by_sampling(prover, plant, options)
-    else:
-        outcome = _search(prover, plant, options, rule)
+        prover = sampler_for(prover, plant, options)
+    outcome = _search(prover, options, rule)
+
     if budget.interrupted:
         outcome = outcome._replace(remark=f"The search was interrupted. {outcome.remark}".strip())
-    attempt = outcome.attempt
-    outcome = outcome._replace(
-        attempt=replace(attempt, findings=attempt.findings | {"rounding": rounding})
-    )
-    trees, samples = plant.evidence(attempt.trees | {"rounding": rounding_tree})
+    outcome.attempt.findings["rounding"] = rounding
+    trees, samples = plant.evidence(outcome.attempt.trees | {"rounding": rounding_tree})
     result = conclude(problem, options, outcome, allowance, trees, samples)
-    if result.status == "unknown" or budget.interrupted:
+    if result.status == "unknown" and (ledger.trees or ledger.points):
         ledger.save()
+    if options.trajectories and result.certificate and plant.step:
+        from certify.sampling.trajectories import with_trajectories
+
+        return with_trajectories(result, result.certificate, plant.step, options, progress)
     return result
 
 
-def _search(prover: Prover, plant: Plant, options: Options, rule: Rule) -> Outcome:
+def _search(prover: Prover, options: Options, rule: Rule) -> Outcome:
     terms = options.fixed_terms(prover.problem)
     if terms is not None:
         attempt = prover.attempt(terms, prover.budget, thorough=True)
         return Outcome(attempt, refuted=attempt.refuted)
+    proving = options.method == "bounds"
     if rule == "direct":
-        return direct_search(prover, options.level, options.threshold)
-    return EpsilonSearch(prover, rule, largest=options.largest, floor=options.epsilon or 0.0).run()
+        rooms = direct.FOR_PROOF if proving else direct.FOR_SAMPLING
+        return direct.direct_search(prover, options.level, options.threshold, rooms)
+    tries = FOR_PROOF if proving else FOR_SAMPLING
+    search = EpsilonSearch(prover, rule, tries, largest=options.largest, floor=options.epsilon or 0)
+    return search.run()
 
 
 def _backend(name: str) -> Backend:

@@ -143,6 +143,7 @@ def _result(certificate: Certificate, found: dict[str, Finding], problem: Proble
             failed=worst.name,
             counterexample=worst.counterexample,
             safe_fraction=fraction,
+            origin="checked",
         )
     sentences = [certificate.guarantee, *sorted({each.note for each in findings if each.note})]
     if problem is not None:
@@ -150,6 +151,5 @@ def _result(certificate: Certificate, found: dict[str, Finding], problem: Proble
     if "trajectory" in stored:
         findings += (stored["trajectory"],)
         sentences.append("The closed-loop runs were not repeated.")
-    return replace(
-        certificate.result(" ".join(sentences)), findings=findings, safe_fraction=fraction
-    )
+    result = certificate.result(" ".join(sentences))
+    return replace(result, findings=findings, safe_fraction=fraction, origin="checked")

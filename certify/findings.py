@@ -49,6 +49,8 @@ class Statistics:
     clopper_pearson: float
     distribution: str
     seen: tuple[Counterexample, ...] = ()  # Some of the violations that were tolerated.
+    # That all the certificate's bounds hold together. It also pays for attempts that failed.
+    confidence: float = 0.99
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 from certify.terms import Rule, Terms, theorem_terms
 from systems.errors import InputError, suggestion
@@ -50,7 +51,7 @@ class Options:
     max_violation_rate: float | None
     trajectories: int
     horizon: int
-    policy: object
+    policy: Any
 
     def __post_init__(self) -> None:
         for key, names in _NAMES.items():

@@ -30,6 +30,8 @@ class Result:
     slack: float | None = None
     safe_fraction: float | None = None
     certificate: "Certificate | None" = None
+    # "stored" is what a file says of itself, which nothing has confirmed.
+    origin: Literal["certified", "checked", "stored"] = "certified"
 
     @property
     def epsilon(self) -> float | None:

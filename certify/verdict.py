@@ -2,6 +2,7 @@
 
 import platform
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import metadata
 
 from certify.certificate import Certificate, Samples
@@ -65,7 +66,8 @@ def conclude(
         provenance=_provenance(options),
         **shared,  # type: ignore[arg-type]
     )
-    return certificate.result(f"{certificate.guarantee} {outcome.remark}".strip())
+    message = f"{certificate.guarantee} {outcome.remark}".strip()
+    return replace(certificate.result(message), origin="certified")
 
 
 def _blame(finding: Finding, outcome: Outcome) -> tuple[bool, bool, bool, float]:

@@ -24,7 +24,7 @@ def guarantee(certificate: Certificate) -> str:
 
 def _statistical(certificate: Certificate) -> str:
     tested = {each.name: each.statistics for each in certificate.findings if each.statistics}
-    confidence = f"{100 * (1 - sum(each.delta for each in tested.values())):.6g}%"
+    confidence = f"{100 * min(each.confidence for each in tested.values()):.12g}%"
     runs = tested.pop("trajectory", None)
     sentences = ["Not a proof."]
     if tested:

@@ -1,6 +1,5 @@
 """The one form of statement that is proved, refuted or sampled."""
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -111,14 +110,6 @@ class Obligation:
         values = self.function(self.with_choices(points))
         premises, claims = np.split(values, [len(self.premises)], axis=1)
         return premises.max(axis=1, initial=-np.inf), claims.max(axis=1)
-
-    @cached_property
-    def digest(self) -> str:
-        """Differs between any two obligations that state different things."""
-        shape = repr((self.box.names, self.choice_names, len(self.premises), self.held)).encode()
-        arrays = (array.tobytes() for array in (self.box.low, self.box.high, self.table))
-        parts = [shape, *arrays, *(node.digest for node in self.outputs)]
-        return hashlib.sha256(b"".join(parts)).hexdigest()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Graphs travel to a cluster as plain data, and are interned again there."""

@@ -20,12 +20,14 @@ def enclose_at(outputs: Sequence[Node], box: Box, point: Sequence[float]) -> tup
 
 
 class Judge:
-    """Evaluates an obligation at points, with outward rounding."""
+    """Evaluates an obligation at points, with outward rounding, and for all held values at once."""
 
     def __init__(self, obligation: Obligation) -> None:
         self.obligation = obligation
-        names = obligation.box.names + obligation.choice_names
-        self._encloser = Encloser(obligation.outputs, (), names)
+        names, cut = obligation.box.names, obligation.splittable
+        self._encloser = Encloser(
+            obligation.outputs, names[cut:], names[:cut] + obligation.choice_names
+        )
 
     def bounds(self, points: Floats) -> tuple[Floats, Floats]:
         """Upper bounds on the premises and lower bounds on the claims, both [points, rows, each],
@@ -33,8 +35,12 @@ class Judge:
         """
         rows = self.obligation.alternatives(points)
         count, each, width = rows.shape
-        full = np.hstack([np.repeat(points, each, axis=0), rows.reshape(count * each, width)])
-        least, most = self._encloser.at(full)
+        box, cut = self.obligation.box, self.obligation.splittable
+        full = np.hstack(
+            [np.repeat(points[:, :cut], each, axis=0), rows.reshape(count * each, width)]
+        )
+        held = (np.tile(end[cut:], (len(full), 1)) for end in (box.low, box.high))
+        least, most, _ = self._encloser.run(next(held), next(held), full)
         shape, premises = (count, each, least.shape[1]), len(self.obligation.premises)
         return most.reshape(shape)[..., :premises], least.reshape(shape)[..., premises:]
 

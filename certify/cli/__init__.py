@@ -1,5 +1,6 @@
 """The `sacbf` command. Commands import what they need when they run, so that help is instant."""
 
+import io
 import sys
 
 import typer
@@ -24,6 +25,8 @@ def main(arguments: list[str] | None = None) -> int:
     from systems.errors import InputError
 
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Not every console can show ε or a user's names.
+        sys.stdout.reconfigure(errors="backslashreplace")
     as_json = "--json" in arguments
     try:
         return int(app(arguments, prog_name="sacbf", standalone_mode=False) or 0)

@@ -76,6 +76,10 @@ def certify(
     from systems.problem_file import load_problem
 
     _require_writable(problem, out, report)
+    if report:
+        from certify.report.writing import report_format
+
+        report_format(report)
     loaded = load_problem(problem)
     plant = plant_from(loaded, simulator, data)
     checkpoint = out and out.with_name(out.name + ".checkpoint")
@@ -120,7 +124,7 @@ def certify(
     if report:
         from certify.report import write_report
 
-        write_report(result, report)
+        write_report(result, report, saved_as=out if result.certificate else None, plant=plant)
         notes.append(f"Wrote {report}")
     return _answer(result, notes, as_json)
 

@@ -27,8 +27,11 @@ _SECONDS_BETWEEN_SAVES = 2.0
 
 
 def fingerprint(conditions: Iterable[Condition]) -> str:
-    digests = [condition.at(Limits()).digest for condition in conditions]
-    return hashlib.sha256("".join(digests).encode()).hexdigest()
+    digest = hashlib.sha256()
+    for condition in conditions:
+        parts = [node.digest for node in condition.at(Limits()).outputs]
+        digest.update(b"".join([*parts, condition.box.low.tobytes(), condition.box.high.tobytes()]))
+    return digest.hexdigest()
 
 
 class Ledger:

@@ -13,10 +13,10 @@ from certify.conditions import Condition, Limits
 from certify.proving.outcome import Outcome
 from certify.proving.prover import Attempt, Prover
 from certify.terms import Terms
-from proofs.falsifier import scatter
 from systems.arrays import Floats
 
-_ROOM = (0.002, 0.01, 0.05)  # For each try, as a share of the spread of q on the largest S.
+# For each try, the room to leave, as a share of the spread of q on the largest S.
+FOR_PROOF, FOR_SAMPLING = (0.002, 0.01, 0.05), (0.03,)
 _BOXES = 2**20
 _ROUNDS = 60
 
@@ -77,14 +77,13 @@ def _inside(least: Floats, most: Floats, room: float) -> Floats:
     return np.asarray(np.maximum((least + most) / 2, most - 2 * room))
 
 
-def direct_search(prover: Prover, level: float | None, kappa: float | None) -> Outcome:
+def direct_search(
+    prover: Prover, level: float | None, kappa: float | None, rooms: tuple[float, ...]
+) -> Outcome:
     pool, budget, step = Pool(), prover.budget, 0
-    for condition in prover.conditions.values():
-        points = scatter(condition.box, 2**14, prover.rng)
-        if (state := prover.lowest.state) is not None:
-            points[:64, : len(state)] = state
-        pool.add(condition, points)
-    terms = pool.choose(level, kappa, _ROOM[0])
+    for name, condition in prover.conditions.items():
+        pool.add(condition, prover.points(name))
+    terms = pool.choose(level, kappa, rooms[0])
     for turn in range(_ROUNDS):
         prover.progress("choosing the level and the threshold", turn / _ROUNDS)
         probes = {name: prover.probe(terms, name) for name in prover.conditions}
@@ -92,18 +91,18 @@ def direct_search(prover: Prover, level: float | None, kappa: float | None) -> O
             pool.add(prover.conditions[name], probe.peaks.points)
         # The first guesses rest on samples alone, so let the falsifier sharpen them.
         if turn >= 3 and not any(len(probe.violations) for probe in probes.values()):
-            final = step == len(_ROOM) - 1
+            final = step == len(rooms) - 1
             attempt = prover.attempt(
                 terms, budget if final else budget.part(_BOXES * 4**step, 1 / 3)
             )
-            if attempt.proved or (final and not attempt.violations):
+            if attempt.holds or (final and not attempt.violations):
                 return Outcome(attempt)
             step += not attempt.violations
             for name, points in attempt.violations.items():
                 pool.add(prover.conditions[name], points)
         if budget.expired:
             break
-        terms = pool.choose(level, kappa, _ROOM[step])
+        terms = pool.choose(level, kappa, rooms[step])
     shown = prover.attempt(terms, budget, thorough=True)
     if level is not None and _fails_at_every_threshold(shown):
         return Outcome(shown, refuted=True, remark="No threshold works at this level.")

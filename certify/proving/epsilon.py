@@ -6,6 +6,7 @@ further in when that proves too costly.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from certify.conditions import barrier_of, ideal
 from certify.proving.emptiness import finish
 from certify.proving.exclusions import Exclusion, Exclusions
 from certify.proving.outcome import Outcome
+from certify.proving.plants import STEP_OBLIGATIONS
 from certify.proving.prover import Attempt, Prover
 from certify.terms import Rule, Terms, theorem_terms
 from proofs.obligation import Obligation
@@ -22,16 +24,34 @@ from systems.evaluation import Function
 PRECISION = 0.02  # The search stops when its bounds are this close,
 TOLERANCE = 1e-6  # or this share of a typical |q| apart, since the least ε may be 0.
 
-# For each try, how far into the gap it goes: as a share of ε or in tolerances for the least ε,
-# and as a share of S's depth for the largest. The last try gets all the budget that is left.
-_RELATIVE, _ABSOLUTE, _BACKOFF = (0.015, 0.15, 1.0), (1, 1e3, 3e4), (0.002, 0.02, math.inf)
+
+class Try(NamedTuple):
+    """How far into the gap one try goes. The last try gets all the budget that is left."""
+
+    relative: float  # For the least ε: this share of it,
+    absolute: float  # or this many tolerances.
+    backoff: float  # For the largest ε: this share of the depth of S.
+
+
+FOR_PROOF = (Try(0.015, 1, 0.002), Try(0.15, 1e3, 0.02), Try(1.0, 3e4, math.inf))
+FOR_SAMPLING = (Try(0.1, 1, math.inf),)
+
 _BOXES = 2**20
 _ROUNDS = 300
 
 
 class EpsilonSearch:
-    def __init__(self, prover: Prover, rule: Rule, *, largest: bool, floor: float = 0.0) -> None:
+    def __init__(
+        self,
+        prover: Prover,
+        rule: Rule,
+        tries: tuple[Try, ...],
+        *,
+        largest: bool,
+        floor: float = 0.0,
+    ) -> None:
         self._prover, self._rule, self._largest, self._floor = prover, rule, largest, floor
+        self._tries = tries
         barrier, states = barrier_of(prover.problem), prover.problem.states
         self._beta = barrier.beta or 0.0
         self._rate = self._terms(1.0).level
@@ -43,7 +63,7 @@ class EpsilonSearch:
         self._tolerance = self._tolerance or TOLERANCE * float(abs(values).max())
 
     def run(self) -> Outcome:
-        budget, last_try = self._prover.budget, len(_RELATIVE) - 1
+        budget, last_try = self._prover.budget, len(self._tries) - 1
         proved: Attempt | None = None
         last: Attempt | None = None
         step = 0
@@ -51,7 +71,7 @@ class EpsilonSearch:
             gap = self._settle()
             if gap is None or (last and budget.expired):
                 break
-            epsilon = self._pick(*gap, step)
+            epsilon = self._pick(*gap, self._tries[step])
             if proved and not self._improves(epsilon, proved.terms.epsilon or 0.0):
                 break
             if proved:  # A better ε is worth a few times the work so far.
@@ -61,7 +81,7 @@ class EpsilonSearch:
             last = self._prover.attempt(self._terms(epsilon), part)
             for name, points in last.violations.items():
                 self._known.add_points(self._prover.conditions[name], points)
-            if last.proved:
+            if last.holds:
                 proved, step = last, step - 1
             elif not last.violations:
                 step = -1 if proved else step + 1
@@ -135,7 +155,8 @@ class EpsilonSearch:
         low, high = gaps[0]
         first = next(each for each in self._known.found if each.entry == high)
         condition, states = self._prover.conditions[first.name], self._prover.problem.states
-        if first.point is None or condition.held:
+        has_equations = self._prover.problem.dynamics is not None
+        if first.point is None or (first.name in STEP_OBLIGATIONS and not has_equations):
             return
         limits = ideal(self._terms(high * (1 + 1e-9)))
         later, sooner = condition.at(limits), condition.at(ideal(self._terms(low)))
@@ -157,20 +178,25 @@ class EpsilonSearch:
         if finish(obligation, self._prover.workers, self._prover.budget.part(2**16)).proved:
             self._known.add(Exclusion(low, high, first.name, first.point))
 
-    def _pick(self, low: float, high: float, step: int) -> float:
+    def _pick(self, low: float, high: float, step: Try) -> float:
         allowance = self._prover.allowance
         tolerance = max(self._tolerance, 100 * (allowance.state + allowance.state_action))
-        room = max(_RELATIVE[step] * low, _ABSOLUTE[step] * tolerance)
+        room = max(step.relative * low, step.absolute * tolerance)
+        if self._prover.conditions["invariant"].held:  # What sparse samples leave open needs room.
+            room -= 1.5 * min(self._prover.probe(self._terms(low), "invariant").margin or 0.0, 0.0)
         if not self._largest:
             return min(low + room, (low + high) / 2)
         depth = max(low - self._prover.lowest.value / self._rate, tolerance)
         # Once S is the whole domain, a larger ε gains nothing.
         good, bad = low, min(high, max(self._highest / self._rate, low + 2 * room))
-        while bad - good > _BACKOFF[0] * max(depth, good - low) and not self._prover.budget.expired:
+        while (
+            bad - good > self._tries[0].backoff * max(depth, good - low)
+            and not self._prover.budget.expired
+        ):
             middle = (good + bad) / 2
             good, bad = (good, middle) if self._probe(middle) else (middle, bad)
         good = good if good > low else bad
-        return max(good - _BACKOFF[step] * (depth + good - low), (low + good) / 2)
+        return max(good - step.backoff * (depth + good - low), (low + good) / 2)
 
     def _improves(self, epsilon: float, proved: float) -> bool:
         if self._largest:
@@ -184,6 +210,7 @@ class EpsilonSearch:
         lower, budget = self._known.lower_bound(), self._prover.budget
         if proved:
             loose = not self._largest and not self._is_tight(proved.terms.epsilon or 0.0)
+            loose = loose and self._tries is not FOR_SAMPLING
             remark = "A smaller ε may hold, but its proof did not finish." if loose else ""
             return Outcome(proved, epsilon_lower=lower, remark=remark)
         if last and not last.refuted and self._gap(max(self._start, self._floor)):

@@ -16,7 +16,7 @@ from systems.plant import Step, equations_step
 from systems.problem import Problem
 from systems.transitions import Transitions
 
-_STEP_OBLIGATIONS = ("invariant", "closed")
+STEP_OBLIGATIONS = ("invariant", "closed")  # Without equations, only these involve the plant.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class Plant:
         choices = self.successor.choices
         if choices is None:
             return trees, None
-        using = {name: trees[name] for name in _STEP_OBLIGATIONS if name in trees}
+        using = {name: trees[name] for name in STEP_OBLIGATIONS if name in trees}
         rows = [codes[codes >= 0] for codes in using.values()]
         used = np.unique(np.concatenate([np.zeros(0, np.int32), *rows]))
         used = used[used < len(choices.table)]  # An unfinished resumed tree may name others.
@@ -55,6 +55,8 @@ def known_plant(problem: Problem, plant: Any, options: Options) -> Plant:
         from systems.simulators import as_step
 
         simulator = as_step(plant, problem)
+    elif options.trajectories:
+        raise InputError("--trajectories needs equations or a simulator, which a log is not.")
     if options.method == "sampling":
         return Plant(problem, successor.observed(problem, logged=log is not None), simulator, log)
     if problem.jacobian is None:
@@ -64,9 +66,14 @@ def known_plant(problem: Problem, plant: Any, options: Options) -> Plant:
         )
     if options.scheduler is not None:
         raise InputError("--scheduler needs the problem's equations. Use --workers in its place.")
-    from certify.proving.samples import sample_table
+    from certify.proving.samples import LoggedSamples, SimulatedSamples
 
-    table = sample_table(problem, plant if simulator is None else simulator, options.seed)
+    rng = np.random.default_rng(options.seed)
+    table = (
+        SimulatedSamples(problem, simulator, rng)
+        if simulator
+        else LoggedSamples(problem, plant, rng)
+    )
     return Plant(
         problem, successor.from_samples(problem, table, logged=log is not None), simulator, log
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -44,12 +45,13 @@ class Attempt:
     violations: dict[str, Floats] = field(default_factory=dict)
     trees: dict[str, Tree] = field(default_factory=dict)
     safe_state: tuple[float, ...] | None = None
-    hopeless: bool = False  # A larger budget would not prove it.
 
     @property
-    def proved(self) -> bool:
-        statuses = {name: finding.status for name, finding in self.findings.items()}
-        return statuses == dict.fromkeys(OBLIGATIONS, "proved")
+    def holds(self) -> bool:
+        good = {
+            name for name, each in self.findings.items() if each.status in ("proved", "statistical")
+        }
+        return good == set(OBLIGATIONS)
 
     @property
     def refuted(self) -> bool:
@@ -73,7 +75,17 @@ class Prover:
         self._seeds = {name: np.empty((0, len(c.box))) for name, c in self.conditions.items()}
         self._probes: dict[tuple[Terms, str], Probe] = {}
         self.rng = np.random.default_rng(self.seed)
-        self.lowest = LowestState(self.problem, self.workers, self.rng, self.climbs)
+
+    @cached_property
+    def lowest(self) -> LowestState:
+        return LowestState(self.problem, self.workers, self.rng, self.climbs)
+
+    def points(self, name: str) -> Floats:
+        """A first sample of an obligation's box."""
+        points = scatter(self.conditions[name].box, 2**14, self.rng)
+        if (state := self.lowest.state) is not None:
+            points[:64, : len(state)] = state
+        return points
 
     def remember(self, name: str, points: Floats) -> None:
         """Have the falsifier start from these points too."""
@@ -112,9 +124,11 @@ class Prover:
         attempt.findings["nonempty"] = nonempty
         if "expert_in_bounds" not in self.conditions:
             attempt.findings["expert_in_bounds"] = Finding("expert_in_bounds", "proved", "point")
-        probes = {name: self.probe(terms, name) for name in names or self.conditions}
+        probes = {
+            name: self.probe(terms, name) for name in (self.conditions if names is None else names)
+        }
         for name, probe in probes.items():
-            self._refute(
+            self.refute(
                 attempt, Finding(name, "refuted", "point", margin=probe.margin), probe.violations
             )
         if attempt.refuted and not thorough:
@@ -130,10 +144,9 @@ class Prover:
         )
         for name, task in tasks.items():
             attempt.findings[name] = finding = task.finding(probes[name].margin)
-            self._refute(attempt, finding, task.violations)
+            self.refute(attempt, finding, task.violations)
         for name, task in tasks.items():
             attempt.trees[name] = task.record(keep=not attempt.refuted)
-        attempt.hopeless = bool(nonempty.note) or any(task.hopeless for task in tasks.values())
         return attempt
 
     def _work(self, tasks: list[Task], budget: Budget, failed: bool, thorough: bool) -> None:
@@ -166,7 +179,8 @@ class Prover:
                 raise
             budget.interrupt()
 
-    def _refute(self, attempt: Attempt, finding: Finding, points: Floats) -> None:
+    def refute(self, attempt: Attempt, finding: Finding, points: Floats) -> None:
+        """Record these confirmed counterexamples, if there are any."""
         if not len(points):
             return
         condition = self.conditions[finding.name]
@@ -176,10 +190,12 @@ class Prover:
         attempt.findings[finding.name] = Finding(
             finding.name,
             "refuted",
-            "point",
+            "sampling" if finding.method == "sampling" else "point",
             finding.boxes,
             finding.seconds,
             margin=0.0 - float(np.nanmax(np.append(claims, 0.0))),
             counterexample=counterexample(self.problem, condition, points[0]),
+            statistics=finding.statistics,
+            note=finding.note if finding.statistics else "",
         )
         self.remember(finding.name, points)

@@ -1,0 +1,115 @@
+"""The benchmark's obligations: condition (20b) for a trained pair of networks.
+
+q is fitted to a lumpy bowl, and Q to q∘f for a plant that couples its states through a sine.
+The obligation is q(x) <= 0 ⇒ q(f(x, u)) − Q(x, u) <= ε on [−1.5, 1.5]ⁿ, where ε is the largest
+residual that the falsifier finds plus the case's margin. q has half of Q's width in each layer.
+"""
+
+import itertools
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proofs.falsifier import falsify
+from proofs.obligation import Obligation
+from systems import graph
+from systems.archive import read_archive, write_archive
+from systems.box import Box
+from systems.graph import Node
+from systems.networks.network import Network
+from systems.storage import Packed, pack, unpack
+
+CACHE = Path("out/benchmarks")
+
+_STATES = {2: 2, 3: 2, 4: 3, 6: 4}  # The other inputs of Q are the plant's inputs.
+_STEPS = 1000
+
+
+class Case(NamedTuple):
+    activation: str
+    inputs: int
+    hidden: tuple[int, ...]
+    margin: float  # q runs from −0.7 at the centre to 1.
+
+    @property
+    def label(self) -> str:
+        return f"{self.activation} {self.inputs} → {list(self.hidden)}"
+
+
+CASES = [
+    Case(activation, *rest)
+    for activation in ("tanh", "relu")
+    for rest in [
+        (2, (32, 32, 32), 1e-4),
+        (2, (128, 128, 32), 1e-4),
+        (3, (48, 48, 32), 1e-3),
+        (3, (128, 128, 32), 1e-3),
+        (4, (64, 64, 32), 2e-2),
+        (4, (128, 128, 32), 2e-2),
+        (6, (32, 32), 2e-1),
+        (6, (128, 128, 32), 5e-1),
+    ]
+]
+
+
+def obligation(case: Case) -> Obligation:
+    box = Box.of({f"x{index}": (-1.5, 1.5) for index in range(case.inputs)})
+    path = CACHE / f"{case.activation}-{case.inputs}-{'-'.join(map(str, case.hidden))}.zip"
+    if not path.exists():
+        nodes, outputs, numbers = pack(_tight(case, box))
+        manifest = {"format": "benchmark", "version": 1, "nodes": nodes, "outputs": outputs}
+        write_archive(path, manifest, {"numbers": numbers})
+    manifest, arrays = read_archive(path, "benchmark", 1)
+    premise, claim = unpack(Packed(manifest["nodes"], manifest["outputs"], arrays["numbers"]))
+    return Obligation("invariant", box, (premise,), (claim - case.margin,))
+
+
+def _step(point: list[Any], states: int, sin: Any) -> list[Any]:
+    x, u = point[:states], point[states:]
+    drift = [
+        0.93 * x[i] + 0.1 * x[(i + 1) % states] - 0.1 * sin(2 * x[i - 1]) for i in range(states)
+    ]
+    return [value + 0.1 * u[i] if i < len(u) else value for i, value in enumerate(drift)]
+
+
+def _tight(case: Case, box: Box) -> list[Node]:
+    """The premise, and the claim with no margin."""
+    state, action = _train(case)
+    point = [graph.variable(name) for name in box.names]
+    moved = _step(point, state.inputs, lambda x: graph.apply("sin", x))
+    premise, residual = state.apply(point[: state.inputs]), state.apply(moved) - action.apply(point)
+    loose = Obligation("invariant", box, (premise,), (residual,))
+    peaks = falsify(loose, np.random.default_rng(0), samples=2**15, starts=256, steps=160)
+    return [premise, residual - float(peaks.claims[0])]
+
+
+def _train(case: Case) -> tuple[Network, Network]:
+    import torch
+
+    def fit(sizes: list[int], target: Any) -> tuple[Any, Network]:
+        layers = list(itertools.starmap(torch.nn.Linear, itertools.pairwise([*sizes, 1])))
+        bend = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[case.activation]
+        model = torch.nn.Sequential(*(part for layer in layers for part in (layer, bend())))[:-1]
+        optimiser = torch.optim.Adam(model.parameters())
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=_STEPS)
+        for _ in range(_STEPS):
+            x = 3.2 * torch.rand(256, sizes[0]) - 1.6
+            x[:, :states] *= torch.rand(256, 1) ** 0.25
+            optimiser.zero_grad()
+            (model(x)[:, 0] - target(x).detach()).square().mean().backward()
+            optimiser.step()
+            schedule.step()
+        weights = [(each.weight.detach().numpy(), each.bias.detach().numpy()) for each in layers]
+        return model, Network.dense(weights, case.activation)
+
+    def bowl(x: Any) -> Any:
+        return torch.tanh(0.8 * ((x**2 + 0.3 * torch.sin(2 * x) * x.roll(1, 1)).sum(dim=1) - 1.1))
+
+    def ahead(x: Any) -> Any:
+        return model(torch.stack(_step(list(x.T), states, torch.sin), dim=1))[:, 0]
+
+    torch.manual_seed(0)
+    states = _STATES[case.inputs]
+    model, state = fit([states, *(width // 2 for width in case.hidden)], bowl)
+    return state, fit([case.inputs, *case.hidden], ahead)[1]

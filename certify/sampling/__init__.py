@@ -1,0 +1,1 @@
+"""Statistical guarantees. Nothing here proves anything."""

@@ -1,0 +1,168 @@
+"""A prover's stand-in that tests some obligations on samples, so that the same searches serve.
+
+The terms are chosen on one sample, and each attempt tests them on a fresh one. Attempt k gets
+2⁻ᵏ of δ, split evenly over the sampled obligations, so all bounds hold together.
+"""
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from certify.conditions import Limits, barrier_of, ideal, padded
+from certify.examples import counterexample
+from certify.findings import Finding
+from certify.options import Options
+from certify.proving.budget import Budget
+from certify.proving.plants import STEP_OBLIGATIONS, Plant
+from certify.proving.prover import Attempt, Probe, Prover
+from certify.sampling.draws import Draw, Logged, Source, Uniform
+from certify.sampling.tally import Tally, tally, worst_of_units
+from certify.terms import Terms
+from proofs.confidence import samples_needed
+from proofs.falsifier import Peaks
+from proofs.points import Judge
+from systems.arrays import Floats
+
+SAMPLES = 100_000
+_USELESS = 0.5  # A bound above this is no guarantee.
+_SHOWN = 8
+
+
+@dataclass(eq=False)
+class Sampler(Prover):
+    source: Source
+    sampled: tuple[str, ...]  # The other obligations are proved.
+    confidence: float
+    delta: float  # The part of 1 − confidence that is not kept for closed-loop runs.
+    samples: int | None
+    tolerance: float | None  # A violation rate to reach, and to put up with.
+    searching: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._tests = 0
+        self._selection = {
+            name: self.source.selection(self.conditions[name].at(Limits())) for name in self.sampled
+        }
+
+    def points(self, name: str) -> Floats:
+        if name not in self.sampled:
+            return super().points(name)
+        points = self._selection[name].points
+        return points[:: 1 + len(points) // 2**17]
+
+    def remember(self, name: str, points: Floats) -> None:
+        if name not in self.sampled:
+            return super().remember(name, points)
+        old = self._selection[name]
+        units = old.units.max(initial=0) + 1 + np.arange(len(points))
+        self._selection[name] = Draw(np.vstack([old.points, points]), np.append(old.units, units))
+        return None
+
+    def probe(self, terms: Terms, name: str) -> Probe:
+        if name not in self.sampled:
+            return super().probe(terms, name)
+        obligation = self.conditions[name].at(ideal(terms))
+        points, claims = worst_of_units(obligation, self._selection[name])
+        spared = int((self.tolerance or 0) / 3 * len(claims))
+        kept = np.flatnonzero(np.isfinite(claims))[spared : spared + 64]
+        suspects = points[kept][claims[kept] > 0]
+        return Probe(
+            Peaks(points[kept], claims[kept]), suspects[Judge(obligation).violated(suspects)]
+        )
+
+    def attempt(
+        self,
+        terms: Terms,
+        budget: Budget,
+        *,
+        thorough: bool = False,
+        names: Iterable[str] | None = None,
+    ) -> Attempt:
+        proved = [name for name in self.conditions if name not in self.sampled]
+        attempt = super().attempt(terms, budget, thorough=thorough, names=proved)
+        for name in self.sampled if self.tolerance is None else ():
+            self.refute(
+                attempt, Finding(name, "refuted", "sampling"), self.probe(terms, name).violations
+            )
+        if not thorough and any(each.status != "proved" for each in attempt.findings.values()):
+            return attempt
+        delta = self.delta / len(self.sampled) / (2 ** (self._tests + 1) if self.searching else 1)
+        for index, name in enumerate(self.sampled):
+            if name not in attempt.findings:
+                self.progress(f"sampling {name}", index / len(self.sampled))
+                self._test(attempt, name, delta)
+        self._tests += 1
+        return attempt
+
+    def _count(self, terms: Terms, name: str, delta: float) -> int:
+        """How many samples to draw. This is settled before any of them is seen."""
+        if self.samples is not None or self.tolerance is None:
+            return self.samples or SAMPLES
+        claims = worst_of_units(self.conditions[name].at(ideal(terms)), self._selection[name])[1]
+        needed = samples_needed(self.tolerance, delta)
+        return needed * (16 if np.any(claims > 0) else 1)
+
+    def _test(self, attempt: Attempt, name: str, delta: float) -> None:
+        began, condition, terms = time.monotonic(), self.conditions[name], attempt.terms
+        obligation = condition.at(padded(terms, barrier_of(self.problem).beta, self.allowance))
+        count = self._count(terms, name, delta)
+        found = tally(
+            obligation, self.source.fresh(obligation, self._tests, count, self.budget.until)
+        )
+        finding = Finding(name, "unknown", "sampling", 0, time.monotonic() - began, found.margin)
+        if found.samples:
+            seen = [counterexample(self.problem, condition, row) for row in found.worst[:_SHOWN]]
+            statistics = found.statistics(
+                delta, self.confidence, self.source.distribution, tuple(seen)
+            )
+            finding = replace(finding, statistics=statistics)
+        finding = replace(finding, note=self._shortfall(found, finding, delta))
+        attempt.findings[name] = finding if finding.note else replace(finding, status="statistical")
+        if found.violations > (self.tolerance or 0) * found.samples:
+            confirmed = found.worst[Judge(condition.at(ideal(terms))).violated(found.worst)]
+            note = f"{found.violations:,} of {found.samples:,} samples fail"
+            self.refute(attempt, replace(finding, note=note), confirmed)
+
+    def _shortfall(self, found: Tally, finding: Finding, delta: float) -> str:
+        """Why the sample gives no guarantee, if it does not."""
+        bound = finding.statistics.clopper_pearson if finding.statistics else math.inf
+        rate = self.tolerance or _USELESS
+        if found.violations and self.tolerance is None:
+            return (
+                f"at {finding.statistics.seen[0] if finding.statistics else ''} it is undefined, "
+                "or holds by less than the rounding error. Check the equations there"
+            )
+        if bound <= rate:
+            return ""
+        return (
+            f"{found.samples:,} fresh samples met its premises, and {found.violations:,} failed. A "
+            f"rate of {rate:g} needs {samples_needed(rate, delta):,} without a violation, and more "
+            "with some. Give more data, or a larger --samples"
+        )
+
+
+def sampler_for(prover: Prover, plant: Plant, options: Options) -> Sampler:
+    """With equations, every obligation is sampled. Without, only those that involve the plant."""
+    problem, exact = plant.problem, plant.successor.is_exact
+    searching = options.fixed_terms(problem) is None
+    source: Source
+    if plant.log is not None:
+        source = Logged(problem, plant.log, searching=searching)
+    else:
+        source = Uniform(
+            problem, None if exact else plant.step, np.random.default_rng([options.seed, 2])
+        )
+    return Sampler(
+        **{field.name: getattr(prover, field.name) for field in fields(prover)},
+        source=source,
+        sampled=tuple(prover.conditions) if exact else STEP_OBLIGATIONS,
+        confidence=options.confidence,
+        delta=(1 - options.confidence) / (2 if options.trajectories else 1),
+        samples=options.samples,
+        tolerance=options.max_violation_rate,
+        searching=searching,
+    )

@@ -1,0 +1,84 @@
+"""The probability that a whole closed-loop run is unsafe.
+
+Only this covers the filter's own inputs, which lie on Q = κ, where uniform samples never fall.
+"""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from certify.certificate import Certificate
+from certify.findings import Counterexample, Finding
+from certify.options import Options
+from certify.result import Result
+from certify.runtime.safety_filter import SafetyFilter
+from certify.sampling.tally import Tally
+from certify.simulation import simulate
+from proofs.confidence import samples_needed
+from systems.plant import Step
+from systems.progress import Progress
+
+_STEPS_AT_ONCE = 2**18
+
+
+def with_trajectories(
+    result: Result, certificate: Certificate, plant: Step, options: Options, progress: Progress
+) -> Result:
+    began, problem, delta = time.monotonic(), certificate.problem, (1 - options.confidence) / 2
+    safety = SafetyFilter(certificate, allow_statistical=True)
+    rng, size = np.random.default_rng([options.seed, 1]), max(1, _STEPS_AT_ONCE // options.horizon)
+    seen: list[Counterexample] = []
+    for done in range(0, options.trajectories, size):
+        progress("sampling closed-loop runs", done / options.trajectories)
+        runs = simulate(
+            safety,
+            policy=options.policy,
+            starts=min(size, options.trajectories - done),
+            steps=options.horizon,
+            seed=int(rng.integers(2**62)),
+            plant=plant,
+        ).filtered
+        seen += [Counterexample(problem.states.named(x), {}) for x in runs.states[runs.violated, 0]]
+
+    policy = getattr(options.policy, "__name__", options.policy)
+    distribution = (
+        f"the runs of {options.horizon:,} steps under the reference '{policy}', from uniform "
+        "starts in the safe set and with uniform disturbances,"
+    )
+    found = Tally(options.trajectories, len(seen), np.empty(0), None)
+    statistics = found.statistics(delta, options.confidence, distribution, tuple(seen[:8]))
+    finding = Finding(
+        "trajectory",
+        "statistical",
+        "sampling",
+        seconds=time.monotonic() - began,
+        statistics=statistics,
+    )
+    rate = options.max_violation_rate
+    if len(seen) > (rate or 0) * options.trajectories:
+        finding = replace(finding, status="refuted", counterexample=seen[0])
+        message = (
+            f"`trajectory` fails: {len(seen):,} of {options.trajectories:,} of {distribution} "
+            f"broke a constraint. One began at {seen[0]}."
+        )
+    elif rate and statistics.clopper_pearson > rate:
+        finding = replace(finding, status="unknown")
+        message = (
+            f"`trajectory` is undecided: a rate of {rate:g} needs {samples_needed(rate, delta):,} "
+            "runs without a violation, and more with some. Give a larger --trajectories."
+        )
+    else:
+        return replace(
+            replace(certificate, findings=(*certificate.findings, finding)).result(),
+            origin="certified",
+        )
+    return replace(
+        result,
+        status=finding.status,
+        message=message,
+        findings=(*result.findings, finding),
+        failed=finding.name,
+        counterexample=finding.counterexample,
+        certificate=None,
+    )
