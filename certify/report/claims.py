@@ -88,7 +88,7 @@ def _plant(result: Result) -> str:
         return (
             "The plant obeys the Jacobian bound stated in the problem, over the whole domain and "
             "all inputs. No data can prove that, and if it is wrong the proof is void. "
-            f"The {len(samples.table):,} stored samples of the {source} are true steps of the plant."
+            f"The {len(samples.table):,} samples kept from the {source} are steps of the plant."
         )
     if result.problem.dynamics is None:
         return "The simulator or log that was tested behaves as the real plant does."

@@ -68,7 +68,7 @@ def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
 
 
 def _bracket(subject: Subject, epsilon: float) -> list[Entry]:
-    result, lower = subject.result, subject.result.epsilon_lower
+    lower = subject.result.epsilon_lower
     if lower is None or not math.isfinite(lower):
         return []
     meaning = "No smaller ε is valid."

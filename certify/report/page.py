@@ -1,10 +1,103 @@
-"""The HTML report."""
+"""The HTML report: one file, which loads nothing else."""
 
-from html import escape
+import base64
+import hashlib
+from functools import cache
+from importlib import resources
+from typing import Any
 
-from certify.report.markdown import markdown
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from certify.report import claims
+from certify.report.numbers import numbers
+from certify.report.obligations import MARGIN_NOTE, rows
+from certify.report.pictures.chart import HEIGHT, WIDTH
+from certify.report.provenance import certificate_hash, command, provenance
+from certify.report.statement import statement
 from certify.report.subject import Subject
+from certify.report.text import CODE, span, visible
+from systems.plant import Step
 
 
-def page(subject: Subject) -> str:
-    return f'<!doctype html><meta charset="utf-8"><pre>{escape(markdown(subject))}</pre>'
+def page(subject: Subject, plant: Step | None = None) -> str:
+    from certify.report.pictures.gallery import gallery
+
+    result, script = subject.result, _asset("slices.js")
+    return _render(
+        "report.html.jinja",
+        subject,
+        assumptions=claims.assumptions(result),
+        exclusions=claims.exclusions(result),
+        headroom=_headroom(subject),
+        pictures=gallery(subject, plant),
+        statement=statement(result.problem),
+        provenance=provenance(subject),
+        certificate_hash=certificate_hash(subject),
+        command=command(subject),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def notebook(subject: Subject) -> str:
+    """A fragment for a notebook's cell. It draws and checks nothing, so it shows at once."""
+    return _render("notebook.html.jinja", subject)
+
+
+def _render(template: str, subject: Subject, **values: Any) -> str:
+    return (
+        _environment()
+        .get_template(template)
+        .render(
+            subject=subject,
+            verdict=claims.verdict(subject),
+            rows=rows(subject),
+            numbers=numbers(subject),
+            style=_asset("report.css"),
+            **values,
+        )
+    )
+
+
+def _headroom(subject: Subject) -> str:
+    certificate = subject.result.certificate
+    if certificate is None or subject.unchecked or certificate.terms.epsilon is None:
+        return ""
+    from certify.report.headroom import headroom
+
+    terms, start = certificate.terms, np.array(certificate.safe_state)
+    try:
+        return headroom(certificate.problem, terms.rule, terms.epsilon or 0.0, start)
+    except Exception as error:  # Like a picture, it must not take the verdict with it.
+        return f"This could not be estimated ({type(error).__name__}: {error})."
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("certify.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=lambda value: visible(value) if type(value) is str else value,
+    )
+    environment.filters["prose"] = _prose
+    environment.globals |= {
+        "WIDTH": WIDTH,
+        "HEIGHT": HEIGHT,
+        "MARGIN_NOTE": MARGIN_NOTE,
+        "span": span,
+    }
+    return environment
+
+
+def _prose(text: str) -> Markup:
+    parts = enumerate(CODE.split(visible(text)))
+    return Markup().join(Markup("<code>%s</code>") % part if i % 2 else part for i, part in parts)
+
+
+def _asset(name: str) -> Markup:
+    return Markup((resources.files("certify.report") / "templates" / name).read_text("utf-8"))

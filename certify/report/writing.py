@@ -1,5 +1,6 @@
 """`write_report`: choose a format by the file's name, and write it."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from certify.report.subject import Subject, subject_of
 from certify.result import Result
 from systems.errors import InputError
 from systems.files import PathLike, write_atomically
+from systems.transitions import Transitions
 
 _FORMATS = {".html": "html", ".htm": "html", ".md": "markdown", ".xml": "junit"}
 
@@ -29,7 +31,7 @@ def write_report(
     plant       A simulator for the pictures, if the problem has no equations.
     saved_as    Where the result's certificate was saved, so that the report can name the file.
     """
-    report_format(path)
+    require_report_path(path, result if isinstance(result, str | os.PathLike) else saved_as)
     write(subject_of(result, check=check, saved_as=saved_as), path, plant)
 
 
@@ -39,11 +41,21 @@ def report_format(path: PathLike) -> str:
     return kind
 
 
+def require_report_path(path: PathLike, certificate: PathLike | None) -> None:
+    """Find out before a long check."""
+    report_format(path)
+    if certificate is not None and os.path.realpath(path) == os.path.realpath(certificate):
+        raise InputError(f"{path}: is the certificate, and would be lost. Choose another path.")
+
+
 def write(subject: Subject, path: PathLike, plant: Any = None) -> None:
     kind = report_format(path)
     if kind == "html":
         from certify.report.page import page
+        from systems.simulators import as_step
 
-        write_atomically(path, page(subject))
+        simulated = plant is not None and not isinstance(plant, Transitions)
+        step = as_step(plant, subject.result.problem) if simulated else None
+        write_atomically(path, page(subject, step))
     else:
         write_atomically(path, markdown(subject) if kind == "markdown" else junit(subject))

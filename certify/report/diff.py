@@ -1,0 +1,158 @@
+"""What changed between two certificates. Neither is checked."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from certify.certificate import Certificate
+from certify.identity import difference
+from certify.report.text import number, percent, point, visible
+from systems.arrays import Bools, Floats
+from systems.box import Box
+from systems.evaluation import Function
+
+_POINTS = 2**16
+
+
+class Change(NamedTuple):
+    what: str
+    old: Any
+    new: Any
+
+
+@dataclass(frozen=True)
+class Shift:
+    """How a set moved, as shares of a sample of the points that are in either version of it."""
+
+    lost: float
+    gained: float
+    lost_example: dict[str, float] | None
+
+
+@dataclass(frozen=True)
+class Difference:
+    same_problem: bool  # The same plant, constraints, barrier and weights.
+    changes: list[Change]
+    safe_set: Shift | None  # None if the two cannot be compared, or no sample fell in either.
+    admitted: Shift | None  # Of pairs of an input and a state that is in both safe sets.
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self) | {"changes": [change._asdict() for change in self.changes]}
+
+    def __str__(self) -> str:
+        if not self.changes:
+            return "The certificates state the same. Neither was checked."
+        width = max(len(change.what) for change in self.changes) + 2
+        lines = [f"{what:<{width}}{_pair(old, new)}" for what, old, new in self.changes]
+        lines += ["", _shift("Safe set", self.safe_set), _shift("Admitted inputs", self.admitted)]
+        lines.append("The shares are estimates from a sample. Neither certificate was checked.")
+        return "\n".join(map(visible, lines))
+
+
+def compare(old: Certificate, new: Certificate) -> Difference:
+    before, after = _facts(old), _facts(new)
+    changes = [
+        Change(what, before.get(what), after.get(what))
+        for what in before | after
+        if before.get(what) != after.get(what)
+    ]
+    same = difference(old.problem, new.problem) is None and (
+        difference(new.problem, old.problem) is None
+    )
+    return Difference(same, changes, *_shifts(old, new))
+
+
+def _facts(certificate: Certificate) -> dict[str, Any]:
+    problem, document = certificate.problem, certificate.problem.document.plain()
+    facts = {
+        "status": certificate.status,
+        **asdict(certificate.terms),
+        "epsilon_lower": certificate.epsilon_lower,
+        "slack": certificate.slack,
+        "safe_fraction": certificate.safe_fraction,
+        "name": problem.name,
+        "order of states": list(problem.states.names),
+        "order of inputs": list(problem.inputs.names),
+        "samples of the plant": certificate.samples and len(certificate.samples.table),
+    }
+    for table, content in document.items():
+        if isinstance(content, dict) and table != "networks":
+            facts |= {f"[{table}] {key}": value for key, value in content.items()}
+    for name, network in problem.networks.items():
+        facts[f"[networks] {name}"] = f"weights {network.node.digest.hex()[:16]}"
+    for finding in certificate.findings:
+        facts[finding.name] = finding.status
+        if tested := finding.statistics:
+            facts[f"{finding.name} violations"] = tested.violations
+            facts[f"{finding.name} failure bound"] = tested.clopper_pearson
+            facts[f"{finding.name} delta"] = tested.delta
+    facts |= {f"allowance {key}": value for key, value in asdict(certificate.allowance).items()}
+    return facts | {f"made with {key}": value for key, value in certificate.provenance.items()}
+
+
+def _shifts(old: Certificate, new: Certificate) -> tuple[Shift | None, Shift | None]:
+    states = _hull(old.problem.states, new.problem.states)
+    inputs = _hull(old.problem.inputs, new.problem.inputs)
+    if states is None:
+        return None, None
+    rng = np.random.default_rng(0)
+    points = states.sample(_POINTS, rng)
+    before, after = (_in_set(each, states, points) for each in (old, new))
+    safe_set = _shifted(states, points, before, after)
+    if inputs is None:
+        return safe_set, None
+    shared = points[before & after]
+    pairs, box = np.hstack([shared, inputs.sample(len(shared), rng)]), states * inputs
+    return safe_set, _shifted(box, pairs, *(_admitted(each, box, pairs) for each in (old, new)))
+
+
+def _hull(first: Box, second: Box) -> Box | None:
+    """The least box around both, if they have the same variables in any order."""
+    if set(first.names) != set(second.names):
+        return None
+    order = [second.names.index(name) for name in first.names]
+    low, high = np.minimum(first.low, second.low[order]), np.maximum(first.high, second.high[order])
+    return Box(first.names, low, high)
+
+
+def _within(own: Box, box: Box, points: Floats) -> Bools:
+    return own.contains(points[:, [box.names.index(name) for name in own.names]])
+
+
+def _in_set(certificate: Certificate, box: Box, points: Floats) -> Bools:
+    q = Function([certificate.barrier.state], box.names)(points)[:, 0]
+    return _within(certificate.problem.states, box, points) & (q <= certificate.terms.level)
+
+
+def _admitted(certificate: Certificate, box: Box, points: Floats) -> Bools:
+    values = Function([certificate.barrier.state_action], box.names)(points)[:, 0]
+    return _within(certificate.problem.inputs, box, points) & (values <= certificate.terms.kappa)
+
+
+def _shifted(box: Box, points: Floats, before: Bools, after: Bools) -> Shift | None:
+    if not (either := np.count_nonzero(before | after)):
+        return None
+    lost, gained = points[before & ~after], points[after & ~before]
+    return Shift(
+        len(lost) / either, len(gained) / either, box.named(lost[0]) if len(lost) else None
+    )
+
+
+def _pair(old: Any, new: Any) -> str:
+    """Numbers get as many digits as it takes to tell them apart."""
+    for digits in range(6, 18):
+        first, second = (
+            number(each, digits) if isinstance(each, float) else "(none)" if each is None else each
+            for each in (old, new)
+        )
+        if first != second:
+            break
+    return f"{first} -> {second}"
+
+
+def _shift(label: str, shift: Shift | None) -> str:
+    if shift is None:
+        return f"{label}: not compared, since the variables differ or the sample met no such point."
+    example = f" Lost, for one: {point(shift.lost_example, 6)}." if shift.lost_example else ""
+    return f"{label}: {percent(shift.lost)} lost, {percent(shift.gained)} gained.{example}"

@@ -1,0 +1,106 @@
+"""How much larger ε could be. Only a limit from above can be known without another proof."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from certify import successor
+from certify.conditions import Condition, barrier_of, conditions, ideal
+from certify.examples import counterexample
+from certify.findings import Counterexample
+from certify.report.text import number, percent
+from certify.terms import Rule, theorem_terms
+from proofs.falsifier import falsify, scatter
+from proofs.points import Judge
+from systems.arrays import Floats
+from systems.evaluation import Function
+from systems.problem import Problem
+
+_HALVINGS = 9  # Of the logarithm of the growth in ε.
+_LEAST_GROWTH = 1e-3
+
+
+class Ceiling(NamedTuple):
+    """At this ε, which is larger than the certificate's, an obligation surely fails."""
+
+    epsilon: float
+    name: str
+    where: Counterexample
+
+
+def headroom(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> str:
+    """In words. `start` is a state of the safe set."""
+    caution = (
+        "The verdict is for this ε alone. A larger ε loosens the error conditions, but it also "
+        "enlarges the safe set on which they must hold."
+    )
+    found = ceiling(problem, rule, epsilon, start)
+    searched = (
+        "" if problem.dynamics else " It left out `invariant` and `closed`, which need the plant."
+    )
+    if found is None:
+        return (
+            f"{caution} A search of points found no larger ε that fails, which does not show that "
+            f"one holds.{searched} `sacbf certify` with `--largest` tries to prove the largest."
+        )
+    growth = found.epsilon / epsilon - 1 if epsilon else math.inf
+    larger = (
+        f"{number(growth + 1, 3)} times as large" if growth >= 1 else f"{percent(growth)} larger"
+    )
+    size = f", which is {larger}" if epsilon else ""
+    return (
+        f"{caution} At ε = {number(found.epsilon)}{size}, `{found.name}` fails at {found.where}. "
+        f"That is the nearest failure that a search of points found.{searched} Nothing between the "
+        "two is proved; `sacbf certify` with `--largest` tries to."
+    )
+
+
+def ceiling(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> Ceiling | None:
+    search = _Search(problem, rule, start)
+    # Beyond this the safe set is the whole domain.
+    far = max(2 * search.highest() / theorem_terms(rule, search.beta, 1.0).level, epsilon)
+    near, found = _LEAST_GROWTH * max(epsilon, 1e-6 * far), search.failure(epsilon + far)
+    for _ in range(_HALVINGS if found and far else 0):
+        middle = math.sqrt(near * far)
+        if failure := search.failure(epsilon + middle):
+            found, far = failure, middle
+        else:
+            near = middle
+    return found
+
+
+class _Search:
+    def __init__(self, problem: Problem, rule: Rule, start: Floats) -> None:
+        self.problem, self.rule, self.beta = problem, rule, barrier_of(problem).beta or 0.0
+        self._rng = np.random.default_rng(0)
+        self._conditions: list[Condition] = list(_conditions(problem, rule).values())
+        self._seeds = {each.name: scatter(each.box, 16, self._rng) for each in self._conditions}
+        for seeds in self._seeds.values():
+            seeds[:, : len(start)] = start
+
+    def highest(self) -> float:
+        states = self.problem.states
+        q = Function([barrier_of(self.problem).state], states.names)
+        values = q(scatter(states, 4096, self._rng))
+        return float(values[np.isfinite(values)].max(initial=0.0))
+
+    def failure(self, epsilon: float) -> Ceiling | None:
+        epsilon = min(float(number(epsilon)), 1e60)  # The very number that is printed.
+        limits = ideal(theorem_terms(self.rule, self.beta, epsilon))
+        for condition in self._conditions:
+            obligation, seeds = condition.at(limits), self._seeds[condition.name]
+            peaks = falsify(obligation, self._rng, seeds, samples=1024, starts=24, steps=12)
+            self._seeds[condition.name] = np.vstack([peaks.points[:8], seeds])
+            suspects = peaks.points[peaks.claims > 0][:8]
+            if len(suspects) and (sure := Judge(obligation).violated(suspects)).any():
+                where = counterexample(self.problem, condition, suspects[sure][0])
+                return Ceiling(epsilon, condition.name, where)
+        return None
+
+
+def _conditions(problem: Problem, rule: Rule) -> dict[str, Condition]:
+    if problem.dynamics is not None:
+        return conditions(problem, rule, successor.from_equations(problem))
+    found = conditions(problem, rule, successor.observed(problem, logged=False))
+    return {name: each for name, each in found.items() if name not in ("invariant", "closed")}

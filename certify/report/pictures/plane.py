@@ -1,0 +1,63 @@
+"""A grid over one or two variables of a box, with the others held at a point."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from certify.report.pictures.chart import Axis, Chart
+from certify.report.text import point
+from systems.arrays import Floats
+from systems.box import Box
+
+
+def free(box: Box) -> tuple[int, ...]:
+    """The variables whose range is wide enough to be an axis."""
+    size = np.maximum(abs(box.low), abs(box.high))
+    return tuple(np.flatnonzero(box.width > np.maximum(1e-13 * size, 1e-200)).tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    box: Box
+    axes: tuple[int, ...]
+    through: Floats
+    side: int = 141  # Points along an axis, if there are two.
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.axes) == 1
+
+    @cached_property
+    def points(self) -> Floats:
+        count = 6 * self.side if self.is_line else self.side
+        along = (np.linspace(self.box.low[i], self.box.high[i], count) for i in self.axes)
+        grids = np.meshgrid(*along)
+        points = np.tile(self.through, (grids[0].size, 1))
+        points[:, self.axes] = np.stack(grids, axis=-1).reshape(len(points), -1)
+        return points
+
+    def grid(self, values: Floats) -> Floats:
+        """A value for each point, as a chart takes them. A line becomes upright stripes."""
+        return np.stack([values, values]) if self.is_line else values.reshape(self.side, self.side)
+
+    def flat(self, points: Floats) -> Floats:
+        """Points of the box [..., variables] as points of the chart. A line's lie at height 0."""
+        shown = points[..., self.axes]
+        return np.concatenate([shown, np.zeros_like(shown)], -1) if self.is_line else shown
+
+    def curve(self, values: Floats) -> Floats:
+        return np.stack([self.points[:, self.axes[0]], values], axis=-1)[None]
+
+    def held(self, among: int | None = None) -> str:
+        """Where the slice lies, in words. Only the first `among` variables are named."""
+        others = [i for i in free(self.box) if i not in self.axes and i < (among or len(self.box))]
+        values = {self.box.names[i]: float(self.through[i]) for i in others}
+        size = (abs(self.through[others]) / self.box.width[others]).max(initial=1.0)
+        return f"at {point(values, 4 + int(np.log10(size)))}" if values else ""
+
+    def chart(self, title: str, height: Axis | None = None) -> Chart:
+        """An empty chart. A line needs a `height`."""
+        box = self.box
+        axes = [Axis(box.names[i], float(box.low[i]), float(box.high[i])) for i in self.axes]
+        return Chart(axes[0], height or axes[1], title)

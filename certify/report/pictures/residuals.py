@@ -1,0 +1,160 @@
+"""Where `feasible` and `invariant`, which are (20a) and (20b) in Theorem 2, have the least room."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from certify import successor
+from certify.conditions import Condition, conditions, ideal
+from certify.examples import counterexample
+from certify.report.obligations import formula
+from certify.report.pictures.chart import Axis, Chart, Figure
+from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.scene import Scene
+from certify.report.text import number
+from proofs.falsifier import falsify, scatter
+from proofs.obligation import Obligation
+from proofs.points import Judge
+from systems.arrays import Floats
+from systems.box import Box
+from systems.plant import Step
+
+_TRIALS = 12  # Inputs and disturbances, for each point of a picture.
+_QUANTILES = (0.05, 0.2, 0.45, 0.75)  # Of the margin: where its colour changes.
+
+
+@dataclass(frozen=True)
+class _Residual:
+    """An obligation over the variables of `box`. A simulator, if any, fills in the next state."""
+
+    obligation: Obligation
+    box: Box
+    scene: Scene
+    plant: Step | None
+
+    def completed(self, points: Floats) -> Floats:
+        if self.plant is None:
+            return points
+        states, inputs = len(self.scene.states), len(self.scene.problem.inputs)
+        return np.hstack([points, self.plant(points[:, :states], points[:, states:][:, :inputs])])
+
+    def worst(self) -> Floats | None:
+        rng, inside = np.random.default_rng(0), self.scene.inside[:2048]
+        seeds = scatter(self.box, 8192, rng)
+        seeds[: len(inside), : inside.shape[1]] = inside
+        seeds = np.vstack([self._counterexample(), seeds])
+        if self.plant is None:
+            return next(iter(falsify(self.obligation, rng, seeds, samples=0).points), None)
+        premises, claims = self.obligation.evaluate(self.completed(seeds))
+        met = (premises <= 0) & np.isfinite(claims)
+        return seeds[met][claims[met].argmax()] if met.any() else None
+
+    def _counterexample(self) -> Floats:
+        for finding in self.scene.result.findings:
+            if finding.name == self.obligation.name and (found := finding.counterexample):
+                pushes = {f"{name} disturbance": push for name, push in found.disturbance.items()}
+                values = self.box.named(self.box.centre) | found.state | found.input | pushes
+                return np.array([[values[name] for name in self.box.names]])
+        return np.empty((0, len(self.box)))
+
+
+def residual(scene: Scene, name: str) -> list[Figure]:
+    problem = scene.problem
+    exact = problem.dynamics is not None
+    steps = (
+        successor.from_equations(problem) if exact else successor.observed(problem, logged=False)
+    )
+    condition = conditions(problem, scene.terms.rule, steps)[name]
+    title, box = f"Where `{name}` has the least room", condition.box
+    simulated = name == "invariant" and not exact
+    if simulated and scene.plant is None:
+        return [Figure(title, "This picture needs the plant. Give `--simulator`.", [])]
+    if simulated:  # The next state comes last.
+        box = Box(*(part[: -len(scene.states)] for part in (box.names, box.low, box.high)))
+    plant = scene.plant if simulated else None
+    field = _Residual(condition.at(ideal(scene.terms)), box, scene, plant)
+    if (worst := field.worst()) is None:
+        return [Figure(title, "No point was found at which it applies.", [])]
+    caption = (
+        f"It asks that {formula(scene.result, name)}. The margin is the right side less the left"
+    )
+    if len(box) > len(scene.states):
+        caption += ", with the worst of a few inputs and disturbances where they are not an axis"
+    alarm = _alarm(scene, condition, field.completed(worst[None]))
+    return [Figure(title, f"{caption}.", [_chart(field, worst)], alarm)]
+
+
+def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
+    obligation = condition.at(ideal(scene.terms))
+    if scene.result.certificate is None or not obligation.evaluate(point)[1][0] > 0:
+        return ""
+    if not Judge(obligation).violated(point)[0]:
+        return ""
+    where = counterexample(scene.problem, condition, point[0])
+    return f"Drawing this report found a point where `{condition.name}` fails: {where}."
+
+
+def _chart(field: _Residual, worst: Floats) -> Chart:
+    scene, box, count = field.scene, field.box, len(field.scene.states)
+    if scene.view.contains(worst[:count]):
+        box = scene.view * Box(box.names[count:], box.low[count:], box.high[count:])
+    shown = scene.states.names + scene.problem.inputs.names
+    axes = tuple(i for i in free(box) if box.names[i] in shown)[:2]
+    plane = Plane(box, axes, worst, 81)
+    premises, margins = _least_margins(field, plane)
+    applies = premises <= 0
+    if plane.is_line:
+        chart = plane.chart(plane.held(count), Axis.around("margin", margins[applies]))
+    else:
+        chart = plane.chart(plane.held(count))
+        _bands(chart, plane, margins, margins[applies & np.isfinite(margins)])
+    # A margin just outside the premises must not colour the edge of the set.
+    failing = np.where(applies & (margins < 0), margins, np.maximum(abs(margins), 1e-300))
+    chart.area("broken", "fails", plane.grid(failing))
+    undefined = applies & ~np.isfinite(margins)
+    chart.area("undefined", "undefined", plane.grid(0.5 - undefined))
+    chart.area("beyond", "does not apply", plane.grid(np.where(premises == 0, 1e-300, -premises)))
+    least = -field.obligation.evaluate(field.completed(worst[None]))[1]
+    place = plane.flat(worst[None])
+    if plane.is_line:
+        chart.lines("zero", "", plane.curve(np.zeros_like(margins)))
+        chart.lines("barrier", "margin", plane.curve(np.where(applies, margins, np.nan)))
+        place[:, 1] = least
+    chart.marks("place", "the least that the picture's search found", "ring", place)
+    return chart
+
+
+def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
+    """At each point, the least premise and margin over the inputs and disturbances not shown."""
+    count = len(field.scene.states)
+    hidden = [i for i in free(field.box) if i >= count and i not in plane.axes]
+    rng, box = np.random.default_rng(0), field.box
+    corners = np.where(rng.random((_TRIALS // 2, len(box))) < 0.5, box.low, box.high)
+    # Each variable takes evenly spread values, in an order of its own.
+    spread = rng.permuted(np.linspace(box.low, box.high, _TRIALS), axis=0)
+    trials = np.unique(np.vstack([plane.through, corners, spread])[:, hidden], axis=0)
+    points = np.repeat(plane.points, len(trials), axis=0)
+    points[:, hidden] = np.tile(trials, (len(plane.points), 1))
+    values = field.obligation.evaluate(field.completed(points))
+    premises, claims = (part.reshape(-1, len(trials)) for part in values)
+    premises = np.where(np.isnan(premises), np.inf, premises)
+    least = premises.min(axis=1)
+    counted = premises <= np.maximum(least, 0)[:, None]
+    return least, -np.where(counted, claims, -np.inf).max(axis=1)
+
+
+def _bands(chart: Chart, plane: Plane, margins: Floats, seen: Floats) -> None:
+    seen = seen[seen >= 0]
+    if not len(seen):
+        return
+    edges = {float(number(edge, 2)) for edge in np.quantile(seen, _QUANTILES)}
+    inner = sorted(edge for edge in edges if seen.min() < edge < seen.max())
+    if not inner or np.ptp(seen) <= 1e-9 * seen.max():
+        label = f"margin about {number(float(np.median(seen)), 2)}"
+        chart.area("band-2", label, plane.grid(np.full_like(margins, -1.0)))
+        return
+    chart.area(
+        f"band-{len(inner)}", f"margin over {inner[-1]:g}", plane.grid(-np.ones_like(margins))
+    )
+    for rank, edge in reversed(list(enumerate(inner))):
+        chart.area(f"band-{rank}", f"under {edge:g}", plane.grid(margins - edge))

@@ -1,0 +1,86 @@
+"""Closed-loop runs from the same starts, without the filter and with it."""
+
+import numpy as np
+
+from certify.report.pictures.chart import Axis, Chart, Figure
+from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.scene import Scene
+from certify.runtime.safety_filter import SafetyFilter
+from certify.simulation import Trajectories, simulate
+from systems.arrays import Floats
+
+RUNS, STEPS = 20, 150
+
+
+def runs(scene: Scene) -> list[Figure]:
+    title, certificate = "Runs without and with the filter", scene.result.certificate
+    if certificate is None:
+        return []
+    if scene.problem.dynamics is None and scene.plant is None:
+        return [Figure(title, "These pictures need the plant. Give `--simulator`.", [])]
+    safety = SafetyFilter(certificate, allow_statistical=True)
+    both = simulate(safety, starts=RUNS, steps=STEPS, plant=scene.plant)
+    sides = {"unfiltered": both.unfiltered, "filtered": both.filtered}
+    charts = [_states(scene, style, each) for style, each in sides.items()]
+    caption = (
+        f"{RUNS} runs of up to {STEPS} steps of the {'simulator' if scene.plant else 'equations'}, "
+        "from random states of the set. A reckless policy holds every input at one of its limits. "
+        f"The filter changed {both.filtered.intervention_rate:.0%} of its inputs."
+    )
+    if len(free(scene.states)) > 2:
+        caption += " Two of the states are shown. The last chart takes all of them into account."
+    alarm = ""
+    if crashes := int(both.filtered.violated.sum()):
+        alarm = f"{crashes} of the {RUNS} runs drawn below break a constraint despite the filter."
+    return [Figure(title, caption, [*charts, _constraint(scene, sides)], alarm)]
+
+
+def _states(scene: Scene, style: str, runs: Trajectories) -> Chart:
+    side = "With" if style == "filtered" else "Without"
+    title = f"{side} the filter: {runs.violated.sum()} of {RUNS} break a constraint"
+    view = scene.view if style == "filtered" else scene.states
+    plane = Plane(view, scene.axes, scene.anchor)
+    if plane.is_line:
+        chart = Chart(_time(runs), plane.chart("", _time(runs)).across, title)
+        excess, h, _ = scene.measure(plane.points)
+        chart.area("unsafe", "breaks a constraint", plane.grid(np.where(h == 0, 1e-300, -h)).T)
+        chart.area("safe", scene.label, plane.grid(excess).T)
+        curves = _over_time(runs.states[..., scene.axes[0]])
+    else:  # A slice would mislead behind runs that leave it.
+        chart = plane.chart(title) if len(free(scene.states)) > 2 else scene.ground(plane, title)
+        curves = plane.flat(runs.states)
+    chart.lines(style, f"{side.lower()} the filter", curves)
+    chart.marks("start", "start", "dot", curves[:, 0])
+    _mark_crashes(chart, runs, curves)
+    return chart
+
+
+def _constraint(scene: Scene, sides: dict[str, Trajectories]) -> Chart:
+    values = {
+        style: scene.measure(runs.states.reshape(-1, len(scene.states)))[1].reshape(RUNS, -1)
+        for style, runs in sides.items()
+    }
+    height = Axis.around("h", np.concatenate(list(values.values())))
+    time = max(map(_time, sides.values()), key=lambda axis: axis.high)
+    chart = Chart(time, height, "The constraints hold while h ≤ 0")
+    chart.area("unsafe", "breaks a constraint", -np.array([[height.low] * 2, [height.high] * 2]))
+    for style in reversed(sides):
+        ended = np.arange(STEPS + 1) > sides[style].lengths[:, None]
+        curves = _over_time(np.where(ended, np.nan, values[style]))
+        chart.lines(style, "", curves)
+        _mark_crashes(chart, sides[style], curves)
+    return chart
+
+
+def _mark_crashes(chart: Chart, runs: Trajectories, curves: Floats) -> None:
+    ends = curves[runs.violated, runs.lengths[runs.violated]]
+    edges = (chart.across.low, chart.up.low), (chart.across.high, chart.up.high)
+    chart.marks("fault", "the run ends in a violation", "cross", np.clip(ends, *edges))
+
+
+def _time(runs: Trajectories) -> Axis:
+    return Axis("step", 0.0, max(6.0, float(runs.lengths.max())))
+
+
+def _over_time(values: Floats) -> Floats:
+    return np.stack([np.broadcast_to(np.arange(values.shape[1]), values.shape), values], axis=-1)

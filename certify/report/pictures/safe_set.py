@@ -1,0 +1,72 @@
+"""The safe set inside the constraints, in slices if there are more than two states."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from certify.report.pictures.chart import Chart, Figure
+from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.scene import Scene
+
+_PAIRS = 15  # All pairs of six states.
+_SLICES = 140
+_POINTS = 350_000  # Of all slices together.
+
+
+class Slice(NamedTuple):
+    chart: Chart
+    axes: str
+    moved: str  # The one state that differs from the central slice's. That slice has none.
+    value: float  # How far it differs.
+
+
+class Slices(NamedTuple):
+    figure: Figure
+    slices: list[Slice]
+
+
+def safe_set(scene: Scene) -> list[Figure | Slices]:
+    caption = "The white region meets the constraints, but lies outside the set."
+    if not len(scene.inside):
+        caption = "No state of the set was found to draw."
+    title = "The safe set" if scene.result.certificate else "The set that was tried"
+    found: list[Figure | Slices] = []
+    if scene.view is not scene.states:
+        whole = Plane(scene.states, scene.axes, scene.anchor)
+        chart = scene.ground(whole)
+        chart.marks("place", "where the set lies", "ring", whole.flat(scene.anchor[None]))
+        small = "The set is small beside the domain, so the pictures below are close-ups."
+        found.append(Figure(f"{title}, in the whole domain", small, [chart]))
+        title += ", close up"
+    if len(free(scene.states)) <= 2:
+        chart = scene.ground(Plane(scene.view, scene.axes, scene.anchor, 201))
+        return [*found, Figure(title, caption, [chart])]
+    slices = _slices(scene)
+    caption += " Each slice holds the other states at the values above it."
+    return [*found, Slices(Figure(title, caption, [each.chart for each in slices]), slices)]
+
+
+def _slices(scene: Scene) -> list[Slice]:
+    """For each pair of states: a central slice, and others that move one more state at a time."""
+    states, names = free(scene.states), scene.states.names
+    pairs = sorted(itertools.combinations(states, 2), key=lambda pair: pair[::-1])[:_PAIRS]
+    stops = min(8, (_SLICES // len(pairs) - 1) // (len(states) - 2))
+    known = scene.inside if len(scene.inside) > 1 else np.array([scene.view.low, scene.view.high])
+    shares = np.linspace(0, 1, 2 * stops + 1)[1::2, None]
+    levels = scene.rounded(known.min(axis=0) + shares * np.ptp(known, axis=0))
+    moves = [(i, to) for i in states for to in np.unique(levels[:, i]) if to != scene.anchor[i]]
+    count = len(pairs) * (1 + stops * (len(states) - 2))
+    side = min(141, math.isqrt(_POINTS // count))
+    found = []
+    for pair in pairs:
+        axes = f"{names[pair[0]]} and {names[pair[1]]}"
+        central = Plane(scene.view, pair, scene.anchor, max(side, 81))
+        found.append(Slice(scene.ground(central), axes, "", 0.0))
+        for index, value in moves:
+            if index not in pair:
+                through = np.where(np.arange(len(names)) == index, value, scene.anchor)
+                chart = scene.ground(Plane(scene.view, pair, through, side))
+                found.append(Slice(chart, axes, names[index], float(value - scene.anchor[index])))
+    return found
