@@ -1,4 +1,7 @@
-"""Decide boxes by CROWN's linear bounds, joining premises and claims as the native kernel does."""
+"""Decide boxes by CROWN's linear bounds, joining premises and claims as the native kernel does.
+
+It computes in float32, as auto_LiRPA does by default, so it cannot close margins below about 1e-6.
+"""
 
 import threading
 import warnings
@@ -23,11 +26,10 @@ class CrownBounder:
         self,
         obligation: Obligation,
         batch: int = 256,
-        dtype: torch.dtype = torch.float64,
         widest: float = 1.0,
     ) -> None:
         self.batch = batch
-        self._obligation, self._dtype, self._widest = obligation, dtype, widest
+        self._obligation, self._widest = obligation, widest
         self._lirpa = import_auto_lirpa()
         used = graph.variables(obligation.outputs)
         self._unused = np.array([name not in used for name in obligation.box.names])
@@ -37,8 +39,8 @@ class CrownBounder:
         names = self._obligation.box.names + self._obligation.choice_names
         with _building, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            module = GraphModule(self._obligation.outputs, names).to(self._dtype)
-            return self._lirpa.BoundedModule(module, torch.zeros(2, len(names), dtype=self._dtype))
+            module = GraphModule(self._obligation.outputs, names)
+            return self._lirpa.BoundedModule(module, torch.zeros(2, len(names)))
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         fixed, premises = self._obligation.table[rows], len(self._obligation.premises)
@@ -64,7 +66,7 @@ class CrownBounder:
             model = self._idle.pop()
         except IndexError:
             model = self._build()
-        ends = torch.tensor(low, dtype=self._dtype), torch.tensor(high, dtype=self._dtype)
+        ends = torch.tensor(low, dtype=torch.float32), torch.tensor(high, dtype=torch.float32)
         box = self._lirpa.PerturbationLpNorm(norm=np.inf, x_L=ends[0], x_U=ends[1])
         source, target = model.input_name[0], model.output_name[0]
         try:

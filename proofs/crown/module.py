@@ -51,14 +51,14 @@ class Layer(torch.nn.Module):
         self.sources = list(weights)
         self.parts = torch.nn.ModuleList()
         for index, weight in enumerate(weights.values()):
-            part = torch.nn.Linear(weight.shape[1], len(weight), dtype=torch.float64)
-            part.weight.data = torch.tensor(weight)
-            part.bias.data = torch.tensor(form.bias * (index == 0))
+            part = torch.nn.Linear(weight.shape[1], len(weight))
+            part.weight.data = torch.tensor(weight).float()
+            part.bias.data = torch.tensor(form.bias * (index == 0)).float()
             self.parts.append(part)
 
     def forward(self, values: list[torch.Tensor]) -> torch.Tensor:
         first, *rest = (part(values[k]) for k, part in zip(self.sources, self.parts, strict=True))
-        return torch.as_tensor(sum(rest, first))
+        return sum(rest, first)  # type: ignore[no-any-return]
 
 
 class GraphModule(torch.nn.Module):
@@ -79,7 +79,7 @@ class GraphModule(torch.nn.Module):
         values, layers = [x], iter(self.layers)
         for function, arity in self._stages:
             values.append(function(*(next(layers)(values) for _ in range(arity))))
-        return torch.as_tensor(self.last(values))
+        return self.last(values)  # type: ignore[no-any-return]
 
     def _stage(self, function: Callable[..., torch.Tensor], *args: Form) -> Form:
         self.layers.extend(Layer(arg, len(self._names)) for arg in args)
