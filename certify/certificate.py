@@ -84,5 +84,8 @@ class Certificate:
 
         return read_certificate(path)
 
+    def _repr_html_(self) -> str:
+        return self.result()._repr_html_()
+
     def __repr__(self) -> str:
         return f"<Certificate of {self.problem.name!r}: {self.status}, {self.terms}>"

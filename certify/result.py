@@ -67,5 +67,10 @@ class Result:
             "obligations": [asdict(finding) for finding in self.findings],
         }
 
+    def _repr_html_(self) -> str:
+        from certify.report.page import notebook
+
+        return notebook(self)
+
     def __repr__(self) -> str:
         return f"<Result {self.status}: {self.message}>"

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 from certify.findings import MEANINGS
+from certify.report.obligations import is_only_sufficient
 from certify.report.subject import Subject
-from certify.report.text import at_least, span
+from certify.report.text import number, span
 from certify.result import Result
 from systems.box import Box
 from systems.problem import Problem
@@ -32,11 +33,11 @@ def verdict(subject: Subject) -> Verdict:
     if result.status == "proved":
         title = "Proved, if the plant obeys a stated bound" if certificate.samples else "Proved"
     basis = "This is the verdict of the run that made the certificate."
-    if subject.origin == "checked":
+    if subject.checked:
         basis = "The certificate passed `sacbf check`, which trusts none of its stored verdicts."
         if result.status == "statistical":
             basis = "The certificate passed `sacbf check`. That does not make it a proof."
-    detail = result.message.removeprefix(certificate.guarantee).strip()
+    detail = result.message.replace(certificate.guarantee, "", 1).strip()
     return Verdict(title, certificate.guarantee, detail, basis)
 
 
@@ -45,13 +46,17 @@ def _failure(subject: Subject) -> Verdict:
     if subject.failed_check:
         statement = "Nothing is guaranteed: the certificate does not establish what it claims."
         return Verdict("Check failed", statement, result.message, "")
-    claim = MEANINGS.get(result.failed or "", "the barrier is valid")
-    if result.status == "refuted":
-        statement = f"Nothing is guaranteed: it is false that {claim}."
-        return Verdict("Refuted", statement, result.message, "No certificate was issued.")
-    statement = f"Nothing is guaranteed: it was not shown that {claim}."
-    basis = "No certificate was issued. The barrier may be valid, or it may not."
-    return Verdict("Unknown", statement, result.message, basis)
+    name, basis = result.failed or "", "No certificate was issued."
+    claim = MEANINGS.get(name, "the barrier is valid")
+    if result.status == "unknown":
+        statement = f"Nothing is guaranteed: it was not shown that {claim}."
+        basis += " The barrier may be valid, or it may not."
+        return Verdict("Unknown", statement, result.message, basis)
+    statement = f"Nothing is guaranteed: it is false that {claim}."
+    if is_only_sufficient(result, name):
+        statement = f"Nothing is guaranteed: the condition that should show that {claim} is false."
+        basis += " That condition asks for more than safety needs, so another rule or witness may succeed."
+    return Verdict("Refuted", statement, result.message, basis)
 
 
 def assumptions(result: Result) -> list[str]:
@@ -74,8 +79,8 @@ def assumptions(result: Result) -> list[str]:
         "The filter is sacbf's own, loaded from this certificate and computing in float64.",
     ]
     if tested := [each.statistics for each in result.findings if each.statistics]:
-        sources = "; ".join(dict.fromkeys(each.distribution for each in tested))
-        found.insert(0, f"Use resembles the test, whose draws were independent: {sources}.")
+        sources = "; ".join(dict.fromkeys(each.distribution.rstrip(",") for each in tested))
+        found.insert(0, f"What matters in use is distributed as the test's draws were: {sources}.")
     if problem.dynamics is None and problem.independent_rows:
         found.append("The rows of a log without episodes are independent, as the problem declares.")
     return found
@@ -112,7 +117,7 @@ def exclusions(result: Result) -> list[str]:
 
 def _statistical_exclusions(result: Result) -> list[str]:
     tested = {each.name: each.statistics for each in result.findings if each.statistics}
-    confidence = at_least(100 - 100 * sum(each.delta for each in tested.values()))
+    confidence = number(100 * min((each.confidence for each in tested.values()), default=0), 12)
     return [
         "Rare violations. A small region where the barrier fails can escape every sample.",
         "Runs with another policy, other starts or a longer horizon than those tested."

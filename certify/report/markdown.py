@@ -12,7 +12,7 @@ from certify.report.text import CODE, visible
 
 # Markup, and what would become a link or an emoji. An underscore inside a word is plain.
 _SPECIAL = re.compile(
-    r"[\\`*\[\]<>|&~$#@]|(?<![^\W_])_|_(?![^\W_])|:(?=\S)|(?<=www)\.", re.IGNORECASE
+    r"[\\`*\[\]|&~$#@]|<(?![= ])|(?<![^\W_])_|_(?![^\W_])|:(?![ \d])|(?<=www)\.", re.IGNORECASE
 )
 
 

@@ -71,11 +71,14 @@ def _bracket(subject: Subject, epsilon: float) -> list[Entry]:
     lower = subject.result.epsilon_lower
     if lower is None or not math.isfinite(lower):
         return []
-    meaning = "No smaller ε is valid."
-    if subject.origin != "certified":
-        meaning = "The certificate says that no smaller ε is valid. A check does not repeat that."
+    meaning = f"Every ε below {at_least(lower)} is ruled out."
+    if subject.result.origin != "certified":
+        meaning = f"The certificate says that every ε below {at_least(lower)} is ruled out, which a check does not repeat."
+    if lower <= 0:
+        meaning = "No small ε is ruled out."
     if subject.status == "proved":
-        return [Entry("least valid ε", f"{at_least(lower)} to {number(epsilon)}", meaning)]
+        value = f"{at_least(lower)} to {number(epsilon)}"
+        return [Entry("least valid ε", value, f"The upper end is proved. {meaning}")]
     return [Entry("lower bound on ε", at_least(lower), meaning)]
 
 

@@ -50,25 +50,33 @@ def formula(result: Result, name: str) -> str:
     return _OF_RULE.get((rule, name), _SHARED.get(name, ""))
 
 
+def is_only_sufficient(result: Result, name: str) -> bool:
+    """Whether the obligation can fail although what it is there to show is true."""
+    by_theorem = result.terms is not None and result.terms.rule != "direct"
+    return name == "feasible" or (name == "invariant" and by_theorem)
+
+
 def rows(subject: Subject) -> list[Row]:
     return [_row(subject, finding) for finding in subject.result.findings]
 
 
 def _row(subject: Subject, finding: Finding) -> Row:
     verdict = "tested only" if finding.status == "statistical" else finding.status
+    claimed = subject.unchecked or (subject.checked and finding.name == "trajectory")
+    margin = None if subject.failed_check else finding.margin  # It was the file's own word.
     costs = [counted(finding.boxes, "box", "boxes")] if finding.boxes else []
     if finding.statistics:
         costs = [counted(finding.statistics.samples, "sample")]
     if costs and finding.seconds:
-        costs.append(f"{finding.seconds:,.2f} s" if finding.seconds >= 0.01 else "under 0.01 s")
+        costs.append(f"{finding.seconds:,.2f} s" if finding.seconds >= 0.01 else "< 0.01 s")
     return Row(
         name=finding.name,
         meaning=MEANINGS.get(finding.name, ""),
         formula=formula(subject.result, finding.name),
-        status="unchecked" if subject.unchecked else finding.status,
-        verdict=f"claims: {verdict}" if subject.unchecked else verdict,
+        status="unchecked" if claimed else finding.status,
+        verdict=f"claims: {verdict}" if claimed else verdict,
         method=_method(subject.result, finding),
-        margin="" if finding.margin is None else f"≈ {number(finding.margin, 3)}",
+        margin="" if margin is None else f"≈ {number(margin, 3)}",
         cost=", ".join(costs),
         evidence=" ".join(filter(None, [_evidence(finding), sentence(finding.note)])),
         seconds=finding.seconds,
@@ -77,11 +85,8 @@ def _row(subject: Subject, finding: Finding) -> Row:
 
 def _method(result: Result, finding: Finding) -> str:
     if finding.method == "point":
-        return (
-            "listed inputs"
-            if finding.name == "expert_in_bounds" and not (finding.counterexample)
-            else "one point"
-        )
+        listed = finding.name == "expert_in_bounds" and not finding.counterexample
+        return "input list" if listed else "one point"
     from_samples = result.problem.dynamics is None and finding.name in ("invariant", "closed")
     if finding.method == "bounds" and from_samples and finding.boxes:
         return "bounds, from samples and the Jacobian bound"
@@ -89,19 +94,18 @@ def _method(result: Result, finding: Finding) -> str:
 
 
 def _evidence(finding: Finding) -> str:
-    if tested := finding.statistics:
-        return (
-            f"{tested.violations:,} of {tested.samples:,} failed, among {tested.distribution}. "
-            f"The probability of failing is at most {at_most(tested.clopper_pearson)} "
-            f"(Clopper–Pearson; Hoeffding gives {at_most(tested.hoeffding)}), "
-            f"except with probability δ = {at_most(tested.delta)}."
-        )
+    sentences = []
     if finding.counterexample:
-        return f"Fails at {finding.counterexample}."
-    if finding.status == "unknown" and finding.boxes:
-        return f"Still open: {percent(finding.open_share)} of its volume."
-    return (
-        "The work ended before its turn."
-        if finding.status == "unknown" and not finding.note
-        else ""
-    )
+        subject = "A run that fails starts" if finding.name == "trajectory" else "It fails"
+        sentences.append(f"{subject} at {finding.counterexample}.")
+    if tested := finding.statistics:
+        sentences.append(
+            f"{tested.violations:,} of {tested.samples:,} draws failed. The probability that one "
+            f"fails is at most {at_most(tested.clopper_pearson)} (Clopper–Pearson; Hoeffding gives "
+            f"{at_most(tested.hoeffding)}), with δ = {at_most(tested.delta)}."
+        )
+    elif finding.status == "unknown" and finding.boxes:
+        sentences.append(f"Still open: {percent(finding.open_share)} of its volume.")
+    elif finding.status == "unknown" and not finding.note:
+        sentences.append("The work ended before its turn.")
+    return " ".join(sentences)

@@ -18,6 +18,7 @@ from certify.report.provenance import certificate_hash, command, provenance
 from certify.report.statement import statement
 from certify.report.subject import Subject
 from certify.report.text import CODE, span, visible
+from certify.result import Result
 from systems.plant import Step
 
 
@@ -41,9 +42,9 @@ def page(subject: Subject, plant: Step | None = None) -> str:
     )
 
 
-def notebook(subject: Subject) -> str:
+def notebook(result: Result) -> str:
     """A fragment for a notebook's cell. It draws and checks nothing, so it shows at once."""
-    return _render("notebook.html.jinja", subject)
+    return _render("notebook.html.jinja", Subject(result))
 
 
 def _render(template: str, subject: Subject, **values: Any) -> str:

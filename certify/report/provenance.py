@@ -18,7 +18,9 @@ def provenance(subject: Subject) -> list[Entry]:
     if digest := certificate_hash(subject):
         found.append(Entry("certificate SHA-256", digest))
     found += [
-        Entry(f"network {name}", network.node.digest.hex(), "Hash of its graph and weights.")
+        Entry(
+            f"hash of {name}", network.node.digest.hex(), "Of its graph and weights, not of a file."
+        )
         for name, network in result.problem.networks.items()
     ]
     if result.certificate:
@@ -53,9 +55,11 @@ def command(subject: Subject) -> str:
         return f"sacbf check {_argument(str(subject.file or 'CERTIFICATE'))}"
     words = ["sacbf certify", _argument(result.problem.source)]
     if terms and terms.epsilon is None:
-        words.append(f"--rule direct --level {terms.level!r} --threshold {terms.kappa!r}")
+        words.append(
+            f"--rule direct --level {float(terms.level)!r} --threshold {float(terms.kappa)!r}"
+        )
     elif terms:
-        words.append(f"--epsilon {terms.epsilon!r}")
+        words.append(f"--epsilon {float(terms.epsilon or 0)!r}")
     if any(finding.method == "sampling" for finding in result.findings):
         words.append("--method sampling")
     if result.problem.dynamics is None:

@@ -3,7 +3,6 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
 
 from certify.certificate import Certificate
 from certify.result import Result
@@ -11,22 +10,23 @@ from systems.errors import InputError
 from systems.files import PathLike
 from systems.progress import Progress, silent
 
-Origin = Literal["certified", "checked", "stored"]
-
 
 @dataclass(frozen=True)
 class Subject:
     result: Result
-    origin: Origin
     file: Path | None = None  # Where the certificate is stored.
 
     @property
     def unchecked(self) -> bool:
-        return self.origin == "stored"
+        return self.result.origin == "stored"
+
+    @property
+    def checked(self) -> bool:
+        return self.result.origin == "checked"
 
     @property
     def failed_check(self) -> bool:
-        return self.origin == "checked" and self.result.certificate is None
+        return self.checked and self.result.certificate is None
 
     @property
     def status(self) -> str:
@@ -48,11 +48,11 @@ def subject_of(
             f"A report is of a Result, a Certificate or its file, not of {source!r:.60}. "
             "Pass what certify or check returned."
         )
-    file = None if saved_as is None else Path(saved_as)
-    if isinstance(source, Result):
-        return Subject(source, getattr(source, "origin", "certified"), source.certificate and file)
-    if not check:
-        return Subject(source.result(), "stored", file)
-    from certify import checker
+    result = source if isinstance(source, Result) else source.result()
+    if check and result.origin == "stored" and result.certificate:
+        from certify import checker
 
-    return Subject(checker.check(source, progress=progress), "checked", file)
+        result = checker.check(result.certificate, progress=progress)
+    # If a run gave no certificate, a file of that name is from another run.
+    is_stored = result.certificate is not None or result.origin == "checked"
+    return Subject(result, Path(saved_as) if saved_as is not None and is_stored else None)

@@ -2,54 +2,78 @@
 
 import numpy as np
 
-from certify.report.pictures.chart import Chart, Figure
-from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.chart import Chart, Figure, above_zero
+from certify.report.pictures.plane import Plane, free, probes
 from certify.report.pictures.scene import Scene
 from systems.arrays import Floats
 from systems.evaluation import Function
 
 _CHARTS = 3
-_STATES, _INPUTS = 256, 64  # Tried, to find states where the filter is strict.
+_STATES, _INPUTS = 512, 32  # Tried, to find states where the filter is strict.
 
 
 def admitted(scene: Scene) -> list[Figure]:
     inputs = free(scene.problem.inputs)
     if not inputs or not len(scene.inside):
         return []
-    names = (scene.states * scene.problem.inputs).names
-    excess = Function([scene.barrier.state_action - scene.terms.kappa], names)
     box, columns = scene.view * scene.problem.inputs, [len(scene.states) + i for i in inputs]
+    excess = Function([scene.barrier.state_action - scene.terms.kappa], box.names)
     strict = _strict_pairs(scene, excess)
     if len(inputs) == 1:
-        central = np.append(scene.anchor, scene.problem.inputs.centre)
-        planes = [Plane(box, (i, columns[0]), central) for i in free(scene.states)[:6]]
-        caption = "Above each state of the set, the inputs that the filter lets through."
+        through = strict[(len(strict) - 1) // 2]
+        planes = [Plane(box, (i, columns[0]), through) for i in free(scene.states)[:6]]
+        caption = "Above each state, the inputs that the filter lets through."
     else:
         pairs = [(columns[0], other) for other in columns[1:]]
         planes = [Plane(box, pairs[i % len(pairs)], through) for i, through in enumerate(strict)]
-        caption = "At states of the set, from one with few admitted inputs to one with many."
-    caption += " It replaces a refused input by a nearby admitted one."
+        caption = "From a state that admits few inputs to one that admits many."
+    caption += " A refused input is replaced by a nearby admitted one."
     title = "The admitted inputs" if scene.result.certificate else "The inputs it would admit"
-    return [Figure(title, caption, [_chart(scene, plane, excess) for plane in planes])]
+    figure = Figure(title, caption, [_chart(scene, plane, excess) for plane in planes])
+    return [figure] if len(scene.axes) == 1 else [_strictness(scene, excess), figure]
+
+
+def _tried(excess: Function, states: Floats, inputs: Floats) -> Floats:
+    """Q − κ, [states, inputs]. The filter refuses an input where that is not finite."""
+    pairs = np.hstack([np.repeat(states, len(inputs), axis=0), np.tile(inputs, (len(states), 1))])
+    values = excess(pairs).reshape(len(states), len(inputs))
+    return np.where(np.isfinite(values), values, np.inf)
 
 
 def _strict_pairs(scene: Scene, excess: Function) -> Floats:
     """States that admit more and more inputs, each with its most clearly admitted one."""
     states = scene.inside[:: 1 + len(scene.inside) // _STATES]
-    inputs = scene.problem.inputs.sample(_INPUTS, np.random.default_rng(0))
-    pairs = np.hstack([np.repeat(states, _INPUTS, axis=0), np.tile(inputs, (len(states), 1))])
-    values = np.nan_to_num(excess(pairs), nan=np.inf).reshape(len(states), _INPUTS)
+    inputs = probes(scene.problem.inputs, _INPUTS)
+    values = _tried(excess, states, inputs)
     firsts = np.unique((values <= 0).sum(axis=1), return_index=True)[1]
     chosen = firsts[np.unique(np.linspace(0, len(firsts) - 1, _CHARTS).astype(int))]
     return np.hstack([states[chosen], inputs[values[chosen].argmin(axis=1)]])
 
 
-def _chart(scene: Scene, plane: Plane, excess: Function) -> Chart:
-    outside, values = scene.measure(plane.points)[0], excess(plane.points)[:, 0]
+def _strictness(scene: Scene, excess: Function) -> Figure:
+    plane = Plane(scene.view, scene.axes, scene.anchor, 91)
+    inputs = probes(scene.problem.inputs, 9)
+    values = _tried(excess, plane.points, inputs)
     chart = plane.chart(plane.held())
-    chart.area("refused", "refused: Q(x, u) > κ", plane.grid(outside))
+    chart.area("free", "none refused", plane.grid(-np.ones(len(values))))
+    chart.area("refused", "some refused", plane.grid(above_zero(values.max(axis=1))))
+    chart.area("strict", "most refused", plane.grid(above_zero(np.median(values, axis=1))))
+    _hide_outside(scene, plane, chart)
+    caption = f"At each state, {len(inputs)} inputs across their limits were tried."
+    return Figure("Where the filter steps in", caption, [chart])
+
+
+def _chart(scene: Scene, plane: Plane, excess: Function) -> Chart:
+    values = excess(plane.points)[:, 0]
+    chart = plane.chart(plane.held())
+    chart.area("refused", "refused: Q(x, u) > κ", plane.grid(-np.ones_like(values)))
     allowed = np.where(np.isfinite(values), values, np.inf)
     chart.area("admitted", "admitted: Q(x, u) ≤ κ", plane.grid(allowed))
-    outside = np.where(outside == 0, -1e-300, np.nan_to_num(outside, nan=np.inf))
-    chart.area("beyond", "the state is outside the set", plane.grid(-outside))
+    _hide_outside(scene, plane, chart)
     return chart
+
+
+def _hide_outside(scene: Scene, plane: Plane, chart: Chart) -> None:
+    excess, _, terminal = scene.measure(plane.points)
+    chart.area("beyond", "outside the set", plane.grid(above_zero(excess)))
+    chart.area("terminal", "terminal set", plane.grid(terminal))

@@ -123,6 +123,11 @@ class Chart:
             self.layers.append(Layer(style, label, shape, "".join(paths)))
 
 
+def above_zero(values: Floats) -> Floats:
+    """What to shade for the points where `values` <= 0 is not true."""
+    return np.where(values == 0, 1 / _HUGE, -np.nan_to_num(values, nan=_HUGE))
+
+
 def _path(points: Floats) -> str:
     """A polyline in relative steps, without the points that lie along a straight stretch."""
     whole = np.rint(points).astype(np.int64)

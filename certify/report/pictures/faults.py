@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from certify.findings import Counterexample, Finding
+from certify.report.obligations import formula
 from certify.report.pictures.chart import Chart, Figure
 from certify.report.pictures.plane import Plane, free
 from certify.report.pictures.scene import Scene
@@ -30,7 +31,11 @@ def _points(scene: Scene, finding: Finding, seen: Sequence[Counterexample], titl
     box = scene.view if scene.view.contains(shown).all() else scene.states
     plane = Plane(box, scene.axes, states[0])
     chart = scene.ground(plane)
-    caption = f"The point is {seen[0]}." if len(seen) == 1 else f"{len(seen)} of them are shown."
+    caption = f"At {seen[0]}." if len(seen) == 1 else f"{len(seen)} of them are shown."
+    if finding.name == "trajectory":
+        caption += " Each mark is the start of a run."
+    elif asked := formula(scene.result, finding.name):
+        caption = f"It asks for: {asked}. {caption}"
     if len(reached):
         chart.lines("step", "", plane.flat(shown)[None])
         chart.marks("next", "its next state", "dot", plane.flat(reached))
@@ -42,7 +47,8 @@ def _points(scene: Scene, finding: Finding, seen: Sequence[Counterexample], titl
 
 def _next_state(scene: Scene, finding: Finding) -> Floats:
     found, problem = finding.counterexample, scene.problem
-    if not found or problem.dynamics is None or finding.name not in ("invariant", "closed"):
+    leaves = finding.name == "closed" or (finding.name, scene.terms.rule) == ("invariant", "direct")
+    if not (found and leaves) or problem.dynamics is None:
         return np.empty((0, len(scene.states)))
     state = np.array([[found.state[name] for name in scene.states.names]])
     action = np.array([[found.input[name] for name in problem.inputs.names]])

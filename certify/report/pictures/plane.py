@@ -17,6 +17,14 @@ def free(box: Box) -> tuple[int, ...]:
     return tuple(np.flatnonzero(box.width > np.maximum(1e-13 * size, 1e-200)).tolist())
 
 
+def probes(box: Box, count: int) -> Floats:
+    """A few points that span a box: some corners, and `count` evenly spread along each variable."""
+    rng = np.random.default_rng(0)
+    corners = np.where(rng.random((count, len(box))) < 0.5, box.low, box.high)
+    spread = rng.permuted(np.linspace(box.low, box.high, count), axis=0)
+    return np.unique(np.vstack([corners, spread]), axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Plane:
     box: Box
@@ -54,10 +62,13 @@ class Plane:
         others = [i for i in free(self.box) if i not in self.axes and i < (among or len(self.box))]
         values = {self.box.names[i]: float(self.through[i]) for i in others}
         size = (abs(self.through[others]) / self.box.width[others]).max(initial=1.0)
-        return f"at {point(values, 4 + int(np.log10(size)))}" if values else ""
+        words = point(values, 4 + int(np.log10(size))).replace(" = ", "\N{NBSP}=\N{NBSP}")
+        return words and f"at {words}"
+
+    def axis(self, which: int) -> Axis:
+        box, index = self.box, self.axes[which]
+        return Axis(box.names[index], float(box.low[index]), float(box.high[index]))
 
     def chart(self, title: str, height: Axis | None = None) -> Chart:
         """An empty chart. A line needs a `height`."""
-        box = self.box
-        axes = [Axis(box.names[i], float(box.low[i]), float(box.high[i])) for i in self.axes]
-        return Chart(axes[0], height or axes[1], title)
+        return Chart(self.axis(0), height or self.axis(1), title)

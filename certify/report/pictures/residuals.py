@@ -8,8 +8,8 @@ from certify import successor
 from certify.conditions import Condition, conditions, ideal
 from certify.examples import counterexample
 from certify.report.obligations import formula
-from certify.report.pictures.chart import Axis, Chart, Figure
-from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
+from certify.report.pictures.plane import Plane, free, probes
 from certify.report.pictures.scene import Scene
 from certify.report.text import number
 from proofs.falsifier import falsify, scatter
@@ -19,7 +19,8 @@ from systems.arrays import Floats
 from systems.box import Box
 from systems.plant import Step
 
-_TRIALS = 12  # Inputs and disturbances, for each point of a picture.
+_HALVINGS = 7
+_TRIALS = 9  # Inputs and disturbances, for each point of a picture.
 _QUANTILES = (0.05, 0.2, 0.45, 0.75)  # Of the margin: where its colour changes.
 
 
@@ -38,6 +39,14 @@ class _Residual:
         states, inputs = len(self.scene.states), len(self.scene.problem.inputs)
         return np.hstack([points, self.plant(points[:, :states], points[:, states:][:, :inputs])])
 
+    def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
+        """The largest premise and claim, for points [..., variables]."""
+        rows = self.completed(points.reshape(-1, len(self.box)))
+        premises, claims = (
+            part.reshape(points.shape[:-1]) for part in self.obligation.evaluate(rows)
+        )
+        return np.where(np.isnan(premises), np.inf, premises), claims
+
     def worst(self) -> Floats | None:
         rng, inside = np.random.default_rng(0), self.scene.inside[:2048]
         seeds = scatter(self.box, 8192, rng)
@@ -45,7 +54,7 @@ class _Residual:
         seeds = np.vstack([self._counterexample(), seeds])
         if self.plant is None:
             return next(iter(falsify(self.obligation, rng, seeds, samples=0).points), None)
-        premises, claims = self.obligation.evaluate(self.completed(seeds))
+        premises, claims = self.evaluate(seeds)
         met = (premises <= 0) & np.isfinite(claims)
         return seeds[met][claims[met].argmax()] if met.any() else None
 
@@ -75,11 +84,9 @@ def residual(scene: Scene, name: str) -> list[Figure]:
     field = _Residual(condition.at(ideal(scene.terms)), box, scene, plant)
     if (worst := field.worst()) is None:
         return [Figure(title, "No point was found at which it applies.", [])]
-    caption = (
-        f"It asks that {formula(scene.result, name)}. The margin is the right side less the left"
-    )
+    caption = f"It asks for: {formula(scene.result, name)}. The margin is the room that is left"
     if len(box) > len(scene.states):
-        caption += ", with the worst of a few inputs and disturbances where they are not an axis"
+        caption += ", with the worst input and disturbance found"
     alarm = _alarm(scene, condition, field.completed(worst[None]))
     return [Figure(title, f"{caption}.", [_chart(field, worst)], alarm)]
 
@@ -113,14 +120,13 @@ def _chart(field: _Residual, worst: Floats) -> Chart:
     chart.area("broken", "fails", plane.grid(failing))
     undefined = applies & ~np.isfinite(margins)
     chart.area("undefined", "undefined", plane.grid(0.5 - undefined))
-    chart.area("beyond", "does not apply", plane.grid(np.where(premises == 0, 1e-300, -premises)))
-    least = -field.obligation.evaluate(field.completed(worst[None]))[1]
+    chart.area("beyond", "does not apply", plane.grid(above_zero(premises)))
     place = plane.flat(worst[None])
     if plane.is_line:
         chart.lines("zero", "", plane.curve(np.zeros_like(margins)))
         chart.lines("barrier", "margin", plane.curve(np.where(applies, margins, np.nan)))
-        place[:, 1] = least
-    chart.marks("place", "the least that the picture's search found", "ring", place)
+        place[:, 1] = -field.evaluate(worst[None])[1]
+    chart.marks("place", "least margin found", "ring", place)
     return chart
 
 
@@ -128,33 +134,35 @@ def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
     """At each point, the least premise and margin over the inputs and disturbances not shown."""
     count = len(field.scene.states)
     hidden = [i for i in free(field.box) if i >= count and i not in plane.axes]
-    rng, box = np.random.default_rng(0), field.box
-    corners = np.where(rng.random((_TRIALS // 2, len(box))) < 0.5, box.low, box.high)
-    # Each variable takes evenly spread values, in an order of its own.
-    spread = rng.permuted(np.linspace(box.low, box.high, _TRIALS), axis=0)
-    trials = np.unique(np.vstack([plane.through, corners, spread])[:, hidden], axis=0)
-    points = np.repeat(plane.points, len(trials), axis=0)
-    points[:, hidden] = np.tile(trials, (len(plane.points), 1))
-    values = field.obligation.evaluate(field.completed(points))
-    premises, claims = (part.reshape(-1, len(trials)) for part in values)
-    premises = np.where(np.isnan(premises), np.inf, premises)
+    trials = np.unique(np.vstack([plane.through, probes(field.box, _TRIALS)])[:, hidden], axis=0)
+    points = np.repeat(plane.points[:, None], len(trials), axis=1)
+    points[..., hidden] = trials
+    premises, claims = field.evaluate(points)
     least = premises.min(axis=1)
-    counted = premises <= np.maximum(least, 0)[:, None]
-    return least, -np.where(counted, claims, -np.inf).max(axis=1)
+    counted = np.where(premises <= np.maximum(least, 0)[:, None], claims, -np.inf)
+    worst = counted.max(axis=1)
+    # If the premises cut off worse inputs, the worst that is left lies on their edge.
+    cut = (premises > 0) & (claims > worst[:, None]) & (least <= 0)[:, None]
+    rows = np.flatnonzero(cut.any(axis=1))
+    inside = points[rows, counted[rows].argmax(axis=1)]
+    outside = points[rows, np.where(cut, premises, np.inf)[rows].argmin(axis=1)]
+    for _ in range(_HALVINGS if len(rows) else 0):
+        middle = (inside + outside) / 2
+        premises, claims = field.evaluate(middle)
+        met = premises <= 0
+        inside[met], outside[~met] = middle[met], middle[~met]
+        worst[rows[met]] = np.maximum(worst[rows], claims)[met]
+    return least, -worst
 
 
 def _bands(chart: Chart, plane: Plane, margins: Floats, seen: Floats) -> None:
-    seen = seen[seen >= 0]
-    if not len(seen):
+    if not len(seen := seen[seen >= 0]):
         return
-    edges = {float(number(edge, 2)) for edge in np.quantile(seen, _QUANTILES)}
-    inner = sorted(edge for edge in edges if seen.min() < edge < seen.max())
-    if not inner or np.ptp(seen) <= 1e-9 * seen.max():
-        label = f"margin about {number(float(np.median(seen)), 2)}"
-        chart.area("band-2", label, plane.grid(np.full_like(margins, -1.0)))
-        return
-    chart.area(
-        f"band-{len(inner)}", f"margin over {inner[-1]:g}", plane.grid(-np.ones_like(margins))
-    )
-    for rank, edge in reversed(list(enumerate(inner))):
-        chart.area(f"band-{rank}", f"under {edge:g}", plane.grid(margins - edge))
+    rounded = {float(number(edge, 2)) for edge in np.quantile(seen, _QUANTILES)}
+    edges = sorted(edge for edge in rounded if seen.min() < 0.999 * edge < 0.998 * seen.max())
+    about = f"about {number(float(np.median(seen)), 2)}"
+    label = f"margin over {edges[-1]:g}" if edges else f"margin {about}"
+    chart.area(f"band-{len(edges) or 2}", label, plane.grid(-np.ones_like(margins)))
+    for rank, edge in reversed(list(enumerate(edges))):
+        label = f"{edges[rank - 1]:g} to {edge:g}" if rank else f"under {edge:g}"
+        chart.area(f"band-{rank}", label, plane.grid(margins - edge))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from certify.report.pictures.chart import Axis, Chart, Figure
+from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
 from certify.report.pictures.plane import Plane, free
 from certify.report.pictures.scene import Scene
 from certify.runtime.safety_filter import SafetyFilter
@@ -37,13 +37,13 @@ def runs(scene: Scene) -> list[Figure]:
 
 def _states(scene: Scene, style: str, runs: Trajectories) -> Chart:
     side = "With" if style == "filtered" else "Without"
-    title = f"{side} the filter: {runs.violated.sum()} of {RUNS} break a constraint"
+    title = f"{side} the filter: {runs.violated.sum()} of {RUNS} unsafe"
     view = scene.view if style == "filtered" else scene.states
     plane = Plane(view, scene.axes, scene.anchor)
     if plane.is_line:
-        chart = Chart(_time(runs), plane.chart("", _time(runs)).across, title)
+        chart = Chart(_time(runs), plane.axis(0), title)
         excess, h, _ = scene.measure(plane.points)
-        chart.area("unsafe", "breaks a constraint", plane.grid(np.where(h == 0, 1e-300, -h)).T)
+        chart.area("unsafe", "breaks a constraint", plane.grid(above_zero(h)).T)
         chart.area("safe", scene.label, plane.grid(excess).T)
         curves = _over_time(runs.states[..., scene.axes[0]])
     else:  # A slice would mislead behind runs that leave it.

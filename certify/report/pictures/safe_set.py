@@ -28,7 +28,7 @@ class Slices(NamedTuple):
 
 
 def safe_set(scene: Scene) -> list[Figure | Slices]:
-    caption = "The white region meets the constraints, but lies outside the set."
+    caption = "White meets the constraints, but is outside the set."
     if not len(scene.inside):
         caption = "No state of the set was found to draw."
     title = "The safe set" if scene.result.certificate else "The set that was tried"

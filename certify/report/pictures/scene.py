@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from certify.conditions import barrier_of
-from certify.report.pictures.chart import Axis, Chart
+from certify.report.pictures.chart import Axis, Chart, above_zero
 from certify.report.pictures.plane import Plane, free
 from certify.report.subject import Subject
 from systems import graph
@@ -96,7 +96,7 @@ class Scene:
         excess, h, terminal = self.measure(plane.points)
         height = Axis.around("value", np.append(excess, h)) if plane.is_line else None
         chart = plane.chart(plane.held() if title is None else title, height)
-        chart.area("unsafe", "breaks a constraint", plane.grid(np.where(h == 0, 1e-300, -h)))
+        chart.area("unsafe", "breaks a constraint", plane.grid(above_zero(h)))
         chart.area("safe", self.label, plane.grid(excess))
         if ((excess <= 0) & (h > 0)).any():
             both = np.maximum(excess, -h)
