@@ -128,8 +128,9 @@ static double project_on_both(sacbf_workspace *w, double share, double excess, d
 }
 
 /* Sequential quadratic programming from the point, with a secant estimate of curvature. No step is
- * longer than `reach`, which shrinks whenever the path turns back. */
-static void descend(sacbf_workspace *w, double reach)
+ * longer than `reach`, which shrinks whenever the path turns back. Returns whether it settled at
+ * the best input so far. */
+static int descend(sacbf_workspace *w, double reach)
 {
     double multiplier = 0.0, length = 0.0, size = 0.0, carried = 0.0;
     EACH_INPUT(i) w->step[i] = w->slope[i] = w->tangent[i] = 0.0;
@@ -137,7 +138,7 @@ static void descend(sacbf_workspace *w, double reach)
         double bend, share, scale = 0.0, gain = 0.0, distance = 0.0, turn = 0.0, wanted = 0.0;
         const double excess = linearise(w, &bend);
         EACH_INPUT(i) scale += fabs(w->slope[i]) * (HIGH[i] - LOW[i]);
-        if (w->iterations_left <= 0 || !(0.0 < scale && scale < ENDLESS)) return;
+        if (w->iterations_left <= 0 || !(0.0 < scale && scale < ENDLESS)) return 0;
         share = multiplier * bend > 0.0 ? length / (length + multiplier * bend) : 1.0;
         multiplier = project_on_both(w, share, excess + INSIDE * scale, &carried) / share;
         EACH_INPUT(i) {
@@ -147,8 +148,10 @@ static void descend(sacbf_workspace *w, double reach)
             turn += WEIGHT[i] * move * w->step[i];
             if (move != 0.0) wanted = clip(fabs(move) / (HIGH[i] - LOW[i]), wanted, ENDLESS);
         }
-        if (excess <= 0.0 && gain <= TOLERANCE * EXTENT * sqrt(distance)) return;
-        if (wanted < DIFFERENCE) return;
+        if (excess <= 0.0 && gain <= TOLERANCE * EXTENT * sqrt(distance)) {
+            return cost_of(w, w->point) <= w->best_cost + RING_GAP * EXTENT * sqrt(distance);
+        }
+        if (wanted < DIFFERENCE) return 0;
         if (turn < 0.0) reach = clip(0.6 * size, 10.0 * INSIDE, ENDLESS);
         size = wanted < reach ? wanted : reach;
         length = 0.0;
@@ -159,6 +162,7 @@ static void descend(sacbf_workspace *w, double reach)
             carried += w->slope[i] * w->step[i];
         }
     }
+    return 0;
 }
 
 /* Try the expert's input and the seeds, where they cost less than `limit`. */
@@ -201,15 +205,15 @@ static void ring(sacbf_workspace *w)
 /* Search from the centre. Returns whether `best` holds an input that seems admitted. */
 static int nearest(sacbf_workspace *w)
 {
+    double reach = 1.0;
     copy_input(w->point, w->centre);
-    for (int start = 0; start < STARTS; start++) {
-        double before;
-        descend(w, start ? 0.25 : 1.0);
-        before = w->best_cost;
+    for (int start = 0; start < STARTS; start++, reach *= SHRINK) {
+        const int settled = descend(w, reach);
+        const double before = w->best_cost;
         if (start == 0) sow(w, before);
         if (before < ENDLESS) ring(w);
         flush(w);
-        if (w->best_cost == before && (before < ENDLESS || start > 0)) break;
+        if (w->best_cost == before && (before < ENDLESS ? settled : start > 0)) break;
         /* The next descent starts at the first admitted one of a few inputs on the way there. */
         copy_input(w->point, w->best_cost < ENDLESS ? w->best : w->least);
         for (int part = 1; part <= SACBF_LANES; part++) {

@@ -3,14 +3,15 @@
 import os
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from certify.certificate import Certificate
+from certify.identity import difference
 from certify.result import Result
 from certify.testing.common import Source, as_certificate, as_filter
-from systems.box import Box
 from systems.errors import InputError
 from systems.problem import Problem
 from systems.problem_file import load_problem
@@ -27,13 +28,14 @@ def assert_no_regression(
     slack_tolerance: float = 0.1,
     volume_tolerance: float = 0.02,
     plant: Any = None,
-    time_limit: float | None = None,
+    time_limit: float | None = 600.0,
 ) -> Result:
     """The retrained barrier is proved for the same plant, and has lost no more than the stated
     shares of the stored certificate's slack and of its safe set's volume.
 
     A retrained certificate is proved again as it stands. A problem, or its file, is certified
-    under the stored rule: with the stored terms, and failing that with the largest safe set found.
+    under the stored rule: with the stored terms, and failing that with searched ones. Each try
+    has `time_limit` seconds. Without equations, a proof needs `plant` and a Jacobian bound.
     """
     for name, share in (("slack", slack_tolerance), ("volume", volume_tolerance)):
         if not 0 <= share <= 1:
@@ -42,9 +44,10 @@ def assert_no_regression(
     if isinstance(retrained, str | os.PathLike) and not zipfile.is_zipfile(retrained):
         retrained = load_problem(retrained)
     new = retrained if isinstance(retrained, Problem) else as_certificate(retrained)
-    if changed := _changes(new if isinstance(new, Problem) else new.problem, old.problem):
+    given = new if isinstance(new, Problem) else new.problem
+    if changed := difference(old.problem, replace(given, barrier=old.barrier)):
         raise AssertionError(
-            f"The problem's {' and '.join(changed)} changed, so the barriers cannot be compared. "
+            f"The two barriers are for different problems: {changed}. "
             "If that is meant, store a new certificate."
         )
     reports = []
@@ -57,30 +60,6 @@ def assert_no_regression(
     raise AssertionError("\n  ".join(["The retrained barrier is worse.", *dict.fromkeys(reports)]))
 
 
-def _changes(new: Problem, old: Problem) -> list[str]:
-    def form(problem: Problem) -> dict[str, object]:
-        graphs = {
-            "dynamics": problem.dynamics or (),
-            "constraints": problem.safe,
-            "terminal set": [problem.terminal] if problem.terminal else [],
-        }
-        return {
-            **{
-                name: _limits(getattr(problem, name))
-                for name in ("states", "inputs", "disturbance")
-            },
-            **{name: [node.digest for node in nodes] for name, nodes in graphs.items()},
-            "assumptions": problem.document.assumptions,
-        }
-
-    before = form(old)
-    return [name for name, value in form(new).items() if value != before[name]]
-
-
-def _limits(box: Box) -> object:
-    return box.names, box.low.tolist(), box.high.tolist()
-
-
 def _attempts(
     new: Problem | Certificate, old: Certificate, plant: Any, time_limit: float | None
 ) -> Iterator[Result]:
@@ -90,13 +69,14 @@ def _attempts(
     if isinstance(new, Certificate):
         yield check(new)
         return
-    options: dict[str, Any] = {"plant": plant, "time_limit": time_limit}
+    options: dict[str, Any] = {"method": "bounds", "plant": plant, "time_limit": time_limit}
     if old.terms.rule == "direct":
         options["rule"] = "direct"
         yield certify(new, level=old.terms.level, threshold=old.terms.kappa, **options)
+        yield certify(new, **options)
     else:
         yield certify(new, epsilon=old.terms.epsilon, **options)
-    yield certify(new, largest=True, **options)
+        yield certify(new, largest=True, **options)
 
 
 def _faults(

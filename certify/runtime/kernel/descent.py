@@ -7,7 +7,7 @@ import numpy as np
 from certify.runtime.kernel import tuning
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES
-from certify.runtime.kernel.trials import clip, enqueue, flush
+from certify.runtime.kernel.trials import clip, enqueue, flush, trial_cost
 from proofs.jit import inner
 
 
@@ -121,10 +121,11 @@ def _project_on_both(
 
 
 @inner
-def descend(machine: Machine, reach: float) -> None:
+def descend(machine: Machine, reach: float) -> bool:
     """Sequential quadratic programming from the point, with a secant estimate of curvature.
 
-    No step is longer than `reach`, which shrinks whenever the path turns back.
+    No step is longer than `reach`, which shrinks whenever the path turns back. Returns whether it
+    settled at the best input so far.
     """
     head, axes = machine.heads[0], machine.axes
     multiplier = length = size = carried = 0.0
@@ -136,7 +137,7 @@ def descend(machine: Machine, reach: float) -> None:
         for axis in axes:
             scale += abs(axis.slope) * (axis.high - axis.low)
         if head.iterations_left <= 0 or not 0.0 < scale < math.inf:
-            return
+            return False
         share = length / (length + multiplier * bend) if multiplier * bend > 0.0 else 1.0
         push, carried = _project_on_both(machine, share, excess + tuning.INSIDE * scale, carried)
         multiplier = push / share
@@ -150,7 +151,10 @@ def descend(machine: Machine, reach: float) -> None:
                 wanted = max(wanted, abs(move) / (axis.high - axis.low))
         settled = excess <= 0.0 and gain <= tuning.TOLERANCE * head.extent * math.sqrt(distance)
         if settled or wanted < tuning.DIFFERENCE:
-            return
+            for axis in axes:
+                axis.trial = axis.point
+            room = tuning.RING_GAP * head.extent * math.sqrt(distance)
+            return bool(settled and trial_cost(machine) <= head.best_cost + room)
         if turn < 0.0:
             reach = max(0.6 * size, 10.0 * tuning.INSIDE)
         size, length = min(wanted, reach), 0.0
@@ -159,3 +163,4 @@ def descend(machine: Machine, reach: float) -> None:
             axis.point = clip(axis.point + axis.step, axis.low, axis.high)
             length += axis.weight * axis.step * axis.step
             carried += axis.slope * axis.step
+    return False

@@ -61,7 +61,7 @@ def nearest(machine: Machine) -> bool:
     head, axes = machine.heads[0], machine.axes
     head.primed = head.iterations_left > 0
     for start in range(tuning.STARTS):
-        descend(machine, 0.25 if start else 1.0)
+        settled = descend(machine, tuning.SHRINK**start)
         before = head.best_cost
         if start == 0:
             _sow(machine, before)
@@ -69,7 +69,7 @@ def nearest(machine: Machine) -> bool:
             _ring(machine)
         flush(machine)
         found = head.best_cost < math.inf
-        if head.best_cost == before and (found or start > 0):
+        if head.best_cost == before and (settled if found else start > 0):
             break
         # The next descent starts at the first admitted one of a few inputs on the way there.
         for axis in axes:

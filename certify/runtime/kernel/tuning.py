@@ -4,6 +4,7 @@ STARTS = 4
 DESCENT_STEPS = 12
 BLEND_ROUNDS = 20
 POLISH_ROUNDS = 8
+SHRINK = 0.2  # Each descent's longest step, over that of the one before.
 # The rest are shares of the input box's width.
 DIFFERENCE = 1e-7  # The step of a finite difference.
 INSIDE = 1e-4  # How far inside the boundary a descent aims.
