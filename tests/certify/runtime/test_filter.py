@@ -71,7 +71,7 @@ def test_corrections_are_as_near_as_a_dense_grids(count):
         values = value(np.column_stack([np.full(len(grid), state), grid]))[:, 0]
         kappa = float(np.quantile(values, 0.3))
         filtered = SafetyFilter(claim(bumpy, kappa=kappa))
-        for reference in rng.choice(grid[values > kappa], 40):
+        for reference in rng.choice(grid[values > kappa], 200):
             decision = filtered.step(state, reference)
             assert value(np.array([[state, *decision.input]]))[0, 0] <= kappa + 1e-12
             best = np.linalg.norm(grid[values <= kappa] - reference, axis=1).min()

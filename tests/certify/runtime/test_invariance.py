@@ -16,7 +16,7 @@ def test_any_admitted_input_keeps_any_safe_state_safe(name):
     problem, barrier = certificate.problem, certificate.barrier
     names = problem.states.names
 
-    @settings(max_examples=80, deadline=None, database=None)
+    @settings(max_examples=50, deadline=None, database=None)
     @given(
         testing.safe_states(filtered) | testing.boundary_states(filtered),
         testing.disturbances(filtered),

@@ -28,7 +28,7 @@ def test_weak_brakes_are_reported_before_the_crash():
     for row in zip(*transitions(runs.filtered), strict=True):
         monitor.observe(*row)
     assert list(monitor.first) == ["model", "invariant", "uncovered", "constraint"]
-    assert monitor.first["model"].step < monitor.first["invariant"].step
+    assert monitor.first["model"].step < monitor.first["constraint"].step - 5
     assert monitor.first["constraint"].step == runs.filtered.lengths[0] - 1
     assert "speed is +0.0" in str(monitor.first["model"])
     assert "allows [-0.002, 0.002]" in str(monitor.first["model"])

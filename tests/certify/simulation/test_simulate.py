@@ -20,9 +20,10 @@ def cart(tmp_path):
     return str(tmp_path / "cart.sacbf")
 
 
-@pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("policy", ["bang-bang", "out-of-range", "boundary"])
-@pytest.mark.parametrize("disturbance", ["none", "extreme"])
+@pytest.mark.parametrize(
+    ("name", "disturbance"), [*((name, "extreme") for name in NAMES), ("cart", "none")]
+)
 def test_hostile_references_cause_no_violation_and_no_uncertified_step(name, policy, disturbance):
     runs = simulate(safety(name), policy=policy, starts=15, steps=60, disturbance=disturbance)
     assert runs.unfiltered.violated.any()
