@@ -30,6 +30,7 @@ def report(
     from certify.certificate import Certificate
     from certify.cli.plant_options import plant_from
     from certify.report.claims import verdict
+    from certify.report.obligations import rows
     from certify.report.subject import subject_of
     from certify.report.text import visible
     from certify.report.writing import require_report_path, write
@@ -47,10 +48,13 @@ def report(
             write(subject, path, plant)
     head = verdict(subject)
     message = " ".join(filter(None, [head.statement, head.detail]))
-    answer = {"status": subject.status, "message": message, "written": list(map(str, paths))}
+    answer = subject.result.to_json()
+    answer |= {"status": subject.status, "message": message, "written": list(map(str, paths))}
+    for finding, row in zip(answer["obligations"], rows(subject), strict=True):
+        finding["status"] = row.status
     lines = [f"{loaded.problem.name}: {head.title.upper()}", message]
     lines += [f"Wrote {path}" for path in paths]
-    emit(subject.result.to_json() | answer, "\n".join(map(visible, lines)), as_json)
+    emit(answer, "\n".join(map(visible, lines)), as_json)
     return EXIT_CODES[subject.result.status]
 
 

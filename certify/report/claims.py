@@ -54,8 +54,10 @@ def _failure(subject: Subject) -> Verdict:
         return Verdict("Unknown", statement, result.message, basis)
     statement = f"Nothing is guaranteed: it is false that {claim}."
     if is_only_sufficient(result, name):
-        statement = f"Nothing is guaranteed: the condition that should show that {claim} is false."
-        basis += " That condition asks for more than safety needs, so another rule or witness may succeed."
+        statement = f"Nothing is guaranteed. To show that {claim}, the rule needs a condition that is false."
+        basis += (
+            " The condition is sufficient, not necessary: a safe filter can fail it."
+        )
     return Verdict("Refuted", statement, result.message, basis)
 
 
@@ -80,7 +82,7 @@ def assumptions(result: Result) -> list[str]:
     ]
     if tested := [each.statistics for each in result.findings if each.statistics]:
         sources = "; ".join(dict.fromkeys(each.distribution.rstrip(",") for each in tested))
-        found.insert(0, f"What matters in use is distributed as the test's draws were: {sources}.")
+        found.insert(0, f"Each probability is for one independent draw of: {sources}.")
     if problem.dynamics is None and problem.independent_rows:
         found.append("The rows of a log without episodes are independent, as the problem declares.")
     return found

@@ -1,5 +1,6 @@
 """What changed between two certificates. Neither is checked."""
 
+import hashlib
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -45,7 +46,9 @@ class Difference:
             return "The certificates state the same. Neither was checked."
         width = max(len(change.what) for change in self.changes) + 2
         lines = [f"{what:<{width}}{_pair(old, new)}" for what, old, new in self.changes]
-        lines += ["", _shift("Safe set", self.safe_set), _shift("Admitted inputs", self.admitted)]
+        same = "are the same" if self.same_problem else "are not all the same"
+        lines += ["", f"The plant, the constraints and the barrier {same}."]
+        lines += [_shift("Safe set", self.safe_set), _shift("Admitted inputs", self.admitted)]
         lines.append("The shares are estimates from a sample. Neither certificate was checked.")
         return "\n".join(map(visible, lines))
 
@@ -57,9 +60,7 @@ def compare(old: Certificate, new: Certificate) -> Difference:
         for what in before | after
         if before.get(what) != after.get(what)
     ]
-    same = difference(old.problem, new.problem) is None and (
-        difference(new.problem, old.problem) is None
-    )
+    same = not (difference(old.problem, new.problem) or difference(new.problem, old.problem))
     return Difference(same, changes, *_shifts(old, new))
 
 
@@ -74,7 +75,7 @@ def _facts(certificate: Certificate) -> dict[str, Any]:
         "name": problem.name,
         "order of states": list(problem.states.names),
         "order of inputs": list(problem.inputs.names),
-        "samples of the plant": certificate.samples and len(certificate.samples.table),
+        "samples of the plant": _samples(certificate),
     }
     for table, content in document.items():
         if isinstance(content, dict) and table != "networks":
@@ -89,6 +90,13 @@ def _facts(certificate: Certificate) -> dict[str, Any]:
             facts[f"{finding.name} delta"] = tested.delta
     facts |= {f"allowance {key}": value for key, value in asdict(certificate.allowance).items()}
     return facts | {f"made with {key}": value for key, value in certificate.provenance.items()}
+
+
+def _samples(certificate: Certificate) -> str | None:
+    if certificate.samples is None:
+        return None
+    table, source = certificate.samples.table, "log" if certificate.samples.logged else "simulator"
+    return f"{len(table):,} from a {source}, {hashlib.sha256(table.tobytes()).hexdigest()[:16]}"
 
 
 def _shifts(old: Certificate, new: Certificate) -> tuple[Shift | None, Shift | None]:

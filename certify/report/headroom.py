@@ -31,37 +31,40 @@ class Ceiling(NamedTuple):
 
 def headroom(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> str:
     """In words. `start` is a state of the safe set."""
-    caution = (
+    sentences = [
         "The verdict is for this ε alone. A larger ε loosens the error conditions, but it also "
         "enlarges the safe set on which they must hold."
-    )
-    found = ceiling(problem, rule, epsilon, start)
-    searched = (
-        "" if problem.dynamics else " It left out `invariant` and `closed`, which need the plant."
-    )
-    if found is None:
-        return (
-            f"{caution} A search of points found no larger ε that fails, which does not show that "
-            f"one holds.{searched} `sacbf certify` with `--largest` tries to prove the largest."
-        )
-    growth = found.epsilon / epsilon - 1 if epsilon else math.inf
-    larger = (
-        f"{number(growth + 1, 3)} times as large" if growth >= 1 else f"{percent(growth)} larger"
-    )
-    size = f", which is {larger}" if epsilon else ""
-    return (
-        f"{caution} At ε = {number(found.epsilon)}{size}, `{found.name}` fails at {found.where}. "
-        f"That is the nearest failure that a search of points found.{searched} Nothing between the "
-        "two is proved; `sacbf certify` with `--largest` tries to."
-    )
+    ]
+    if found := ceiling(problem, rule, epsilon, start):
+        sentences += [
+            f"At ε = {number(found.epsilon)}{_growth(epsilon, found.epsilon)}, `{found.name}` "
+            f"fails at {found.where}.",
+            "That is the nearest failure that a search of points found, and nothing between the "
+            "two is proved.",
+        ]
+    else:
+        sentences.append("A search of points found no larger ε that fails, which proves nothing.")
+    if problem.dynamics is None:
+        sentences.append("The search left out `invariant` and `closed`, which need equations.")
+    else:
+        sentences.append("`sacbf certify` with `--largest` tries to prove the largest.")
+    return " ".join(sentences)
+
+
+def _growth(epsilon: float, larger: float) -> str:
+    if larger < 2 * epsilon:
+        return f", which is {percent(larger / epsilon - 1)} larger"
+    return f", which is {number(larger / epsilon, 3)} times as large" if epsilon else ""
 
 
 def ceiling(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> Ceiling | None:
     search = _Search(problem, rule, start)
     # Beyond this the safe set is the whole domain.
     far = max(2 * search.highest() / theorem_terms(rule, search.beta, 1.0).level, epsilon)
+    if not far:  # The safe set is the whole domain already.
+        return None
     near, found = _LEAST_GROWTH * max(epsilon, 1e-6 * far), search.failure(epsilon + far)
-    for _ in range(_HALVINGS if found and far else 0):
+    for _ in range(_HALVINGS if found else 0):
         middle = math.sqrt(near * far)
         if failure := search.failure(epsilon + middle):
             found, far = failure, middle

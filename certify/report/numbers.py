@@ -21,14 +21,13 @@ def numbers(subject: Subject) -> list[Entry]:
         return []
     found = _direct(terms) if terms.epsilon is None else _theorem(subject, terms, terms.epsilon)
     if result.slack is not None:
-        found.append(
-            Entry(
-                "slack",
-                f"≈ {number(result.slack, 3)}",
-                "The margins of `feasible` and `invariant`, added. An estimate from a search of "
-                "points, never proved. Unlike ε, it stays the same if q and Q are shifted.",
-            )
+        meaning = (
+            "The margins of `feasible` and `invariant`, added. An estimate from a search of "
+            "points, never proved."
         )
+        if terms.rule == "theorem2":
+            meaning += " Unlike ε, it stays the same if q and Q are shifted."
+        found.append(Entry("slack", f"≈ {number(result.slack, 3)}", meaning))
     return found + _volume(result)
 
 
@@ -73,7 +72,7 @@ def _bracket(subject: Subject, epsilon: float) -> list[Entry]:
         return []
     meaning = f"Every ε below {at_least(lower)} is ruled out."
     if subject.result.origin != "certified":
-        meaning = f"The certificate says that every ε below {at_least(lower)} is ruled out, which a check does not repeat."
+        meaning = f"The certificate says, unchecked: “{meaning}”"
     if lower <= 0:
         meaning = "No small ε is ruled out."
     if subject.status == "proved":

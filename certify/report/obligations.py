@@ -102,7 +102,7 @@ def _evidence(finding: Finding) -> str:
         sentences.append(
             f"{tested.violations:,} of {tested.samples:,} draws failed. The probability that one "
             f"fails is at most {at_most(tested.clopper_pearson)} (Clopper–Pearson; Hoeffding gives "
-            f"{at_most(tested.hoeffding)}), with δ = {at_most(tested.delta)}."
+            f"{at_most(tested.hoeffding)}), with δ = {number(tested.delta, 3)}."
         )
     elif finding.status == "unknown" and finding.boxes:
         sentences.append(f"Still open: {percent(finding.open_share)} of its volume.")

@@ -53,6 +53,7 @@ def _render(template: str, subject: Subject, **values: Any) -> str:
         .get_template(template)
         .render(
             subject=subject,
+            tone="failed-check" if subject.failed_check else subject.status,
             verdict=claims.verdict(subject),
             rows=rows(subject),
             numbers=numbers(subject),

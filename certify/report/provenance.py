@@ -16,7 +16,8 @@ def provenance(subject: Subject) -> list[Entry]:
     result = subject.result
     found = [Entry("file", str(subject.file or result.problem.source))]
     if digest := certificate_hash(subject):
-        found.append(Entry("certificate SHA-256", digest))
+        unsaved = "" if subject.file else "Of the file that saving the certificate gives."
+        found.append(Entry("certificate SHA-256", digest, unsaved))
     found += [
         Entry(
             f"hash of {name}", network.node.digest.hex(), "Of its graph and weights, not of a file."

@@ -27,8 +27,8 @@ def write_report(
     """Write a page (.html), a Markdown summary (.md) or JUnit XML (.xml), whatever the verdict.
 
     result      What `certify` or `check` returned, or a certificate, or its file.
-    check       Whether to check a certificate first. If not, the report says that it is unchecked.
-    plant       A simulator for the pictures, if the problem has no equations.
+    check       Whether to check a stored certificate first. If not, the report says so.
+    plant       A simulator for the pictures, in place of the equations. A log is ignored.
     saved_as    Where the result's certificate was saved, so that the report can name the file.
     """
     require_report_path(path, result if isinstance(result, str | os.PathLike) else saved_as)

@@ -55,9 +55,8 @@ def _strictness(scene: Scene, excess: Function) -> Figure:
     inputs = probes(scene.problem.inputs, 9)
     values = _tried(excess, plane.points, inputs)
     chart = plane.chart(plane.held())
-    chart.area("free", "none refused", plane.grid(-np.ones(len(values))))
-    chart.area("refused", "some refused", plane.grid(above_zero(values.max(axis=1))))
-    chart.area("strict", "most refused", plane.grid(above_zero(np.median(values, axis=1))))
+    chart.area("free", "every input is admitted", plane.grid(-np.ones(len(values))))
+    chart.area("refused", "some are refused", plane.grid(above_zero(values.max(axis=1))))
     _hide_outside(scene, plane, chart)
     caption = f"At each state, {len(inputs)} inputs across their limits were tried."
     return Figure("Where the filter steps in", caption, [chart])

@@ -43,10 +43,12 @@ class Axis(NamedTuple):
     def ticks(self) -> list[tuple[float, str]]:
         """Round values, each as its share of the axis and its label. Long labels get more room."""
         width, size = self.high - self.low, max(abs(self.low), abs(self.high))
-        rough = width / (6 if 1e-2 < size < min(1e4, 30 * width) else 3)
-        unit = 10.0 ** math.floor(math.log10(rough))
-        step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= 0.9 * rough)
-        counts = np.arange(math.ceil(self.low / step - 1e-9), self.high / step + 1e-9, dtype=float)
+        most = 8 if 1e-2 < size < min(1e4, 30 * width) else 5
+        unit = 10.0 ** math.floor(math.log10(width / 10))
+        for step in (unit * factor for factor in (1, 2, 5, 10, 20, 50)):
+            counts = np.arange(np.ceil(self.low / step - 1e-9), self.high / step + 1e-9)
+            if len(counts) <= most:
+                break
         digits = min(17, max(5, 2 + math.ceil(math.log10(size / step))))
         labels = [number(value, digits).replace("-", "−") for value in counts * step]
         return list(zip(self.share(counts * step).tolist(), labels, strict=True))
@@ -148,7 +150,7 @@ class Figure:
     title: str
     caption: str
     charts: list[Chart]
-    alarm: str = ""  # What drawing them showed that goes against the certificate.
+    alarm: str = ""  # What drawing them showed that the result does not say.
 
     @property
     def legend(self) -> list[Layer]:

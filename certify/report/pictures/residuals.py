@@ -77,7 +77,7 @@ def residual(scene: Scene, name: str) -> list[Figure]:
     title, box = f"Where `{name}` has the least room", condition.box
     simulated = name == "invariant" and not exact
     if simulated and scene.plant is None:
-        return [Figure(title, "This picture needs the plant. Give `--simulator`.", [])]
+        return [Figure(title, "Not drawn: it needs equations, or `--simulator`.", [])]
     if simulated:  # The next state comes last.
         box = Box(*(part[: -len(scene.states)] for part in (box.names, box.low, box.high)))
     plant = scene.plant if simulated else None
@@ -93,7 +93,8 @@ def residual(scene: Scene, name: str) -> list[Figure]:
 
 def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
     obligation = condition.at(ideal(scene.terms))
-    if scene.result.certificate is None or not obligation.evaluate(point)[1][0] > 0:
+    known = {each.name for each in scene.result.findings if each.status == "refuted"}
+    if condition.name in known or not obligation.evaluate(point)[1][0] > 0:
         return ""
     if not Judge(obligation).violated(point)[0]:
         return ""
@@ -121,12 +122,14 @@ def _chart(field: _Residual, worst: Floats) -> Chart:
     undefined = applies & ~np.isfinite(margins)
     chart.area("undefined", "undefined", plane.grid(0.5 - undefined))
     chart.area("beyond", "does not apply", plane.grid(above_zero(premises)))
-    place = plane.flat(worst[None])
+    place, least = plane.flat(worst[None]), -field.evaluate(worst[None])[1][0]
     if plane.is_line:
         chart.lines("zero", "", plane.curve(np.zeros_like(margins)))
         chart.lines("barrier", "margin", plane.curve(np.where(applies, margins, np.nan)))
-        place[:, 1] = -field.evaluate(worst[None])[1]
-    chart.marks("place", "least margin found", "ring", place)
+        place[:, 1] = np.clip(least, chart.up.low, chart.up.high)
+    chart.marks(
+        "place", "worst failure found" if least < 0 else "least margin found", "ring", place
+    )
     return chart
 
 

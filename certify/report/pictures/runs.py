@@ -17,7 +17,7 @@ def runs(scene: Scene) -> list[Figure]:
     if certificate is None:
         return []
     if scene.problem.dynamics is None and scene.plant is None:
-        return [Figure(title, "These pictures need the plant. Give `--simulator`.", [])]
+        return [Figure(title, "Not drawn: they need equations, or `--simulator`.", [])]
     safety = SafetyFilter(certificate, allow_statistical=True)
     both = simulate(safety, starts=RUNS, steps=STEPS, plant=scene.plant)
     sides = {"unfiltered": both.unfiltered, "filtered": both.filtered}

@@ -13,6 +13,7 @@ from certify.report.pictures.scene import Scene
 _PAIRS = 15  # All pairs of six states.
 _SLICES = 140
 _POINTS = 350_000  # Of all slices together.
+_BYTES = 1_500_000  # A set whose slices would take more gets only the central ones.
 
 
 class Slice(NamedTuple):
@@ -62,9 +63,10 @@ def _slices(scene: Scene) -> list[Slice]:
     found = []
     for pair in pairs:
         axes = f"{names[pair[0]]} and {names[pair[1]]}"
-        central = Plane(scene.view, pair, scene.anchor, max(side, 81))
-        found.append(Slice(scene.ground(central), axes, "", 0.0))
-        for index, value in moves:
+        central = scene.ground(Plane(scene.view, pair, scene.anchor, max(side, 81)))
+        found.append(Slice(central, axes, "", 0.0))
+        ragged = count * sum(len(layer.path) for layer in central.layers) > _BYTES
+        for index, value in [] if ragged else moves:
             if index not in pair:
                 through = np.where(np.arange(len(names)) == index, value, scene.anchor)
                 chart = scene.ground(Plane(scene.view, pair, through, side))
