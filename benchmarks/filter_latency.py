@@ -20,6 +20,10 @@ from systems.arrays import Floats
 from systems.evaluation import Function
 from systems.graph import walk
 
+PLANTS = {
+    "double-integrator": "double-integrator",
+    "vehicle": Path(__file__).with_name("filter_vehicle.toml"),
+}
 GRID = {1: 4001, 2: 201}  # Points along each side of the input box.
 PASSES = 3  # A step's time is the least of these, which leaves out the scheduler's pauses.
 Solver = Callable[[Floats, Floats], Floats]
@@ -176,12 +180,12 @@ def compare(title: str, certificate: certify.Certificate, count: int, folder: Pa
 
 
 def cases(folder: Path, quick: bool) -> Iterator[tuple[str, certify.Certificate]]:
-    for name in ("double-integrator", "vehicle"):
+    for name, source in PLANTS.items():
         path = folder / f"{name}{'-quick' * quick}.sacbf"
         if not path.exists():
             from benchmarks.filter_networks import look_alike
 
-            look_alike(certify.load_problem(name), 200 if quick else 4000).save(path)
+            look_alike(certify.load_problem(source), 200 if quick else 4000).save(path)
         yield f"{name}, tanh [128, 128, 32], not proved", certify.Certificate.load(path)
     for name, certificate in proved_examples().items():
         if name != "cart":

@@ -1,6 +1,7 @@
 """Run a plant under a reference policy, with the filter and without it."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ from systems.problem import Problem
 from systems.progress import Progress, silent
 
 MAX_STEPS = 10**7  # Of all runs together, since every step is kept.
-DISTURBANCES = {
+DISTURBANCES: dict[str, Callable[[Box, int, np.random.Generator], Floats]] = {
     "random": Box.sample,
     "extreme": corners,
     "none": lambda box, count, rng: np.zeros((count, len(box))),

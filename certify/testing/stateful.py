@@ -74,4 +74,4 @@ def assert_closed_loop_safe(
     """Run `closed_loop_machine`: `examples` runs, each with up to `changes` references."""
     chosen = settings(examples, stateful_step_count=whole(changes, "changes", 1) + 1)
     machine = seeded(closed_loop_machine(certificate, plant=plant), seed)
-    run_state_machine_as_test(machine, settings=chosen)  # type: ignore[no-untyped-call]
+    run_state_machine_as_test(machine, settings=chosen)

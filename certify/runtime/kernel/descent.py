@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from certify.runtime.kernel import tuning
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES
@@ -30,7 +28,7 @@ def prime(machine: Machine) -> None:
     """Fill the lanes for the first iteration, so that the test of the centre computes it too."""
     for axis in machine.axes:
         axis.point = axis.centre
-    _queue_nudged(machine, np.int64(-1))
+    _queue_nudged(machine, -1)
     machine.heads[0].queued = 0
 
 
