@@ -83,7 +83,6 @@ class Grower:
             )
             best = scores.max(axis=1)
         informed = np.isfinite(best) & (best > 0)
-        informed &= relative[np.arange(len(best)), scores.argmax(axis=1)] > 1 / 64
         axes = np.where(informed, scores.argmax(axis=1), relative.argmax(axis=1))
         return np.where(allowed.any(axis=1), axes, -1)
 

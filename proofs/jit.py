@@ -10,7 +10,8 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS = {"error_model": "numpy", "nogil": True}
-_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Inner functions allocate nothing, so they can do without reference counts, which are costly.
+_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def inner(function: F) -> F:
@@ -19,13 +20,8 @@ def inner(function: F) -> F:
 
 
 def inlined(function: F) -> F:
-    """Like `inner`, for a small function of scalars that must not stop a loop from vectorising."""
+    """Like `inner`, for a small function whose call would cost more than its body."""
     return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath=False, forceinline=True)(function))
-
-
-def unordered(function: F) -> F:
-    """Like `inner`, for a sum of terms of one sign, which may be added in any order."""
-    return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath={"reassoc", "contract"})(function))
 
 
 def entry(function: F) -> F:

@@ -4,45 +4,30 @@ The forward pass bounds residuals layer by layer, with absolute values. Here eac
 is carried to the output with its sign, so errors that reach it by several paths can cancel.
 """
 
-import numpy as np
-
-from proofs.jit import inner, unordered
+from proofs.jit import inlined, inner
+from proofs.taylor import layers
 from proofs.taylor import layout as at
-from proofs.taylor.forward import storage, weights
+from proofs.taylor.forward import element, gathered, shape
+from proofs.taylor.lanes import Lanes, Slots, anywhere, splat, where
 from proofs.taylor.layout import ADJOINT, CONSTANT, FRESH, LINEAR, RESIDUAL, REST, linear_term
 from proofs.taylor.rounding import INFLATE, SLIP, TINY
 from systems.arrays import Bools, Floats, Ints
 
 
-@unordered
-def _accumulate(totals: Floats, first: Floats, second: Floats, width: int) -> None:
-    """For each box, add the sum of |first·second| over its elements."""
-    for box in range(len(totals)):
-        left, right = first[box * width :], second[box * width :]
-        total = 0.0
-        for j in range(width):
-            total += abs(left[j] * right[j])
-        totals[box] += total
-
-
 @inner
-def _reach(x: Floats, reached: Bools, step: int) -> None:
-    if not reached[step]:
-        reached[step] = True
-        for e in range(x.shape[1]):
-            x[ADJOINT, e] = 0.0
+def _reach(work: Slots, steps: Ints, reached: Bools, index: int) -> None:
+    if not reached[index]:
+        reached[index] = True
+        for j in range(steps[index, at.WIDTH]):
+            element(work, steps[index], j)[ADJOINT] = 0.0
 
 
-@inner
-def _blame(
-    y: Floats, x: Floats, dims: int, quadratic: bool, blame: Floats, scratch: Floats
-) -> None:
+@inlined
+def _blame(y: Slots, x: Slots, dims: int, quadratic: bool, blame: Slots) -> None:
     """Share y's fresh error among the variables, by how much each moves the argument x."""
-    for e in range(y.shape[1]):
-        scratch[e] = y[ADJOINT, e] * y[FRESH, e] / (x[LINEAR, e] + x[REST, e] + TINY)
+    rate = abs(y[ADJOINT]) * y[FRESH] / (x[LINEAR] + x[REST] + TINY)
     for i in range(dims):
-        row = CONSTANT + linear_term(i, quadratic)
-        _accumulate(blame[i], scratch, x[row], y.shape[1] // blame.shape[1])
+        blame[i] += rate * abs(x[CONSTANT + linear_term(i, quadratic)])
 
 
 @inner
@@ -51,67 +36,50 @@ def backward(
     numbers: Floats,
     quadratic: bool,
     outputs: Ints,
-    seeds: Floats,
-    work: Floats,
-    scratch: Floats,
+    factors: Slots,
+    work: Slots,
     reached: Bools,
-    bound: Floats,
-    blame: Floats,
-) -> None:
-    """Set bound[b] >= |Σ seeds[o, b]·(residual of output o)|. `blame` [dims, boxes] is a guess
-    at each variable's share of it, and only guides splitting.
-    """
-    boxes = len(bound)
-    for step in range(len(steps)):
-        reached[step] = False
-    for box in range(boxes):
-        bound[box] = 0.0
-        for i in range(len(blame)):
-            blame[i, box] = 0.0
-    for index in range(len(outputs)):
-        y = storage(work, steps, outputs[index], boxes)
-        for box in range(boxes):
-            if seeds[index, box] != 0:
-                _reach(y, reached, outputs[index])
-                y[ADJOINT, box] += seeds[index, box]
-                bound[box] += SLIP * abs(seeds[index, box]) * y[RESIDUAL, box]
+    blame: Slots,
+) -> Lanes:
+    """A bound on |Σ factors[o]·(residual of output o)|.
 
-    for step in range(len(steps) - 1, -1, -1):
-        op, width, data = steps[step, at.OP], steps[step, at.WIDTH], steps[step, at.DATA]
-        if not reached[step] or op <= at.NUMBER:
+    It adds to blame[i] a guess at variable i's share, which only guides splitting.
+    """
+    bound = splat(0.0)
+    for index in range(len(steps)):
+        reached[index] = False
+    for index in range(len(outputs)):
+        y, factor = element(work, steps[outputs[index]], 0), factors[index]
+        if anywhere(factor != 0):
+            _reach(work, steps, reached, outputs[index])
+            y[ADJOINT] += factor
+            bound += where(factor != 0, SLIP * abs(factor) * y[RESIDUAL], 0.0)
+
+    for index in range(len(steps) - 1, -1, -1):
+        step = steps[index]
+        op, width, data = step[at.OP], step[at.WIDTH], step[at.DATA]
+        if not reached[index] or op <= at.NUMBER:
             continue
-        first, second = steps[step, at.ARG_A], steps[step, at.ARG_B]
-        y = storage(work, steps, step, boxes)
-        a, b = storage(work, steps, first, boxes), storage(work, steps, second, boxes)
-        a_width, b_width = steps[first, at.WIDTH], steps[second, at.WIDTH]
-        _reach(a, reached, first)
-        _reach(b, reached, second)
-        # SLIP·RESIDUAL covers the rounding of the adjoints. An undefined element that no
-        # output uses must not spoil the bound; one that is used has spoilt it above.
-        for e in range(boxes * width):
-            scratch[e] = y[FRESH, e] + SLIP * y[RESIDUAL, e] if y[ADJOINT, e] != 0 else 0.0
-        _accumulate(bound, y[ADJOINT], scratch, width)
-        if op == at.GATHER:
-            for j in range(width):
-                index = int(numbers[data + j])
-                for box in range(boxes):
-                    if index < a_width:
-                        a[ADJOINT, box * a_width + index] += y[ADJOINT, box * width + j]
-                    else:
-                        b[ADJOINT, box * b_width + index - a_width] += y[ADJOINT, box * width + j]
-        elif op == at.AFFINE:
-            product = scratch[: boxes * a_width].reshape((boxes, a_width))
-            matrix = weights(numbers, data, a_width, width)
-            np.dot(y[ADJOINT].reshape((boxes, width)), matrix.T, product)
-            for e in range(boxes * a_width):
-                a[ADJOINT, e] += scratch[e]
-        else:
-            for side in range(2 if op < at.KINK else 1):
-                x, source = (a, first) if side == 0 else (b, second)
-                for e in range(boxes * width):
-                    share = y[ADJOINT, e] * y[at.SLOPE_A + side, e]
-                    x[ADJOINT, e] += share if y[ADJOINT, e] != 0 else 0.0
-                if op >= at.MUL:
-                    _blame(y, x, steps[source, at.DIMS], quadratic, blame, scratch)
-    for box in range(boxes):
-        bound[box] = bound[box] * INFLATE + TINY
+        first, second = steps[step[at.ARG_A]], steps[step[at.ARG_B]]
+        _reach(work, steps, reached, step[at.ARG_A])
+        _reach(work, steps, reached, step[at.ARG_B])
+        for j in range(width):
+            y = element(work, step, j)
+            adjoint = y[ADJOINT]
+            # SLIP·RESIDUAL covers the rounding of the adjoints. An undefined element that no
+            # output uses must not spoil the bound; one that is used has spoilt it above.
+            used = adjoint != 0
+            bound += where(used, abs(adjoint) * (y[FRESH] + SLIP * y[RESIDUAL]), 0.0)
+            if op == at.GATHER:
+                gathered(work, first, second, int(numbers[data + j]))[0][ADJOINT] += adjoint
+            elif op != at.AFFINE:
+                for side in range(2 if op < at.KINK else 1):
+                    source = second if side else first
+                    x = element(work, source, j)
+                    x[ADJOINT] += where(used, adjoint * y[at.SLOPE_A + side], 0.0)
+                    if op >= at.MUL:
+                        _blame(y, x, source[at.DIMS], quadratic, blame)
+        if op == at.AFFINE:
+            y, x = element(work, step, 0), element(work, first, 0)
+            layers.pull_back(y, shape(step), x, shape(first), numbers[data:])
+    return bound * INFLATE + TINY

@@ -1,5 +1,6 @@
 """The native back end as Python sees it."""
 
+import itertools
 import sys
 import threading
 from collections.abc import Sequence
@@ -7,26 +8,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from proofs.obligation import Obligation, Verdicts
-from proofs.taylor import kernel
+from proofs.taylor import kernel, sums
 from proofs.taylor import layout as at
+from proofs.taylor.lanes import LANES
+from proofs.taylor.smooth import NOTES
 from proofs.taylor.tape import Tape
 from systems import graph
 from systems.arrays import Floats, Ints
 from systems.graph import Node
 
-_ELEMENTS = 1536  # Boxes times the widest layer in one pass: long loops that still fit the cache.
-_MOST_BOXES = 128
-_MOST_FLOATS = 2**24
-_BATCH_FLOATS = 2**23  # The storage that one batch writes in all, which takes about 20 ms.
+_BATCH_SLOTS = 2**24  # Boxes times the tape's size. That many take about 15 ms.
+_MOST_BOXES = 2**13
+_MOST_PARTS = 8
 
 _local = threading.local()
 
 
-def _workspace(size: int) -> Floats:
-    """This thread's storage. It is kept, since fresh pages cost more than a small batch does."""
-    if len(getattr(_local, "work", ())) < size:
-        _local.work = np.empty(size)
-    return np.asarray(_local.work)
+def _workspace(*sizes: int) -> tuple[Floats, ...]:
+    """This thread's storage, in pieces of so many slots that each start on a cache line.
+
+    It is kept, since fresh pages cost more than a small batch does.
+    """
+    if len(getattr(_local, "work", ())) < LANES * sum(sizes):
+        room = np.zeros(LANES * (sum(sizes) + 1))
+        _local.work = room[-room.ctypes.data // 8 % LANES :]
+    ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    return tuple(_local.work[LANES * start : LANES * end] for start, end in ends)
 
 
 def _require_default_arithmetic() -> None:
@@ -44,9 +51,11 @@ class Encloser:
     def __init__(
         self, outputs: Sequence[Node], free: Sequence[str], parameters: Sequence[str] = ()
     ) -> None:
-        self.tape = Tape(outputs, free, parameters)
-        widest = int(self.tape.steps[:, at.WIDTH].max())
-        self.boxes = max(1, min(_MOST_BOXES, _ELEMENTS // widest, _MOST_FLOATS // self.tape.size))
+        self.tape = tape = Tape(outputs, free, parameters)
+        summary = sums.POLYNOMIAL + at.term_count(len(free), tape.quadratic) + len(free)
+        notes = NOTES * int(tape.steps[:, at.WIDTH].max())
+        # The last has a factor and a summary for each output, and two summaries for their sums.
+        self._memory = tape.size, notes, len(outputs) + (len(outputs) + 2) * summary
 
     def enclose(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Lower and upper bounds [boxes, outputs], both NaN where an output may be undefined."""
@@ -74,18 +83,37 @@ class Encloser:
             and parameters.shape == (count, len(tape.parameters))
         ):
             raise ValueError("The boxes do not have the tape's variables.")
-        boxes = max(1, min(self.boxes, count))
-        # The kernel takes whole passes, so the last box is repeated to fill one.
-        rows = np.minimum(np.arange(-(-count // boxes) * boxes), count - 1)
-        inputs = [np.ascontiguousarray(part[rows], np.float64) for part in (low, high, parameters)]
-        least, most = np.full((2, len(rows), len(tape.outputs)), np.nan)
-        closed, alarm = np.zeros(len(rows), np.bool_), np.zeros(len(rows))
-        scores = np.zeros((len(rows), len(tape.free) + 1))
-        program = tape.steps, tape.numbers, tape.quadratic, tape.outputs, premises, entangled
-        work = _workspace(boxes * tape.size)
-        kernel.run(*program, *inputs, work, boxes, least, most, closed, scores, alarm)
-        verdicts = Verdicts(closed[:count], scores[:count, :-1], scores[:count, -1], alarm[:count])
-        return least[:count], most[:count], verdicts
+        groups, dims = -(-count // LANES), len(tape.free)
+        columns = np.zeros((groups * LANES, 2 * dims + len(tape.parameters)))
+        columns[:count] = np.hstack([low, high, parameters])
+        columns[count:] = columns[:1]
+        given = columns.reshape(groups, LANES, columns.shape[1]).transpose(0, 2, 1)
+        given = np.ascontiguousarray(given).reshape(groups, LANES * columns.shape[1])
+        ranges = kernel.SCORES + dims + 1
+        width = ranges + 2 * len(tape.outputs)
+        answers = np.zeros((groups, width * LANES))
+        program = tape.steps, tape.numbers, tape.quadratic, tape.outputs
+        memory, reached = _workspace(*self._memory), np.empty(len(tape.steps), np.bool_)
+        with np.errstate(all="ignore"):
+            kernel.run(program, dims, premises, entangled, given, answers, memory, reached)
+        rows = answers.reshape(groups, width, LANES).transpose(0, 2, 1).reshape(-1, width)[:count]
+        closed, scores = rows[:, kernel.CLOSED] == 1, rows[:, kernel.SCORES : ranges]
+        verdicts = Verdicts(closed, scores[:, :-1], scores[:, -1], rows[:, kernel.ALARM])
+        return rows[:, ranges::2], rows[:, ranges + 1 :: 2], verdicts
+
+
+def _parts(nodes: Sequence[Node]) -> list[Node]:
+    """max(a, b) − c <= 0 says a − c <= 0 and b − c <= 0, which are smoother to bound."""
+    parts, waiting = [], list(nodes)
+    while waiting and len(parts) + len(waiting) <= max(len(nodes), _MOST_PARTS):
+        node = waiting.pop()
+        if node.op == "max":
+            waiting += node.args
+        elif node.op == "sub" and node.args[0].op == "max" and node.args[1].op == "constant":
+            waiting += [part - node.args[1] for part in node.args[0].args]
+        else:
+            parts.append(node)
+    return parts + waiting
 
 
 class TaylorBounder:
@@ -97,10 +125,13 @@ class TaylorBounder:
         self._free = (box.width > 0) & np.array([name in used for name in box.names])
         names = np.array(box.names)
         parameters = [*names[~self._free], *obligation.choice_names]
-        self._encloser = Encloser(obligation.outputs, list(names[self._free]), parameters)
+        premises, claims = _parts(obligation.premises), _parts(obligation.claims)
+        self._premises = len(premises)
+        self._encloser = Encloser(premises + claims, list(names[self._free]), parameters)
         self._obligation = obligation
-        passes = self._encloser.boxes
-        self.batch = passes * max(1, min(_BATCH_FLOATS // self._encloser.tape.size, 8192) // passes)
+        self.batch = LANES * max(
+            1, min(_BATCH_SLOTS // self._encloser.tape.size, _MOST_BOXES) // LANES
+        )
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))
         self._entangled = any(node.args and node.op != "concat" for node in shared)
 
@@ -108,7 +139,7 @@ class TaylorBounder:
         free, obligation = self._free, self._obligation
         parameters = np.hstack([low[:, ~free], obligation.table[rows]])
         _, _, verdicts = self._encloser.run(
-            low[:, free], high[:, free], parameters, len(obligation.premises), self._entangled
+            low[:, free], high[:, free], parameters, self._premises, self._entangled
         )
         scores = np.full(low.shape, -np.inf)
         scores[:, free] = verdicts.scores

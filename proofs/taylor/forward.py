@@ -1,83 +1,90 @@
-"""The forward pass: a model of every step of a tape, over a few boxes at once."""
+"""The forward pass: a model of every step of a tape, over one box in each lane."""
 
-import numpy as np
-
-from proofs.jit import inner
-from proofs.taylor import arithmetic, polynomial, smooth
+from proofs.jit import inlined, inner
+from proofs.taylor import arithmetic, layers, polynomial, smooth
 from proofs.taylor import layout as at
-from proofs.taylor.layout import CONSTANT, FRESH, HIGH, LOW, RESIDUAL, SIZE, linear_term
-from proofs.taylor.rounding import INFLATE, TINY, UNIT, add_up
+from proofs.taylor.lanes import LANES, Lanes, Slots, slots, splat
+from proofs.taylor.layout import CONSTANT, HIGH, LOW, linear_term
+from proofs.taylor.rounding import add_up, greater
+from proofs.taylor.smooth import NOTES
 from systems.arrays import Floats, Ints
 
 
-@inner
-def storage(work: Floats, steps: Ints, step: int, boxes: int) -> Floats:
-    """A step's matrix. The column of element j in box b is b·width + j."""
-    rows, columns = CONSTANT + steps[step, at.TERMS], boxes * steps[step, at.WIDTH]
-    start = boxes * steps[step, at.START]
-    return work[start : start + rows * columns].reshape((rows, columns))
+@inlined
+def element(work: Slots, step: Ints, index: int) -> Slots:
+    return work + (step[at.START] + index * step[at.STRIDE])
+
+
+@inlined
+def shape(step: Ints) -> tuple[int, int]:
+    return step[at.WIDTH], step[at.STRIDE]
+
+
+@inlined
+def gathered(work: Slots, first: Ints, second: Ints, index: int) -> tuple[Slots, int]:
+    """An element of two steps laid end to end, and its number of terms."""
+    if index < first[at.WIDTH]:
+        return element(work, first, index), first[at.TERMS]
+    return element(work, second, index - first[at.WIDTH]), second[at.TERMS]
 
 
 @inner
-def weights(numbers: Floats, start: int, inputs: int, outputs: int) -> Floats:
-    """A layer's transposed weights. Their absolute values and then the bias follow them."""
-    return numbers[start : start + inputs * outputs].reshape((inputs, outputs))
+def _leaf(y: Slots, low: Lanes, high: Lanes, dims: int, quadratic: bool) -> None:
+    """A number, or if dims > 0 the last of that many variables."""
+    for slot in range(CONSTANT + linear_term(dims, quadratic)):
+        y[slot] = 0.0
+    y[LOW], y[HIGH], y[CONSTANT] = low, high, low
+    if dims:
+        centre = 0.5 * (low + high)
+        radius = greater(add_up(high, -centre), add_up(centre, -low))
+        y[CONSTANT], y[CONSTANT + linear_term(dims - 1, quadratic)] = centre, radius
 
 
 @inner
-def _clear(y: Floats) -> None:
-    for row in range(y.shape[0]):
-        for e in range(y.shape[1]):
-            y[row, e] = 0.0
-
-
-@inner
-def _free(y: Floats, row: int, low: Floats, high: Floats, column: int) -> None:
-    for box in range(y.shape[1]):
-        least, most = low[box, column], high[box, column]
-        centre = 0.5 * (least + most)
-        y[LOW, box], y[HIGH, box], y[CONSTANT, box] = least, most, centre
-        y[row, box] = max(add_up(most, -centre), add_up(centre, -least))
-
-
-@inner
-def _gather(y: Floats, a: Floats, b: Floats, indices: Floats, boxes: int) -> None:
-    """Element j is element indices[j] of a and b laid end to end."""
-    width, a_width = y.shape[1] // boxes, a.shape[1] // boxes
+def _smooth(
+    work: Slots, step: Ints, source: Ints, exponent: float, quadratic: bool, notes: Floats
+) -> None:
+    """Short loops let the processor overlap one element's work with the next one's."""
+    width, dims, noted = step[at.WIDTH], step[at.DIMS], slots(notes)
+    if step[at.OP] == at.TANH:
+        for j in range(width):
+            smooth.sample_tanh(element(work, source, j), noted + j * NOTES)
+        for j in range(width):
+            smooth.survey_tanh(element(work, source, j), noted + j * NOTES)
+    else:
+        for j in range(width):
+            smooth.sample(
+                step[at.OP], exponent, element(work, source, j), notes[j * NOTES * LANES :]
+            )
     for j in range(width):
-        index = int(indices[j])
-        x, index = (a, index) if index < a_width else (b, index - a_width)
-        stride = x.shape[1] // boxes
-        for row in range(x.shape[0]):
-            if row <= HIGH or row >= RESIDUAL:
-                for box in range(boxes):
-                    y[row, box * width + j] = x[row, box * stride + index]
+        y, x = element(work, step, j), element(work, source, j)
+        noted[j * NOTES] = smooth.fit(y, x, noted + j * NOTES, quadratic)
+    for j in range(width):
+        y, x = element(work, step, j), element(work, source, j)
+        if quadratic:
+            polynomial.follow_with_square(y, x, dims, noted[j * NOTES])
+        else:
+            polynomial.follow(y, step[at.TERMS], x, step[at.TERMS])
 
 
 @inner
-def _multiply_rows(y: Floats, x: Floats, first: int, last: int, matrix: Floats) -> None:
-    inputs, outputs = matrix.shape
-    count = (last - first) * x.shape[1] // inputs
-    np.dot(x[first:last].reshape((count, inputs)), matrix, y[first:last].reshape((count, outputs)))
-
-
-@inner
-def _affine(y: Floats, x: Floats, numbers: Floats, boxes: int) -> None:
-    """A dot product of n terms errs by at most about n·UNIT·|W|·|x|, in any order of summation."""
-    inputs, outputs = x.shape[1] // boxes, y.shape[1] // boxes
-    _multiply_rows(y, x, CONSTANT, x.shape[0], weights(numbers, 0, inputs, outputs))
-    _multiply_rows(y, x, RESIDUAL, SIZE + 1, weights(numbers, inputs * outputs, inputs, outputs))
-    bias = numbers[2 * inputs * outputs :]
-    gamma = 2 * (inputs + 2) * UNIT
-    for box in range(boxes):
-        constant, size = y[CONSTANT, box * outputs :], y[SIZE, box * outputs :]
-        for j in range(outputs):
-            constant[j] += bias[j]
-            size[j] += abs(bias[j])
-    for e in range(y.shape[1]):
-        y[FRESH, e] = gamma * y[SIZE, e] + TINY
-        y[RESIDUAL, e] = y[RESIDUAL, e] * INFLATE + y[FRESH, e]
-        y[LOW, e], y[HIGH, e] = -np.inf, np.inf
+def _binary(work: Slots, steps: Ints, step: Ints, index: int, quadratic: bool) -> None:
+    op, first, second = step[at.OP], steps[step[at.ARG_A]], steps[step[at.ARG_B]]
+    y, a, b = element(work, step, index), element(work, first, index), element(work, second, index)
+    if op <= at.SUB:
+        arithmetic.add(y, a, b, 1.0 if op == at.ADD else -1.0)
+    elif op <= at.DIV:
+        arithmetic.multiply(y, a, b, quadratic)
+    else:
+        arithmetic.extreme(
+            y, a, first[at.TERMS], b, second[at.TERMS], 1.0 if op == at.MAX else -1.0
+        )
+    if op == at.DIV:
+        arithmetic.tighten_quotient(y, a, element(work, steps[second[at.ARG_A]], index))
+    polynomial.follow(y, step[at.TERMS], a, first[at.TERMS])
+    polynomial.follow_second(y, b, second[at.TERMS])
+    if quadratic and at.MUL <= op <= at.DIV:
+        polynomial.add_product(y, a, first[at.DIMS], b, second[at.DIMS])
 
 
 @inner
@@ -85,55 +92,47 @@ def forward(
     steps: Ints,
     numbers: Floats,
     quadratic: bool,
-    low: Floats,
-    high: Floats,
-    parameters: Floats,
-    work: Floats,
+    free: int,
+    given: Slots,
+    work: Slots,
     notes: Floats,
 ) -> None:
-    boxes = len(low)
-    for step in range(len(steps)):
-        op, dims, data = steps[step, at.OP], steps[step, at.DIMS], steps[step, at.DATA]
-        first, second = steps[step, at.ARG_A], steps[step, at.ARG_B]
-        y = storage(work, steps, step, boxes)
-        a, b = storage(work, steps, first, boxes), storage(work, steps, second, boxes)
-        if op < at.AFFINE:
-            _clear(y)
+    """`given` has the `free` variables' lower limits, their upper limits, and the parameters."""
+    for index in range(len(steps)):
+        step = steps[index]
+        op, width, dims, terms, data = (
+            step[at.OP],
+            step[at.WIDTH],
+            step[at.DIMS],
+            step[at.TERMS],
+            step[at.DATA],
+        )
+        first, second = steps[step[at.ARG_A]], steps[step[at.ARG_B]]
+        y, x = element(work, step, 0), element(work, first, 0)
         if op == at.FREE:
-            _free(y, CONSTANT + linear_term(dims - 1, quadratic), low, high, data)
+            _leaf(y, given[data], given[free + data], dims, quadratic)
         elif op <= at.NUMBER:
-            width = steps[step, at.WIDTH]
-            for box in range(boxes):
-                for j in range(width):
-                    known = parameters[box, data] if op == at.PARAMETER else numbers[data + j]
-                    e = box * width + j
-                    y[LOW, e] = y[HIGH, e] = y[CONSTANT, e] = known
+            for j in range(width):
+                known = given[2 * free + data] if op == at.PARAMETER else splat(numbers[data + j])
+                _leaf(element(work, step, j), known, known, dims, quadratic)
         elif op == at.GATHER:
-            _gather(y, a, b, numbers[data:], boxes)
+            for j in range(width):
+                y = element(work, step, j)
+                x, present = gathered(work, first, second, int(numbers[data + j]))
+                for slot in range(CONSTANT + terms):
+                    y[slot] = x[slot] if slot < CONSTANT + present else splat(0.0)
+                y[at.FRESH] = 0.0
         elif op == at.AFFINE:
-            _affine(y, a, numbers[data:], boxes)
-        elif op <= at.SUB:
-            arithmetic.add(y, a, b, 1.0 if op == at.ADD else -1.0)
-        elif op <= at.DIV:
-            arithmetic.multiply(y, a, b, quadratic)
-            if op == at.DIV:
-                divisor = storage(work, steps, steps[second, at.ARG_A], boxes)
-                arithmetic.tighten_quotient(y, a, divisor)
-        elif op <= at.MAX:
-            arithmetic.extreme(y, a, b, 1.0 if op == at.MAX else -1.0)
+            layers.affine(y, shape(step), x, shape(first), terms, numbers[data:])
+        elif op < at.KINK:
+            for j in range(width):
+                _binary(work, steps, step, j, quadratic)
         elif op == at.KINK:
-            arithmetic.kink(y, a, numbers[data])
+            for j in range(width):
+                y, x = element(work, step, j), element(work, first, j)
+                arithmetic.kink(y, x, numbers[data])
+                polynomial.follow(y, terms, x, terms)
         else:
-            if op == at.TANH:
-                smooth.sample_tanh(y, a, notes)
-            else:
-                smooth.sample(op, numbers[data], y, a, notes)
-            smooth.fit(y, a, notes, quadratic)
-
-        if op >= at.ADD:
-            polynomial.follow_slopes(y, a, b, op < at.KINK)
-        if quadratic and op >= at.TANH:
-            polynomial.add_square(y, a, dims, notes[smooth.CURVE])
-        elif quadratic and at.MUL <= op <= at.DIV:
-            polynomial.add_product(y, a, steps[first, at.DIMS], b, steps[second, at.DIMS])
-        polynomial.finish(y, dims, quadratic)
+            _smooth(work, step, first, numbers[data], quadratic, notes)
+        for j in range(0 if op == at.GATHER else width):
+            polynomial.finish(element(work, step, j), dims, quadratic)

@@ -1,32 +1,15 @@
-"""What the kernels know of each smooth function: its values, its range and its third derivative."""
+"""What the kernels know of the library's functions: values, ranges and third derivatives."""
 
 import math
 
 import numpy as np
 
-from proofs.jit import inlined, inner
-from proofs.taylor.instructions import SHIFTER, multiply_add, power_of_two
+from proofs.jit import inner
+from proofs.taylor.lanes import fused
 from proofs.taylor.layout import ATAN, COS, EXP, LOG, POWER, SIN, SOFTPLUS, TAN
-from proofs.taylor.rounding import EPS, LIBRARY, divide_up, multiply_up, root_bounds
-
-TANH_ERROR = 2.0**-48  # Absolute.
+from proofs.taylor.rounding import EPS, LIBRARY, NORMAL, above, divide_up, multiply_up
 
 _UNDERFLOW = 2.0**-1000
-_LN2 = math.log(2)
-_SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
-
-
-@inlined
-def tanh(x: float) -> float:
-    """(1 − E)/(1 + E) with E = exp(−2|x|) = 2ᵏ·exp(r). It vectorises, as a library call cannot."""
-    power = -2 * min(abs(x), 20.0)
-    shifted = power * (1 / _LN2) + SHIFTER
-    r = multiply_add(SHIFTER - shifted, _LN2, power)
-    series = 0.0
-    for index in range(len(_SERIES)):
-        series = multiply_add(series, r, _SERIES[index])
-    decay = series * power_of_two(shifted)
-    return math.copysign((1 - decay) / (1 + decay), x)
 
 
 @inner
@@ -73,7 +56,9 @@ def _at(op: int, exponent: float, x: float, computed: float) -> tuple[float, flo
     """Bounds on the function at one point, exact where plain arithmetic can make them so."""
     if op == POWER:
         if exponent == 0.5:
-            return root_bounds(x)
+            root = np.sqrt(x)
+            exact = x == 0 or (x > NORMAL and fused(root, root, -x) == 0)
+            return (root, root) if exact else (-above(-root), above(root))
         if exponent == -1:
             return -divide_up(-1.0, x), divide_up(1.0, x)
         if 0 <= exponent <= 32 and exponent == np.floor(exponent):

@@ -9,12 +9,12 @@ Each step also records how its residual arises from those of its arguments:
 
     e = SLOPE_A·e_a + SLOPE_B·e_b + δ,  with |δ| <= FRESH.
 
-A step's storage is a matrix with the rows below, and one column for each box and element.
+Each element of a step has the slots below, side by side. A slot holds one number for each lane.
 """
 
 from proofs.jit import inlined
 
-# Rows of a step's storage.
+# Slots of an element.
 LOW = 0  # An enclosure of the value. NaN where it may be undefined.
 HIGH = 1
 FRESH = 2
@@ -34,8 +34,9 @@ ARG_B = 2
 WIDTH = 3
 DIMS = 4  # How many of the free variables the polynomial covers.
 TERMS = 5
-START = 6  # Of its storage, in units of one box.
-DATA = 7  # Where its numbers start; for an input, which one it is.
+START = 6  # The first slot of its first element.
+STRIDE = 7  # Slots from one element to the next.
+DATA = 8  # Where its numbers start; for an input, which one it is.
 
 # Operations. From ADD on they are elementwise, and from TANH on they are smooth and unary.
 FREE = 0
@@ -60,6 +61,8 @@ TAN = 18
 ATAN = 19
 SOFTPLUS = 20
 ERF = 21
+
+TILE = 4  # A layer's weights are stored in groups of this many outputs.
 
 
 def term_count(dims: int, quadratic: bool) -> int:

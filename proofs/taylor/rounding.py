@@ -1,12 +1,11 @@
 """The error constants, and arithmetic that rounds upward. An exact result stays exact.
 
-To round downward, negate: the lower bound of a + b is `-add_up(-a, -b)`.
+To round downward, negate: the lower bound of a + b is `-add_up(-a, -b)`. These functions take
+single floats too.
 """
 
-import numpy as np
-
 from proofs.jit import inlined
-from proofs.taylor.instructions import fused
+from proofs.taylor.lanes import Lanes, fused, where
 
 UNIT = 2.0**-53  # The relative error of one rounding.
 EPS = 32 * UNIT  # Covers a formula of fewer than 32 roundings, relative to the size of its terms.
@@ -16,43 +15,45 @@ SLIP = 2.0**-30
 INFLATE = 1 + SLIP  # Turns a computed sum of terms that are not negative into an upper bound.
 HUGE = 2.0**256  # A larger value counts as undefined,
 TINY = 2.0**-400  # so that this covers all that underflow can lose in one operation.
-
-_NORMAL = 2.0**-900  # Above this, the residual of a product or quotient cannot underflow.
+NORMAL = 2.0**-900  # Above this, the residual of a product or quotient cannot underflow.
 
 
 @inlined
-def above(x: float) -> float:
+def greater(a: Lanes, b: Lanes) -> Lanes:
+    """The greater of the two, and b if either is NaN."""
+    return where(a > b, a, b)
+
+
+@inlined
+def lesser(a: Lanes, b: Lanes) -> Lanes:
+    """The lesser of the two, and b if either is NaN."""
+    return where(a < b, a, b)
+
+
+@inlined
+def above(x: Lanes) -> Lanes:
     """A float greater than x by at least one ulp."""
     return x + (abs(x) * 2.0**-52 + 2.0**-1000)
 
 
 @inlined
-def add_up(a: float, b: float) -> float:
+def add_up(a: Lanes, b: Lanes) -> Lanes:
     total = a + b
     part = total - a
     residual = (a - (total - part)) + (b - part)  # Knuth's two-sum: a + b = total + residual.
-    return total if residual <= 0 else above(total)
+    return where(residual <= 0, total, above(total))
 
 
 @inlined
-def multiply_up(a: float, b: float) -> float:
+def multiply_up(a: Lanes, b: Lanes) -> Lanes:
     product = a * b
-    enough = (fused(a, b, -product) <= 0) & (abs(product) > _NORMAL)
-    return product if enough | (a == 0) | (b == 0) else above(product)
+    enough = (fused(a, b, -product) <= 0) & (abs(product) > NORMAL)
+    return where(enough | (a == 0) | (b == 0), product, above(product))
 
 
 @inlined
-def divide_up(a: float, b: float) -> float:
+def divide_up(a: Lanes, b: Lanes) -> Lanes:
     quotient = a / b
     residual = fused(-quotient, b, a)  # a / b = quotient + residual / b
-    enough = (residual <= 0 if b > 0 else residual >= 0) & (min(abs(a), abs(quotient)) > _NORMAL)
-    return quotient if enough | (a == 0) else above(quotient)
-
-
-@inlined
-def root_bounds(x: float) -> tuple[float, float]:
-    """The square root of x, rounded down and up."""
-    root = np.sqrt(x)
-    if x == 0 or (x > _NORMAL and fused(root, root, -x) == 0):
-        return root, root
-    return -above(-root), above(root)
+    enough = (where(b > 0, residual, -residual) <= 0) & (abs(a) > NORMAL) & (abs(quotient) > NORMAL)
+    return where(enough | (a == 0), quotient, above(quotient))

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from proofs.taylor import layout as at
 from proofs.taylor.rounding import MAX_TERMS
 from systems import graph
+from systems.arrays import Floats
 from systems.errors import InputError
 from systems.graph import Node
 
@@ -34,9 +35,12 @@ class Tape:
             raise InputError(f"The graph has over {MAX_TERMS // 2} values. Use smaller networks.")
         self.quadratic = len(free) <= MAX_QUADRATIC_DIMS and any(map(self._bends, self._rows))
         steps[:, at.TERMS] = [at.term_count(dims, self.quadratic) for dims in steps[:, at.DIMS]]
-        sizes = (at.CONSTANT + steps[:, at.TERMS]) * steps[:, at.WIDTH]
+        steps[:, at.STRIDE] = (
+            at.CONSTANT + steps[:, at.TERMS]
+        ) | 1  # Odd, to spread over the cache.
+        sizes = steps[:, at.STRIDE] * steps[:, at.WIDTH]
         steps[:, at.START] = np.cumsum(sizes) - sizes
-        self.size = int(sizes.sum())  # Floats of storage for one box.
+        self.size = int(sizes.sum())  # In slots.
 
     def _bends(self, row: list[int]) -> bool:
         if row[at.OP] in (at.MUL, at.DIV):
@@ -48,7 +52,8 @@ class Tape:
         values = np.asarray(data, dtype=np.float64).ravel()
         first, second = (args[0], args[-1]) if args else (len(self._rows),) * 2
         dims = max((self._rows[arg][at.DIMS] for arg in args), default=0)
-        self._rows.append([op, first, second, width, dims, 0, 0, self._used if len(values) else 0])
+        start = self._used if len(values) else 0
+        self._rows.append([op, first, second, width, dims, 0, 0, 0, start])
         self._numbers.append(values)
         self._used += len(values)
         return len(self._rows) - 1
@@ -74,7 +79,7 @@ class Tape:
 
     def affine(self, node: Node, x: int) -> int:
         weight, bias = node.data
-        data = np.concatenate([weight.T.ravel(), np.abs(weight.T).ravel(), bias])
+        data = np.concatenate([bias, _tiled(weight), _tiled(np.abs(weight)), _tiled(weight.T)])
         return self.emit(at.AFFINE, node.width, x, data=data)
 
     def multiply(self, node: Node, a: int, b: int) -> int:
@@ -90,6 +95,12 @@ class Tape:
         width, half = node.width, self.number(0.5, node.width)
         tanh = self.emit(at.TANH, width, self.emit(at.MUL, width, x, half))
         return self.emit(at.ADD, width, self.emit(at.MUL, width, tanh, half), half)
+
+
+def _tiled(matrix: Floats) -> Floats:
+    """[outputs, inputs] as [tiles, inputs, TILE], filled up with zeros."""
+    padded = np.pad(matrix, ((0, -len(matrix) % at.TILE), (0, 0)))
+    return padded.reshape(-1, at.TILE, matrix.shape[1]).transpose(0, 2, 1).ravel()
 
 
 def _plain(op: int, data: ArrayLike = ()) -> Callable[..., int]:
