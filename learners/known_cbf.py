@@ -30,6 +30,7 @@ class KnownCbf:
     beta: float
     level: float
     shift: float
+    slack: float = 0.0  # Of the CBF inequality on samples, as a share of the level.
 
     @classmethod
     def of(cls, training: Training, model: StepModel, error: float) -> "KnownCbf":
@@ -57,8 +58,8 @@ class KnownCbf:
             shift = max(0.0, 1.2 * level - ceiling)
             gaps = (rate * (now + shift) - (later + shift + error))[now + shift <= level]
             slack = gaps.min() / level if len(gaps) else -np.inf
-            options.append((min(slack, 0.02), replace(bare, beta=rate, level=level, shift=shift)))
-        return max(options, key=lambda option: option[0])[1]
+            options.append(replace(bare, beta=rate, level=level, shift=shift, slack=slack))
+        return max(options, key=lambda option: min(option.slack, 0.02))
 
     @property
     def node(self) -> Node:

@@ -28,10 +28,11 @@ class Inequalities(Protocol):
 
 @dataclass
 class Descent:
-    """Lowers mean((weight·(net(points) − targets))²) + Σ max(0, inequality)², step by step."""
+    """Lowers mean((weight·(net(points) − targets))²) + Σ max(0, inequality)² + decay·‖weights‖²."""
 
     net: Mlp
     damping: float = 1e-2
+    decay: float = 0.0
 
     def step(
         self,
@@ -44,7 +45,8 @@ class Descent:
 
         def loss(net: Mlp) -> float:
             excess = np.maximum(inequalities.values(net), 0) if inequalities else 0.0
-            return float(np.sum((scale * (net(points) - targets)) ** 2) + np.sum(excess**2))
+            misfit = np.sum((scale * (net(points) - targets)) ** 2)
+            return float(misfit + np.sum(excess**2) + self.decay * np.sum(net.weights**2))
 
         jacobian = self.net.jacobian(points)
         jacobian *= scale.astype(np.float32)[:, None]
@@ -54,7 +56,9 @@ class Descent:
             values = inequalities.values(self.net)
             rows = np.argsort(-values)[: len(self.net.weights)]
             limits = inequalities.jacobian(self.net, rows), values[rows]
-        self.search(jacobian.T @ jacobian, gradient, loss, limits)
+        gram = jacobian.T @ jacobian
+        gram[np.diag_indices_from(gram)] += self.decay
+        self.search(gram, gradient + self.decay * self.net.weights, loss, limits)
 
     def search(
         self,

@@ -8,6 +8,8 @@ The program starts with a few of the constraints, and takes in those that its so
 """
 
 import warnings
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import cvxpy
@@ -27,14 +29,30 @@ from systems.evaluation import Function
 from systems.graph import Node
 
 _LARGEST_WEIGHT = 30.0  # Larger weights cancel one another, which loosens the bounds of a proof.
+_PUSHES = (0.0, 0.05, 0.2)
 _CUTS, _MOST_SOLVES = 400, 25
 
 
 class LinearTrainer(Trainer):
     def __init__(self, training: Training) -> None:
         self.training, rng = training, training.rng("setting")
-        self.setting = setting = derive_setting(training.experience, rng)
-        self.estimate = expert_estimate(setting, setting.model, rng)
+        self.setting = derive_setting(training.experience, rng)
+
+    def first(self) -> Candidate:
+        """Where the expert only just holds the edge of S₀, no margin exists. Then shrink S₀."""
+        for push in _PUSHES[:-1]:
+            with suppress(NoSafeSetError):
+                return self._start(push)
+        return self._start(_PUSHES[-1])
+
+    def _start(self, push: float) -> Candidate:
+        """S₀ holds the states that stay safe when pushed by this share of a typical step."""
+        training, setting, rng = self.training, self.setting, self.training.rng(f"push {push}")
+        states = setting.region.sample(1000, rng)
+        pushes = push * np.diag(np.abs(self._following(states)[0] - states).mean(axis=0))
+        corners = (setting.corners[:, None] + np.vstack([pushes, -pushes])).reshape(-1, len(pushes))
+        pushed = replace(setting, corners=np.unique(corners, axis=0))
+        self.estimate = expert_estimate(pushed, setting.model, rng)
         labels = label(self.estimate, setting, 2 * training.sizes.labels, rng)
         if labels is None:
             raise NoSafeSetError(why_no_safe_set(setting, "the expert"))
@@ -42,22 +60,20 @@ class LinearTrainer(Trainer):
         self.outside = labels.states[labels.distances >= 0]
         self.members = self.estimate.members(20_000, rng)
         count = max(training.recipe.steps(60 * len(setting.region)), 30)
-        is_polynomial = training.recipe.features == "polynomial"
-        self.features = (
-            features.polynomial(setting.reach, count)
-            if is_polynomial
-            else features.radial(labels, count)
-        )
+        if training.recipe.features == "polynomial":
+            self.features = features.polynomial(setting.reach, count)
+        else:
+            self.features = features.radial(labels, count)
         names = training.problem.states.names
         vector = graph.concat([graph.variable(name) for name in names])
         self.evaluate = Function([self.features(vector)], names)
         strides = labels.frame(self._following(self.inside)[0]) - labels.frame(self.inside)
         # q may have to halve in about the time that the expert takes to cross half of S₀.
-        self.beta = round(float(np.clip(1 - np.linalg.norm(strides, axis=1).mean(), 0.5, 0.999)), 3)
-        self.margin = 0.1 * (1 - self.beta)
-        self.history = "first"
+        self.beta = round(float(np.clip(1 - np.linalg.norm(strides, axis=1).mean(), 0.8, 0.999)), 3)
+        self.margin, self.history = 0.1 * (1 - self.beta), f"push {push}"
+        return self._candidate()
 
-    def first(self) -> Candidate:
+    def _candidate(self) -> Candidate:
         count = self.evaluate.width
         weights = self.training.stage(self.history, self._solve, lambda r: r["θ"].reshape(count))
         if not (self.evaluate(self.members) @ weights < 0).any():
@@ -78,12 +94,12 @@ class LinearTrainer(Trainer):
         self.outside = np.vstack([self.outside, states[~held]])
         self.history += " repair"
         self.margin *= 1.4
-        return self.first()
+        return self._candidate()
 
     def relaxed(self) -> Candidate | None:
         self.history += " relax"
         self.margin *= 2
-        return self.first()
+        return self._candidate()
 
     def _node(self, weights: Floats, shift: float, vector: Node) -> Node:
         return graph.affine(self.features(vector), weights[None], [shift])

@@ -53,12 +53,13 @@ class Sizes:
     pool: int  # States that a search keeps.
     steps: int  # Of one round of shaping.
     room: float  # The first margin, as a share of how far one step moves q.
+    decay: float  # Of the weights. Small weights make q cheap to bound, and blunt its corners.
 
 
 def sizes_for(dimension: int) -> Sizes:
     """By the number of states that can vary."""
     if dimension <= 2:
-        return Sizes((16, 16, 16), 600_000, 30_000, 1200, 3000, 600, 60, 0.02)
+        return Sizes((16, 16, 16), 600_000, 30_000, 1200, 3000, 600, 60, 0.02, 1e-5)
     if dimension == 3:
-        return Sizes((24, 20, 20), 2_000_000, 60_000, 2000, 6000, 2000, 80, 0.025)
-    return Sizes((32, 24, 24), 8_000_000, 120_000, 3000, 12_000, 4000, 100, 0.05)
+        return Sizes((24, 20, 20), 2_000_000, 60_000, 2000, 6000, 2000, 80, 0.025, 1e-5)
+    return Sizes((32, 24, 24), 8_000_000, 120_000, 3000, 12_000, 4000, 90, 0.08, 5e-5)

@@ -8,6 +8,7 @@ from learners.conditions import Conditions
 from learners.experience import spread
 from learners.mlp import Mlp
 from learners.outline import STEEPNESS
+from learners.recipe import Sizes
 from learners.setting import Setting, crossings
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
@@ -57,6 +58,13 @@ class Search:
                 fresh = self.jitter(np.repeat(seeds, 2, axis=0), size)
                 fresh[::2] = self._project(fresh[::2])
         return found
+
+    def thorough(self, suspects: Floats, sizes: Sizes) -> Conditions:
+        """`worst`, from many more states, and from around the `suspects`."""
+        pool = self.conditions(np.vstack([suspects, self.jitter(suspects, 0.003)]))
+        for _ in range(6):
+            pool = self.worst(pool, 2 * sizes.draws, sizes.pool)
+        return pool
 
     def conditions(self, states: Floats) -> Conditions:
         """The conditions that concern these states, or the constraint's edge beside them."""

@@ -18,13 +18,13 @@ from learners.search import Search
 from learners.setting import Setting, derive_setting, with_actions_for, with_walls_for
 from learners.shaping import Shaping, fit
 from learners.training import Candidate, NoSafeSetError, Trainer, Training
-from systems.arrays import Floats
+from systems.arrays import Bools, Floats
 from systems.box import Box
 from systems.transitions import Transitions
 
 Estimator = Callable[[Training, Setting, np.random.Generator], Estimate]
 
-_THINNING = 3.0
+_THINNING = 2.0
 _WORTHWHILE = 0.015  # Enlarging stops when a round gains less than this share.
 
 
@@ -44,7 +44,7 @@ class ShapedTrainer(Trainer):
         self.outline, self.box = training.stage("outline", self._outline, self._read_outline)
         self.net = self.outline
         self.setting = with_actions_for(self.setting, self.net.frame, self._edge())
-        self.room = training.sizes.room * self._stride()
+        self.room, self.decay = training.sizes.room * self._stride(), training.sizes.decay
         self.lift = 0.0  # The labels are those of {q ≤ lift}.
 
     def first(self) -> Candidate:
@@ -73,7 +73,7 @@ class ShapedTrainer(Trainer):
 
     def relaxed(self) -> Candidate | None:
         self.history += " relax"
-        self.room *= _THINNING
+        self.room, self.decay = self.room * _THINNING, self.decay * _THINNING
         return self._round("Widening the margins", start=0.3, share=0.7)
 
     def enlarged(self, thinner: bool) -> Candidate | None:
@@ -82,27 +82,29 @@ class ShapedTrainer(Trainer):
         if len(self.volumes) > 1 and self.volumes[-1] < (1 + _WORTHWHILE) * self.volumes[-2]:
             return None
         if thinner:
-            self.room /= _THINNING
+            self.room, self.decay = self.room / _THINNING, self.decay / _THINNING
         self.lift = 0.15
         candidate = self._round("Enlarging", start=0.15)
         return candidate if self._volume(self.net) > 1.002 * max(self.volumes) else None
 
     def _round(self, task: str, start: float = 0.0, share: float = 1.0) -> Candidate:
         """Shape q. If that made it more sensitive to the error of g, allow for it and go on."""
+        labels = self._labels(self.training.rng(f"{self.history} labels"))
+        self.box = labels.box
         for attempt in range(3):
             name = f"{self.history}: {attempt}"
             error = self._mend_model(name)
-            compute = partial(self._shape, task, self.room + 1.2 * error, start, share)
+            compute = partial(self._shape, task, labels, self.room + 1.2 * error, start, share)
             self.net = self.training.stage(f"{name} q", compute, self.net.restored)
             rng = self.training.rng(f"{name} check")
             error = model_error(self._search(rng), self.training.experience, self.known)
-            pool = self._shaping(0.0, rng).thorough(self.net)
+            pool = self._search(rng).thorough(self.suspects, self.training.sizes)
             decrease, exclusion = (-part.max(initial=-1.0) for part in pool.shortfalls(self.net))
             if decrease - error > 0.35 * self.room and exclusion > 0:
                 break
             start, share = 0.6, 0.4
         spare = float(np.clip(decrease - error, 0.1 * self.room, 2 * self.room))
-        candidate = self._candidate(error + 0.7 * spare)
+        candidate = self._candidate(error + 0.8 * spare)
         if decrease <= error:
             return replace(candidate, doubt=why_not_provable(error, decrease, self.room))
         return candidate
@@ -152,25 +154,28 @@ class ShapedTrainer(Trainer):
         return with_closer_model(self._search(rng), experience, steps, self.known).model.record()
 
     def _shape(
-        self, task: str, margin: float, start: float, share: float, rng: np.random.Generator
+        self,
+        task: str,
+        labels: Labels,
+        margin: float,
+        start: float,
+        share: float,
+        rng: np.random.Generator,
     ) -> Record:
         steps = max(self.training.recipe.steps(round(share * self.training.sizes.steps)), 8)
         tick = partial(self.training.progress, task)
-        return self._shaping(margin, rng).run(self.net, steps, start, tick).record()
-
-    def _shaping(self, margin: float, rng: np.random.Generator) -> Shaping:
-        sizes = self.training.sizes
-        return Shaping(self.setting, self._labels(rng), sizes, margin, self.suspects, rng)
+        sizes = replace(self.training.sizes, decay=self.decay)
+        shaping = Shaping(self.setting, labels, sizes, margin, self.suspects, rng)
+        return shaping.run(self.net, steps, start, tick).record()
 
     def _labels(self, rng: np.random.Generator) -> Labels:
-        def holds(states: Floats) -> "np.typing.NDArray[np.bool_]":
+        def holds(states: Floats) -> Bools:
             return (self.outline(states) <= 0) | (self.net(states) <= self.lift)
 
         count = self.training.sizes.labels
         labels = label(Estimate(holds, self.box), self.setting, count, rng, self.net.frame)
         if labels is None:
             raise NoSafeSetError(why_no_safe_set(self.setting, "this learner"))
-        self.box = labels.box
         return labels
 
     def _search(self, rng: np.random.Generator) -> Search:

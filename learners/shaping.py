@@ -26,7 +26,7 @@ def fit(
     rng: np.random.Generator,
     tick: Callable[[float], None],
 ) -> Mlp:
-    descent = Descent(Mlp.random(labels.frame, sizes.hidden, rng))
+    descent = Descent(Mlp.random(labels.frame, sizes.hidden, rng), decay=sizes.decay)
     for step in range(steps):
         tick(step / steps)
         descent.step(*labels.batch(sizes.batch, 0, rng))
@@ -47,14 +47,14 @@ class Shaping:
     def run(self, net: Mlp, steps: int, start: float, tick: Callable[[float], None]) -> Mlp:
         """`start` is how stiff the penalty begins, from 0 to 1. It ends at 1, or a little above
         while thorough searches still find the margin well short."""
-        descent = Descent(net, damping=0.1)
-        pool = self.thorough(net)
+        descent = Descent(net, damping=0.1, decay=self.sizes.decay)
+        pool = self._thorough(net)
         for step in range(steps):
             tick(0.85 * step / steps)
             stiffness = min(start + (1 - start) * step / (0.85 * steps), 1)
             pool = self._step(descent, pool, stiffness)
         for extra in range(4):
-            pool |= self.thorough(descent.net)
+            pool |= self._thorough(descent.net)
             if all(
                 part.max(initial=-1) < -0.7 * self.margin for part in pool.shortfalls(descent.net)
             ):
@@ -64,12 +64,10 @@ class Shaping:
                 pool = self._step(descent, pool, 1 + 0.05 * extra)
         return descent.net
 
-    def thorough(self, net: Mlp) -> Conditions:
-        search = Search(self.setting, self.labels.box, net, self.rng)
-        pool = search.conditions(np.vstack([self.suspects, search.jitter(self.suspects, 0.003)]))
-        for _ in range(6):
-            pool = search.worst(pool, 2 * self.sizes.draws, self.sizes.pool)
-        return pool
+    def _thorough(self, net: Mlp) -> Conditions:
+        return Search(self.setting, self.labels.box, net, self.rng).thorough(
+            self.suspects, self.sizes
+        )
 
     def _step(self, descent: Descent, pool: Conditions, stiffness: float) -> Conditions:
         """Take a step, and take it back if new states show that it did harm. Return the pool."""
@@ -85,7 +83,8 @@ class Shaping:
 
         def loss(net: Mlp) -> float:
             misfit = np.mean((weights * (net(states) - targets)) ** 2)
-            return float(misfit + np.sum(np.maximum(both.values(net), 0) ** 2) / 2)
+            penalty = np.sum(np.maximum(both.values(net), 0) ** 2) / 2
+            return float(misfit + penalty + self.sizes.decay * np.sum(net.weights**2))
 
         if loss(descent.net) <= loss(before):
             return found

@@ -81,4 +81,8 @@ class SupervisedTrainer(Trainer):
             return graph.apply("max", at(problem.constraint, vector), future)
 
         learned = with_learned(problem, {"state_action": build}, **known.table())
-        return Candidate(learned, known.epsilon)
+        doubt = (
+            "The given B does not seem to be a CBF with room to spare: at some state no input "
+            "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."
+        )
+        return Candidate(learned, known.epsilon, doubt=doubt if known.slack <= 0 else "")

@@ -8,6 +8,7 @@ import numpy as np
 from certify.certifying import certify
 from certify.hunting import violations
 from certify.repair.clock import Clock
+from certify.repair.forecast import seems_affordable
 from certify.result import Result
 from certify.terms import theorem_terms
 from learners.recipe import Recipe
@@ -20,8 +21,9 @@ from systems.transitions import Transitions
 # "direct" keeps the level and κ that the theorem would give, and "searched" looks for others.
 Way = Literal["theorem", "direct", "searched"]
 
-_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 10_000_000}  # For one proof, by the number of states.
-_MOST_BOXES = 16_000_000
+_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 16_000_000}  # For one proof, by the number of states.
+_MOST_BOXES = 60_000_000
+_TRIAL = 300_000  # Boxes after which the cost of the rest is estimated.
 _HUNTED = 300  # Counterexamples for each obligation, in one repair.
 _RISK = 0.01  # That any statistical verdict of the whole run is wrong.
 
@@ -60,6 +62,10 @@ class Judge:
         if self.sampling:  # Each attempt takes fresh samples, and half of the risk that is left.
             risk = _RISK if self.exhausted else _RISK / 2**self.attempts
             options |= {"confidence": 1 - risk, "seed": 1000 * self._seed + self.attempts}
+        if self.plant is None and way != "searched" and self.boxes > 2 * _TRIAL:
+            trial = self._certify(candidate, _TRIAL, 1.0, options)
+            if trial.status != "unknown" or not self._promising(trial):
+                return trial
         # Under a time limit, the theorem leaves some time to the direct rule.
         return self._certify(candidate, self.boxes, 0.6 if way == "theorem" else 1.0, options)
 
@@ -76,8 +82,8 @@ class Judge:
         return not self.exhausted and factor * _boxes(result) <= self.boxes
 
     def affords_thinner(self, result: Result) -> bool:
-        """A third of the margin takes boxes about 0.6 times as wide, in each dimension."""
-        return self.affords(result, 2 * 1.7**self.dimension)
+        """Half the margin takes boxes about 0.7 times as wide, in each dimension."""
+        return self.affords(result, 1.5**self.dimension)
 
     def violations(self, result: Result) -> tuple[Floats, Floats]:
         """The states and inputs of the result's counterexamples, and of more where possible."""
@@ -95,6 +101,16 @@ class Judge:
                 centres = np.tile(problem.inputs.centre, (len(more), 1))
                 points = np.vstack([points, np.hstack([more, centres])[:_HUNTED, : len(names)]])
         return points[:, :count], points[:, count:]
+
+    def _promising(self, trial: Result) -> bool:
+        """Whether the whole budget should finish a proof that a short trial did not."""
+        self.clock.report("Estimating the cost of the proof", 0.0)
+        assert trial.terms is not None
+        unfinished = {each.name for each in trial.findings if each.status == "unknown"}
+        return all(
+            seems_affordable(trial.problem, trial.terms, name, round(0.9 * self.boxes))
+            for name in sorted(unfinished - {"nonempty", "rounding"})
+        )
 
     def _certify(
         self, candidate: Candidate, boxes: int, share_of_time: float, options: dict[str, Any]

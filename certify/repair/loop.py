@@ -10,7 +10,7 @@ from learners.choosing import one_thread, trainer_for
 from learners.training import Candidate, NoSafeSetError, Trainer, Training
 
 _MOST_REPAIRS = 4  # In a row.
-_MOST_RELAXATIONS = 2
+_MOST_RELAXATIONS = 4
 _MOST_ENLARGEMENTS = 4
 
 
@@ -69,6 +69,8 @@ class Repair:
             elif open_ended and self.way != "theorem" and relaxations < _MOST_RELAXATIONS:
                 relaxations += 1
                 following = None if self.best else trainer.relaxed()
+                if following is not None:  # Wider margins may suit the theorem again.
+                    self.way = "theorem"
             if following is not None:
                 candidate = following
             elif self.way == "theorem" and candidate.has_theorem and not self.best:

@@ -101,7 +101,7 @@ class _Admission:
         return self.safety.contains(states) & ~self.safety.covers(states)
 
     def nearest(self, states: Floats, inputs: Floats) -> Floats:
-        return self.safety.step_batch(states, inputs).inputs
+        return self.safety.step_batch(states, inputs).input
 
 
 def _parsed(problem: Problem, text: str) -> Cost:

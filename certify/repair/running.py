@@ -99,13 +99,13 @@ def run(
     judge = Judge(problem, plant, recipe, clock, workers)
     result = Repair(training, judge, folder.write if folder else lambda result: None).run()
     if folder and result.findings:
+        from certify.report import write_report
+
         folder.write(result)
-        try:
-            from certify.report import write_report
-        except ModuleNotFoundError:
-            return result
         progress("Writing the report", 0.0)
-        write_report(result, folder.report)
+        saved = replace(result, problem=replace(result.problem, source=str(folder.problem)))
+        saved_as = folder.certificate if result.certificate else None
+        write_report(saved, folder.report, saved_as=saved_as, plant=plant)
     return result
 
 

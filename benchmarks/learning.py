@@ -1,0 +1,111 @@
+"""`sacbf run` by plant and learner: verdict, ε, share of the maximal invariant set, and time.
+
+    python -m benchmarks.learning [--quick] [plants] [learners] [controller]
+
+Times are CPU seconds of one process with one prover thread, so other load hardly changes them.
+"""
+
+import argparse
+import resource
+import time
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import certify
+from benchmarks.invariant_sets import maximal_fraction
+from certify.simulation import simulate
+from systems.arrays import Floats
+
+_FOLDER = Path(__file__).parent
+PLANTS = {name: name for name in ("double-integrator", "pendulum", "cruise-control")} | {
+    path.stem: str(path) for path in sorted((_FOLDER / "plants").glob("*.toml"))
+}
+LEARNERS: list[dict[str, Any]] = [
+    {"learner": "expert"},
+    {"learner": "td"},
+    {"learner": "td", "discount": 0.999},
+    {"learner": "fqi", "discount": 0.999},
+    {"learner": "supervised"},
+    {"learner": "linear"},
+    {"learner": "linear", "features": "polynomial"},
+    *({"learner": name, "preset": "paper"} for name in ("expert", "td", "fqi", "supervised")),
+]
+_HEAD = (
+    "| plant | options | seed | verdict | rule | ε | safe fraction | of maximal | boxes | seconds |"
+)
+
+
+@cache
+def _maximal(plant: str) -> float:
+    return maximal_fraction(certify.load_problem(PLANTS[plant]))
+
+
+def measure(plant: str, seed: int, **options: Any) -> None:
+    problem, began = certify.load_problem(PLANTS[plant]), time.process_time()
+    result = certify.run(problem, seed=seed, workers=1, **options)
+    seconds, size = time.process_time() - began, result.safe_fraction or 0.0
+    proved = result.certificate is not None
+    cells = [
+        plant,
+        " ".join(f"--{name} {value}" for name, value in options.items()),
+        seed,
+        result.status if proved else f"{result.status}: {result.failed}",
+        result.terms.rule if result.terms else "",
+        f"{result.epsilon:.2g}" if proved and result.epsilon is not None else "",
+        f"{size:.3f}" if proved else "",
+        f"{size / _maximal(plant):.1%}" if proved else "",
+        f"{sum(finding.boxes for finding in result.findings):,}",
+        f"{seconds:.0f}",
+    ]
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def compare_controllers(starts: int, steps: int = 100) -> None:
+    """Constrained FQI against a filtered input of 0, on the example's certificate."""
+    safety = certify.SafetyFilter.load(
+        _FOLDER.parent / "examples/double-integrator/certificate.sacbf"
+    )
+    began = time.process_time()
+    objective = certify.learn_objective(safety, "p**2 + 0.1*a**2")
+    print(f"\nThe objective took {time.process_time() - began:.0f} s to learn.")
+
+    def controller(states: Floats) -> Floats:
+        return np.array([safety.minimize(state, objective).input for state in states])
+
+    policies = {"filtered a = 0": lambda x: np.zeros((len(x), 1)), "constrained FQI": controller}
+    for name, policy in policies.items():
+        runs = simulate(safety, policy=policy, starts=starts, steps=steps).filtered
+        costs = runs.states[:, :-1, 0] ** 2 + 0.1 * runs.inputs[:, :, 0] ** 2
+        print(f"{name}: mean cost {costs.sum(axis=1).mean():.2f}, {runs.violated.sum()} violations")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["plants", "learners", "controller"])
+    parser.add_argument("--quick", action="store_true", help="one plant, one seed, little effort")
+    parser.add_argument("--plant", action="append", choices=PLANTS, help="only this plant")
+    parser.add_argument("--seed", action="append", type=int, help="only this seed")
+    given = parser.parse_args()
+    print(_HEAD, "|---" * 10 + "|", sep="\n")
+    if given.quick:
+        measure("double-integrator", 0, effort=0.3)
+        compare_controllers(3)
+        return
+    for plant in (given.plant or PLANTS) if "plants" in given.parts else ():
+        for seed in given.seed or range(5 if plant == "double-integrator" else 3):
+            measure(plant, seed)
+    if "learners" in given.parts:
+        for plant in given.plant or ["double-integrator", "pendulum", "cruise-control"]:
+            every = plant == "double-integrator"
+            for options in LEARNERS if every else [LEARNERS[0], LEARNERS[1], LEARNERS[5]]:
+                measure(plant, 0, **options)
+    if "controller" in given.parts:
+        compare_controllers(50)
+    print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")
+
+
+if __name__ == "__main__":
+    main()
