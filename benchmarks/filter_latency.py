@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import certify
 from benchmarks.filter_native import NativeFilter
-from benchmarks.filter_safety import proved_examples
+from benchmarks.filter_safety import proved_example
 from systems.arrays import Floats
 from systems.evaluation import Function
 from systems.graph import walk
@@ -187,9 +187,8 @@ def cases(folder: Path, quick: bool) -> Iterator[tuple[str, certify.Certificate]
 
             look_alike(certify.load_problem(source), 200 if quick else 4000).save(path)
         yield f"{name}, tanh [128, 128, 32], not proved", certify.Certificate.load(path)
-    for name, certificate in proved_examples().items():
-        if name != "cart":
-            yield f"{name}, proved", certificate
+    for name in ("double-integrator", "rover"):
+        yield f"examples/{name}, proved", proved_example(name)
 
 
 def main() -> None:

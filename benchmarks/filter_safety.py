@@ -17,23 +17,16 @@ POLICIES = ("bang-bang", "out-of-range", "boundary", "reckless")
 STEPS = 500
 
 
-def proved_examples() -> dict[str, certify.Certificate]:
-    """The examples' certificates, each proved in this run."""
-    results = {
-        name: certify.certify(
-            certify.load_problem(EXAMPLES / name / f"{name}.toml"),
-            rule="direct",
-            level=0,
-            threshold=0,
-        )
-        for name in ("cart", "rover")
-    }
-    learned = certify.Certificate.load(EXAMPLES / "double-integrator" / "certificate.sacbf")
-    results["learned double integrator"] = certify.check(learned)
-    for name, result in results.items():
-        if result.status != "proved":
-            sys.exit(f"{name} is {result.status}: {result.message}")
-    return {name: result.certificate for name, result in results.items()}
+def proved_example(name: str) -> certify.Certificate:
+    """An example's certificate, proved in this run: checked if it is stored, or else made."""
+    if (stored := EXAMPLES / name / "certificate.sacbf").exists():
+        result = certify.check(stored)
+    else:
+        problem = certify.load_problem(EXAMPLES / name / f"{name}.toml")
+        result = certify.certify(problem, rule="direct", level=0, threshold=0, max_boxes=2_000_000)
+    if result.status != "proved":
+        sys.exit(f"{name} is {result.status}: {result.message}")
+    return result.certificate
 
 
 def main() -> int:
@@ -44,7 +37,8 @@ def main() -> int:
     print(f"| plant | disturbance | {' | '.join(columns)} crashes |\n" + "|---" * 9 + "|")
     total: Counter[str] = Counter()
     seeds = itertools.count()
-    for name, certificate in proved_examples().items():
+    for name in ("cart", "rover", "double-integrator"):
+        certificate = proved_example(name)
         safety = certify.SafetyFilter(certificate)
         disturbed = certificate.problem.disturbance.width.any()
         for disturbance in ("none", "random", "extreme") if disturbed else ("none",):
