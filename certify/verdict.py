@@ -73,7 +73,7 @@ def conclude(
 def _blame(finding: Finding, outcome: Outcome) -> tuple[bool, bool, bool, float]:
     """The finding that sorts first is named as the failed one."""
     refuted = finding.status == "refuted"
-    return not refuted, finding.name != outcome.failed, not finding.note, -finding.open_share
+    return not refuted, finding.name != outcome.failed, not finding.note, -finding.boxes
 
 
 def _complaint(finding: Finding, terms: Terms, options: Options) -> str:

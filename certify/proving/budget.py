@@ -20,8 +20,10 @@ class Budget:
     def expired(self) -> bool:
         return self.boxes <= 0 or time.monotonic() >= self.until
 
-    def part(self, boxes: float, share_of_time: float = 1.0) -> "Budget":
-        return Budget(share_of_time * max(self.until - time.monotonic(), 0.0), boxes, self)
+    def part(self, boxes: float, share: float = 1.0) -> "Budget":
+        """At most so many boxes, and that share of what is left."""
+        seconds = max(self.until - time.monotonic(), 0.0)
+        return Budget(share * seconds, min(boxes, share * self.boxes), self)
 
     def spend(self, boxes: int) -> None:
         self.boxes -= boxes

@@ -37,8 +37,17 @@ class Pool:
             keep &= values[:, kinds.index("active")] < 0
         self._rows[condition.name] = np.vstack([self._of(condition.name), rows[keep]])
 
-    def choose(self, level: float | None, kappa: float | None, share: float) -> Terms:
-        """The best guess at whichever of the two is not given."""
+    def choose(self, level: float | None, kappa: float | None, share: float) -> tuple[Terms, bool]:
+        """The best guess at whichever of the two is not given, and whether the pool allows it."""
+        for scale in (1, 0.1, 0.01, 0):
+            terms, allowed = self._choose(level, kappa, share, scale)
+            if allowed:
+                break
+        return terms, allowed
+
+    def _choose(
+        self, level: float | None, kappa: float | None, share: float, scale: float
+    ) -> tuple[Terms, bool]:
         unsafe = np.vstack([self._of("contained"), self._of("expert_in_bounds")])
         ceiling = unsafe[unsafe[:, 2] > 0, 0].min(initial=math.inf)
         values = self._of("feasible")[:, 0]
@@ -50,14 +59,16 @@ class Pool:
             levels = np.minimum(top, np.quantile(below, np.linspace(1, 0.01, 64)))
             levels = np.unique(np.append(levels, top - room * np.arange(16)))
             levels = levels[levels >= min(below.min(), top)]
-        least, most = np.array([self._window(each, room / 2) for each in levels]).T
+        least, most = np.array([self._window(each, scale * room / 2) for each in levels]).T
         kappas = np.full(len(levels), kappa) if kappa is not None else _inside(least, most, room)
         rooms = np.minimum(kappas - least, most - kappas)
         enough = (
             rooms >= min(room / 2, rooms.max() / 2) if rooms.max() > 0 else rooms == rooms.max()
         )
         best = np.flatnonzero(enough)[-1]
-        return Terms("direct", float(levels[best]), float(kappas[best]))
+        return Terms("direct", float(levels[best]), float(kappas[best])), bool(
+            rooms[best] > 0 and levels[best] < ceiling
+        )
 
     def _window(self, level: float, margin: float) -> tuple[float, float]:
         feasible, steps, edges = self._of("feasible"), self._of("invariant"), self._of("closed")
@@ -83,7 +94,7 @@ def direct_search(
     pool, budget, step = Pool(), prover.budget, 0
     for name, condition in prover.conditions.items():
         pool.add(condition, prover.points(name))
-    terms = pool.choose(level, kappa, rooms[0])
+    terms, allowed = pool.choose(level, kappa, rooms[0])
     for turn in range(_ROUNDS):
         prover.progress("choosing the level and the threshold", turn / _ROUNDS)
         probes = {name: prover.probe(terms, name) for name in prover.conditions}
@@ -100,9 +111,9 @@ def direct_search(
             step += not attempt.violations
             for name, points in attempt.violations.items():
                 pool.add(prover.conditions[name], points)
-        if budget.expired:
+        if budget.expired or not allowed:  # More points would only allow less.
             break
-        terms = pool.choose(level, kappa, rooms[step])
+        terms, allowed = pool.choose(level, kappa, rooms[step])
     shown = prover.attempt(terms, budget, thorough=True)
     if level is not None and _fails_at_every_threshold(shown):
         return Outcome(shown, refuted=True, remark="No threshold works at this level.")

@@ -16,6 +16,9 @@ from proofs.obligation import Obligation, Verdicts
 from systems import graph
 from systems.arrays import Floats, Ints
 
+# Bounding only unstable neurons gains nothing on a batch, and fails on sums of layers in 0.3.
+_OPTIONS = {"sparse_intermediate_bounds": False}
+
 _building = threading.Lock()  # Tracing uses torch's global state.
 
 
@@ -40,7 +43,7 @@ class CrownBounder:
         with _building, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             module = GraphModule(self._obligation.outputs, names)
-            return self._lirpa.BoundedModule(module, torch.zeros(2, len(names)))
+            return self._lirpa.BoundedModule(module, torch.zeros(2, len(names)), dict(_OPTIONS))
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         fixed, premises = self._obligation.table[rows], len(self._obligation.premises)

@@ -1,0 +1,196 @@
+"""Break the prover in one way at a time, and print whether a check notices.
+
+With NUMBA_DISABLE_JIT=1 it breaks the kernel, whose copies then run at once, as plain Python.
+Without, it breaks what stands on the kernel.
+"""
+
+import importlib
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numba
+
+SOURCE = Path(__file__).parents[2] / "proofs"
+
+# What is wrong: the file, its right text, the faulty text, and the check that should notice.
+FAULTS = {
+    "dropped remainder of a smooth function": (
+        "taylor/smooth.py",
+        "y[FRESH] = error + EPS",
+        "y[FRESH] = EPS",
+        "operation",
+        "tanh",
+    ),
+    "halved interpolation error": (
+        "taylor/smooth.py",
+        "_INTERPOLATION = 0.065",
+        "_INTERPOLATION = 0.03",
+        "operation",
+        "exp",
+    ),
+    "dropped remainder of a product": (
+        "taylor/arithmetic.py",
+        "y[FRESH] = dropped + EPS",
+        "y[FRESH] = EPS",
+        "operation",
+        "mul",
+    ),
+    "dropped gap of a kink": (
+        "taylor/arithmetic.py",
+        "half + EPS * (abs(slope)",
+        "EPS * (abs(slope)",
+        "operation",
+        "relu",
+    ),
+    "dropped residual of an argument": (
+        "taylor/polynomial.py",
+        "abs(slope) * x[RESIDUAL] + fresh",
+        "fresh",
+        "operation",
+        "sin",
+    ),
+    "dropped remainder in the backward pass": (
+        "taylor/backward.py",
+        "(y[FRESH] + SLIP * y[RESIDUAL])",
+        "SLIP * y[RESIDUAL]",
+        "networks",
+    ),
+    "dropped rounding of a layer": (
+        "taylor/layers.py",
+        "gamma = 2 * (inputs + 2) * UNIT",
+        "gamma = 0.0",
+        "cancellation",
+    ),
+    "rounding to nearest": (
+        "taylor/rounding.py",
+        "where(residual <= 0, total, above(total))",
+        "total",
+        "operation",
+        "add",
+    ),
+    "flipped sign of a square": (
+        "taylor/polynomial.py",
+        "constant += half",
+        "constant -= half",
+        "operation",
+        "power 2",
+    ),
+    "flipped sign of a minimum's offset": (
+        "taylor/arithmetic.py",
+        "+ sign * half",
+        "+ half",
+        "operation",
+        "min",
+    ),
+    "flipped sign of a multiplier": (
+        "taylor/kernel.py",
+        "lesser(factors[premise], 0.0)",
+        "abs(factors[premise])",
+        "implications",
+    ),
+    "premise taken for false too soon": (
+        "taylor/kernel.py",
+        "(ranges[2 * premise] > 0)",
+        "(ranges[2 * premise + 1] > 0)",
+        "implications",
+    ),
+    "skipped claim": (
+        "taylor/kernel.py",
+        "range(premises, outputs.total)",
+        "range(premises, premises + 1)",
+        "implications",
+    ),
+    "missed peak of a sine": (
+        "taylor/functions.py",
+        "most = 1.0 if _may_hold(low, high, peak, 2 * np.pi) else",
+        "most =",
+        "operation",
+        "sin",
+    ),
+    "missed pole": (
+        "taylor/functions.py",
+        "if _may_hold(low, high, np.pi / 2, np.pi):",
+        "if False:",
+        "operation",
+        "tan",
+    ),
+    "skipped half of a box": (
+        "tree.py",
+        "= low[rows + 1, axes] =",
+        "= low[rows + 1, axes] = high[rows + 1, axes] =",
+        "searches",
+    ),
+    "skipped box": (
+        "growing.py",
+        "closed = verdicts.closed",
+        "closed = verdicts.closed | (np.arange(len(low)) == 1)",
+        "searches",
+    ),
+    "stale leaves of a reused tree": (
+        "search.py",
+        "start.copy() if trusted else np.minimum(start, OPEN)",
+        "start.copy()",
+        "searches",
+    ),
+    "replay that believes the tree": (
+        "replay.py",
+        "if len((faulty := job.result()).nodes):",
+        "if False:",
+        "searches",
+    ),
+    "dropped error of a factor": (
+        "rounding_error.py",
+        "a * second + (b + second) * first",
+        "a * second",
+        "rounding_errors",
+        "mul",
+    ),
+}
+
+
+def is_compiled(module):
+    return module.startswith(("proofs.taylor", "proofs.jit")) and not numba.config.DISABLE_JIT
+
+
+def notices(folder, check, *arguments):
+    for name in [name for name in sys.modules if name.split(".")[0] == "proofs"]:
+        if not is_compiled(name):
+            del sys.modules[name]
+    sys.modules.pop("tests.proofs.soundness", None)
+    importlib.invalidate_caches()
+    soundness = importlib.import_module("tests.proofs.soundness")
+    assert Path(sys.modules["proofs"].__file__).is_relative_to(folder)
+    try:
+        getattr(soundness, check)(*arguments)
+    except AssertionError:
+        return True
+    return False
+
+
+def faults(in_kernel):
+    return {
+        name: each for name, each in FAULTS.items() if each[0].startswith("taylor") == in_kernel
+    }
+
+
+def main():
+    importlib.import_module("proofs.taylor.bounder")
+    sys.dont_write_bytecode, chosen = True, faults(bool(numba.config.DISABLE_JIT))
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copytree(SOURCE, Path(folder, "proofs"), ignore=lambda *_: ["__pycache__"])
+        sys.path.insert(0, folder)
+        for check in sorted({fault[3:] for fault in chosen.values()}):
+            if notices(folder, *check):
+                print(f"false alarm: {check}")
+        for name, (file, right, wrong, *check) in chosen.items():
+            text = (copy / file).read_text(encoding="utf-8")
+            assert text.count(right) == 1, f"{name}: {right!r} is not in {file} exactly once"
+            (copy / file).write_text(text.replace(right, wrong), encoding="utf-8")
+            print(f"{'caught' if notices(folder, *check) else 'missed'}: {name}")
+            (copy / file).write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

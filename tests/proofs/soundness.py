@@ -1,0 +1,178 @@
+"""Checks of the prover against mpmath and dense grids.
+
+The tests run them on the compiled kernel. `faults.py` runs them on deliberately broken copies.
+"""
+
+import itertools
+
+import numpy as np
+
+from proofs import tree
+from proofs.obligation import Obligation
+from proofs.replay import replay
+from proofs.rounding_error import error_bound
+from proofs.search import Search
+from proofs.taylor import layout
+from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
+from proofs.taylor.lanes import LANES
+from proofs.workers import threads
+from systems import graph
+from systems.box import Box
+from systems.evaluation import Function
+from systems.networks.network import Network
+from systems.operations import OPERATIONS
+from tests.proofs.oracle import KINDS, SCALES, interval, mp, points_in, real
+
+X, Y = graph.variable("x"), graph.variable("y")
+NAMES = ("x", "y")
+EXPONENTS = (0, 2, 3, 4, 7, -1, -2, 0.5, 1.5, -0.5, 40)
+UNARY = [name for name, operation in OPERATIONS.items() if operation.arity == 1]
+BINARY = [name for name, op in OPERATIONS.items() if op.arity == 2 and name != "power"]
+FUNCTIONS = {
+    **{name: lambda a, b, name=name: graph.apply(name, a) for name in UNARY},
+    **{name: lambda a, b, name=name: graph.apply(name, a, b) for name in BINARY},
+    **{f"power {p}": lambda a, b, p=p: a**p for p in EXPONENTS},
+}
+
+
+def holds_values(node, names, low, high, rng, count=6):
+    """The range holds the real value, and so does the Taylor model with its residual.
+
+    Returns how many of the boxes had a finite range.
+    """
+    encloser, finite = Encloser([node], names), 0
+    for start in range(0, len(low), LANES):
+        lows, highs = low[start : start + LANES], high[start : start + LANES]
+        least, most = encloser.enclose(lows, highs)
+        work = _workspace(encloser.tape.size)[0].reshape(-1, LANES)
+        for lane in np.flatnonzero(~np.isnan(least[:, 0]) | ~np.isnan(most[:, 0])):
+            finite += 1
+            for point in points_in(lows[lane], highs[lane], count, rng):
+                value = real(node, names, point)
+                place = f"at {point} in {lows[lane]} to {highs[lane]}"
+                assert value is not None, f"undefined {place}, yet bounded"
+                assert least[lane, 0] <= value <= most[lane, 0], f"out of range {place}"
+                model, residual = _model(encloser.tape, work[:, lane], point)
+                assert abs(value - model) <= residual + abs(value) * 2.0**-150, (
+                    f"off the model {place}"
+                )
+    return finite
+
+
+def _model(tape, slots, point):
+    unit = [mp.mpf(0)] * len(tape.free)
+    for step in tape.steps[tape.steps[:, layout.OP] == layout.FREE]:
+        start, index = step[layout.START] + layout.CONSTANT, step[layout.DATA]
+        if radius := slots[start + layout.term_count(index, tape.quadratic)]:
+            unit[index] = (mp.mpf(point[index]) - slots[start]) / radius
+    basis = [1]
+    for i, t in enumerate(unit):
+        basis += [t, *(t * other for other in unit[:i]), 2 * t * t - 1] if tape.quadratic else [t]
+    step = tape.steps[tape.outputs[0]]
+    start, terms = step[layout.START], step[layout.TERMS]
+    coefficients = slots[start + layout.CONSTANT :][:terms]
+    return mp.fdot(coefficients.tolist(), basis[:terms]), slots[start + layout.RESIDUAL]
+
+
+def operation(name, seed=0, repeats=1):
+    """One operation, of bare variables and of curved models, on every kind of box."""
+    rng = np.random.default_rng(seed)
+    pairs = list(itertools.product(KINDS, SCALES)) * repeats
+    boxes = np.array(
+        [[interval(*pair, rng), interval(rng.choice(KINDS), pair[1], rng)] for pair in pairs]
+    )
+    finite = holds_values(FUNCTIONS[name](X, Y), NAMES, boxes[..., 0], boxes[..., 1], rng, 5)
+    centres, radii = rng.uniform(-1, 3, (24, 2)), 10 ** rng.uniform(-2.5, 0.2, (24, 2))
+    curved = FUNCTIONS[name](X + 0.3 * X * Y + 0.2 * graph.apply("abs", Y - 1), Y - 0.2 * X**3)
+    finite += holds_values(curved, NAMES, centres - radii, centres + radii, rng, 10)
+    assert finite >= 12, "nearly nothing was bounded"
+
+
+def network(sizes, activation, rng, gain=1.5):
+    layers = [
+        (gain * rng.normal(size=(after, before)) / before**0.5, 0.3 * rng.normal(size=after))
+        for before, after in itertools.pairwise(sizes)
+    ]
+    return Network.dense(layers, activation)
+
+
+def networks(seed=0, inputs=2):
+    rng = np.random.default_rng(seed)
+    names = [f"x{index}" for index in range(inputs)]
+    for activation in ("tanh", "relu"):
+        node = network([inputs, 5, 3, 1], activation, rng).apply(list(map(graph.variable, names)))
+        centres, radii = rng.uniform(-1, 1, (24, inputs)), 10 ** rng.uniform(-3, 0.3, (24, 1))
+        radii[:4] = 0
+        assert holds_values(node, names, centres - radii, centres + radii, rng, 8) == 24
+
+
+def cancellation(seed=0):
+    """A layer whose large terms cancel, so that its result is mostly rounding error."""
+    rng = np.random.default_rng(seed)
+    node = graph.affine(graph.concat([X, Y, X]), [[1e9 / 3, 0.1, -1e9 / 3]], [0.0])
+    points = rng.uniform(1, 2, (16, 2))
+    assert holds_values(node, NAMES, points, points, rng, 3) == 16
+
+
+def implications(seed=0, boxes=160):
+    """A closed box has no grid point that meets the premises and breaks a claim."""
+    rng = np.random.default_rng(seed)
+    shared = graph.apply("sin", 3 * X) * Y
+    premises = (X * X + Y * Y - 1, graph.apply("max", shared - 0.3, -X - 0.8))
+    claims = (shared + 0.4 * X - 0.45, graph.apply("max", Y - X * Y - 0.9, -Y - 0.9) - 0.05)
+    obligation = Obligation("test", Box.of({"x": (-2, 2), "y": (-2, 2)}), premises, claims)
+    centres, radii = rng.uniform(-1.1, 1.1, (boxes, 2)), 10 ** rng.uniform(-1.5, -0.3, (boxes, 2))
+    rows = np.zeros(boxes, np.int64)
+    closed = TaylorBounder(obligation).decide(centres - radii, centres + radii, rows).closed
+    grid = np.array(list(itertools.product(np.linspace(-1, 1, 21), repeat=2)))
+    fails = []
+    for centre, radius in zip(centres, radii, strict=True):
+        premise, claim = obligation.evaluate(centre + radius * grid)
+        fails.append(np.any((premise < -1e-12) & (claim > 1e-12)))
+    assert not np.any(closed & fails)
+    assert closed.sum() > 0.7 * (boxes - sum(fails)) > 0
+    assert any(fails)
+
+
+def spike(height, place=(0.3137, -0.571)):
+    """x² + y² <= 1 implies x + y <= 1.5, but for a narrow spike."""
+    distance = graph.apply("abs", X - place[0]) + graph.apply("abs", Y - place[1])
+    claim = X + Y - 1.5 + height * graph.apply("relu", 1 - 100 * distance)
+    return Obligation("test", Box.of({"x": (-1, 1), "y": (-1, 1)}), (X * X + Y * Y - 1,), (claim,))
+
+
+def searches():
+    """With no falsifier, a spike is found wherever it is, and a true claim's tree replays."""
+    with threads(1) as pool:
+        for place in itertools.product((-0.571, 0.3137), repeat=2):
+            search = Search(spike(9.0, place))
+            search.advance(pool, 2000)
+            assert not search.proved
+            assert len(search.violations)
+        search = Search(spike(1.0))
+        search.advance(pool, 2000)
+        assert search.proved
+        assert replay(spike(1.0), search.tree(), pool, lambda done: None) is None
+        assert replay(spike(9.0), search.tree(), pool, lambda done: None) is not None
+        again = Search(spike(9.0), start=search.tree())
+        again.advance(pool, 2000)
+        assert not again.proved
+    box = spike(1.0).box
+    shares = [
+        tree.share(box, each.low, each.high) for each in tree.leaves(search.tree(), box, 2, 4)
+    ]
+    assert sum(shares) == 1
+
+
+def rounding_errors(name, seed=0):
+    """numpy's error is within the bound, also where cancellation has spoilt the arguments."""
+    rng = np.random.default_rng(seed)
+    for node in (FUNCTIONS[name](X, Y), FUNCTIONS[name]((X + 1e8) - 1e8, (Y - 1e7) + 1e7)):
+        points = 10 ** rng.uniform(-2, 1.3, (24, 2)) * rng.choice([-1, 1, 1], (24, 2))
+        bounds = Encloser([error_bound(node)], (), NAMES).at(points)[1][:, 0]
+        known = np.isfinite(bounds)
+        assert known.sum() >= 8
+        for point, computed, bound in zip(
+            points[known], Function([node], NAMES)(points[known])[:, 0], bounds[known], strict=True
+        ):
+            assert abs(real(node, NAMES, point) - computed) <= bound <= 1e-3 * (1 + abs(computed))
