@@ -2,14 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench package browser kernels
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
-	$(BIN)/pip install --quiet --no-deps auto_LiRPA
+	$(BIN)/pip install --quiet --no-compile --no-deps auto_LiRPA
 	touch $@
 
 demo: $(INSTALLED)
@@ -22,5 +22,23 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: lint
+# The report's tests drive Chromium. Where it cannot be installed they are skipped, except in CI.
+browser:
+	@command -v chromium >/dev/null || { \
+	  apt-get update -qq && apt-get install -qq --no-install-recommends chromium; } >/dev/null 2>&1 \
+	  || echo "Chromium is missing, and could not be installed with apt-get."
+
+# Compile once, so that the tests' processes do not each do it.
+kernels: $(INSTALLED)
+	$(BIN)/python -c "import certify; \
+	  certify.SafetyFilter(certify.check('tests/frozen/certificate-1.sacbf').certificate)"
+
+test:
+	$(MAKE) --no-print-directory --jobs 2 browser lint kernels
 	$(BIN)/pytest -n 2
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.prover
+
+package:
+	PYTHON=$(PYTHON) .ci/package

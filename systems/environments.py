@@ -16,7 +16,7 @@ def make_environment(name: str) -> Any:
     try:
         import gymnasium
     except ImportError:
-        raise InputError("it needs Gymnasium. Run: pip install 'sacbf[gym]'") from None
+        raise InputError("it needs Gymnasium. Run: pip install gymnasium") from None
     return gymnasium.make(name)
 
 

@@ -31,6 +31,7 @@ class Case(NamedTuple):
     inputs: int
     hidden: tuple[int, ...]
     margin: float  # q runs from −0.7 at the centre to 1.
+    twins: bool = False  # In place of (20b): two copies of a random network agree to the margin.
 
     @property
     def label(self) -> str:
@@ -53,16 +54,42 @@ CASES = [
 ]
 
 
-def obligation(case: Case) -> Obligation:
-    box = Box.of({f"x{index}": (-1.5, 1.5) for index in range(case.inputs)})
+# These take about one and ten million boxes.
+GROWTH = [Case("tanh", 4, (32, 32), margin, twins=True) for margin in (2.3e-3, 3.7e-4)]
+
+
+def prepare(case: Case) -> Path:
+    """Train the case's networks, unless that was done before."""
     path = CACHE / f"{case.activation}-{case.inputs}-{'-'.join(map(str, case.hidden))}.zip"
     if not path.exists():
-        nodes, outputs, numbers = pack(_tight(case, box))
+        nodes, outputs, numbers = pack(_tight(case))
         manifest = {"format": "benchmark", "version": 1, "nodes": nodes, "outputs": outputs}
         write_archive(path, manifest, {"numbers": numbers})
-    manifest, arrays = read_archive(path, "benchmark", 1)
+    return path
+
+
+def obligation(case: Case) -> Obligation:
+    if case.twins:
+        return _twins(case)
+    manifest, arrays = read_archive(prepare(case), "benchmark", 1)
     premise, claim = unpack(Packed(manifest["nodes"], manifest["outputs"], arrays["numbers"]))
-    return Obligation("invariant", box, (premise,), (claim - case.margin,))
+    return Obligation("invariant", _box(case), (premise,), (claim - case.margin,))
+
+
+def _twins(case: Case) -> Obligation:
+    """The margin is the same everywhere, so it sets the number of boxes."""
+    rng, box = np.random.default_rng(0), _box(case)
+    layers = [
+        (rng.normal(size=(after, before)) / before**0.5, 0.3 * rng.normal(size=after))
+        for before, after in itertools.pairwise([case.inputs, *case.hidden, 1])
+    ]
+    network, point = Network.dense(layers, case.activation), list(map(graph.variable, box.names))
+    copy = network.apply([x + 0.0 for x in point])  # Other nodes, so that no error cancels.
+    return Obligation("twins", box, (), (network.apply(point) - copy - case.margin,))
+
+
+def _box(case: Case) -> Box:
+    return Box.of({f"x{index}": (-1.5, 1.5) for index in range(case.inputs)})
 
 
 def _step(point: list[Any], states: int, sin: Any) -> list[Any]:
@@ -73,9 +100,9 @@ def _step(point: list[Any], states: int, sin: Any) -> list[Any]:
     return [value + 0.1 * u[i] if i < len(u) else value for i, value in enumerate(drift)]
 
 
-def _tight(case: Case, box: Box) -> list[Node]:
+def _tight(case: Case) -> list[Node]:
     """The premise, and the claim with no margin."""
-    state, action = _train(case)
+    (state, action), box = _train(case), _box(case)
     point = [graph.variable(name) for name in box.names]
     moved = _step(point, state.inputs, lambda x: graph.apply("sin", x))
     premise, residual = state.apply(point[: state.inputs]), state.apply(moved) - action.apply(point)

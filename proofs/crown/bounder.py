@@ -16,8 +16,7 @@ from proofs.obligation import Obligation, Verdicts
 from systems import graph
 from systems.arrays import Floats, Ints
 
-# Bounding only unstable neurons gains nothing on a batch, and fails on sums of layers in 0.3.
-_OPTIONS = {"sparse_intermediate_bounds": False}
+_OPTIONS = {"conv_mode": "matrix"}  # Its default takes a sum of dense layers for a convolution.
 
 _building = threading.Lock()  # Tracing uses torch's global state.
 

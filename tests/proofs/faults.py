@@ -87,7 +87,7 @@ FAULTS = {
     "flipped sign of a multiplier": (
         "taylor/kernel.py",
         "lesser(factors[premise], 0.0)",
-        "abs(factors[premise])",
+        "0.5",
         "implications",
     ),
     "premise taken for false too soon": (

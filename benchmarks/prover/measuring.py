@@ -1,0 +1,120 @@
+"""Single measurements. Each back end has a process of its own, so that its memory is its own."""
+
+import contextlib
+import itertools
+import math
+import re
+import time
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.prover.problems import Case, obligation
+from proofs.obligation import Backend, Obligation
+from proofs.search import Search
+from proofs.taylor import layout
+from proofs.taylor.bounder import TaylorBounder
+from proofs.workers import threads
+
+
+class Run(NamedTuple):
+    proved: bool
+    seconds: float
+    boxes: int
+    settled: float
+    megabytes: float  # The process's peak, libraries included. NaN except on Linux.
+    batch: int
+
+
+def native(case: Case, cores: int, repeats: int = 3) -> Run:
+    """The fastest of a few runs, at a quarter of, at, and at four times the usual batch size."""
+    wanted = obligation(case)
+    _prove(wanted, TaylorBounder, cores, 1, boxes=1)  # Loads the kernel.
+    usual = TaylorBounder(wanted).batch
+    batches = [usual, usual // 4, usual * 4][:repeats]
+    runs = [_prove(wanted, TaylorBounder, cores, batch) for batch in batches]
+    if not all(run.proved for run in runs):
+        raise SystemExit(f"{case.label} is false at this margin. Delete out/benchmarks, and rerun.")
+    return min(runs, key=lambda run: run.seconds)
+
+
+def crown(case: Case, cores: int, limit: float) -> Run:
+    """At its best batch size, and with the cores given to the driver or to torch, as is better."""
+    import torch
+
+    from proofs.crown.bounder import CrownBounder
+
+    wanted, rates = obligation(case), {}
+    backend = CrownBounder(wanted)
+    for batch, workers in itertools.product((32, 128, 512), sorted({1, cores})):
+        torch.set_num_threads(cores // workers)
+        rates[batch, workers] = _rate(backend, wanted, batch, workers)
+    batch, workers = max(rates, key=rates.__getitem__)
+    torch.set_num_threads(cores // workers)
+    return _prove(wanted, lambda _: backend, workers, batch, limit)  # Tracing is not timed.
+
+
+def kernel_share(case: Case) -> tuple[float, float, float]:
+    """On one core: boxes a second, the GFLOP/s of their layers, and that of BLAS on large matrices."""
+    wanted = obligation(case)
+    bounder, square = TaylorBounder(wanted), np.random.default_rng(0).random((1024, 1024))
+    steps = bounder._encloser.tape.steps
+    layers = steps[steps[:, layout.OP] == layout.AFFINE]
+    weights = layers[:, layout.WIDTH] * steps[layers[:, layout.ARG_A], layout.WIDTH]
+    # Each term goes forward, as do the residual and the size. One adjoint comes back.
+    operations = 2 * int(weights @ (layers[:, layout.TERMS] + 3))
+    rate = max(_rate(bounder, wanted, 4 * bounder.batch, 1) for _ in range(5))
+    with threads(1):
+        seconds = min(_seconds(partial(np.matmul, square, square)) for _ in range(5))
+    return rate, rate * operations / 1e9, 2 * 1024**3 / seconds / 1e9
+
+
+def _seconds(work) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def _rate(bounder, wanted: Obligation, batch: int, workers: int) -> float:
+    centres, radius = wanted.box.sample(batch, np.random.default_rng(0)), wanted.box.width / 128
+    work = partial(bounder.decide, centres - radius, centres + radius, np.zeros(batch, np.int64))
+    with threads(workers) as pool:
+
+        def together() -> None:
+            for job in [pool.run(work) for _ in range(workers)]:
+                job.result()
+
+        if batch <= 32:
+            together()  # The first call on each thread builds its module.
+        return batch * workers / _seconds(together)
+
+
+def _prove(
+    wanted: Obligation,
+    backend: Backend,
+    workers: int,
+    batch: int,
+    limit: float = math.inf,
+    boxes: float = math.inf,
+) -> Run:
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    with threads(workers) as pool:
+        search = Search(wanted, backend)
+        search.grower.bounder.batch = batch
+        began = time.monotonic()
+        while not (search.finished or len(search.violations) or search.boxes >= boxes):
+            search.advance(pool, boxes, began + limit)
+            if time.monotonic() >= began + limit:
+                break
+        search.tree()
+        seconds = min(time.monotonic() - began, limit)
+    return Run(search.proved, seconds, search.boxes, search.settled, _peak(), batch)
+
+
+def _peak() -> float:
+    with contextlib.suppress(OSError):
+        return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+    return math.nan
