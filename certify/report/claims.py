@@ -54,10 +54,9 @@ def _failure(subject: Subject) -> Verdict:
         return Verdict("Unknown", statement, result.message, basis)
     statement = f"Nothing is guaranteed: it is false that {claim}."
     if is_only_sufficient(result, name):
-        statement = f"Nothing is guaranteed. To show that {claim}, the rule needs a condition that is false."
-        basis += (
-            " The condition is sufficient, not necessary: a safe filter can fail it."
-        )
+        statement = "Nothing is guaranteed. "
+        statement += f"To show that {claim}, the rule needs a condition that is false."
+        basis += " The condition is sufficient, not necessary: a safe filter can fail it."
     return Verdict("Refuted", statement, result.message, basis)
 
 

@@ -13,7 +13,7 @@ from markupsafe import Markup
 from certify.report import claims
 from certify.report.numbers import numbers
 from certify.report.obligations import MARGIN_NOTE, rows
-from certify.report.pictures.chart import HEIGHT, WIDTH
+from certify.report.pictures.chart import HEIGHT, WIDTH, Figure
 from certify.report.provenance import certificate_hash, command, provenance
 from certify.report.statement import statement
 from certify.report.subject import Subject
@@ -26,13 +26,16 @@ def page(subject: Subject, plant: Step | None = None) -> str:
     from certify.report.pictures.gallery import gallery
 
     result, script = subject.result, _asset("slices.js")
+    pictures = gallery(subject, plant)
+    figures = [each for part in pictures.values() for each in part if isinstance(each, Figure)]
     return _render(
         "report.html.jinja",
         subject,
         assumptions=claims.assumptions(result),
         exclusions=claims.exclusions(result),
         headroom=_headroom(subject),
-        pictures=gallery(subject, plant),
+        pictures=pictures,
+        alarms=[figure.alarm for figure in figures if figure.alarm],
         statement=statement(result.problem),
         provenance=provenance(subject),
         certificate_hash=certificate_hash(subject),

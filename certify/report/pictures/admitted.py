@@ -51,11 +51,11 @@ def _strict_pairs(scene: Scene, excess: Function) -> Floats:
 
 
 def _strictness(scene: Scene, excess: Function) -> Figure:
-    plane = Plane(scene.view, scene.axes, scene.anchor, 91)
+    plane = Plane(scene.view, scene.axes, scene.anchor, scene.side(91))
     inputs = probes(scene.problem.inputs, 9)
     values = _tried(excess, plane.points, inputs)
     chart = plane.chart(plane.held())
-    chart.area("free", "every input is admitted", plane.grid(-np.ones(len(values))))
+    chart.area("free", "all are admitted", plane.grid(-np.ones(len(values))))
     chart.area("refused", "some are refused", plane.grid(above_zero(values.max(axis=1))))
     _hide_outside(scene, plane, chart)
     caption = f"At each state, {len(inputs)} inputs across their limits were tried."

@@ -21,7 +21,7 @@ def faults(scene: Scene, finding: Finding) -> list[Figure]:
     if finding.statistics and finding.statistics.seen:
         title = f"Violations of `{finding.name}` that were seen"
         return [_points(scene, finding, finding.statistics.seen, title)]
-    return [_open_boxes(scene, finding)] if finding.open_boxes else []
+    return [_open_boxes(scene, finding)] if finding.open_boxes and finding.boxes else []
 
 
 def _points(scene: Scene, finding: Finding, seen: Sequence[Counterexample], title: str) -> Figure:
@@ -84,4 +84,4 @@ def _open_boxes(scene: Scene, finding: Finding) -> Figure:
 
 def _projected(scene: Scene, count: int) -> str:
     hidden = count > 1 and len(free(scene.states)) > 2
-    return " The slice passes through the first, and the rest are projected onto it." * hidden
+    return " The slice passes through one mark, and the others are projected onto it." * hidden

@@ -30,7 +30,7 @@ class Plane:
     box: Box
     axes: tuple[int, ...]
     through: Floats
-    side: int = 141  # Points along an axis, if there are two.
+    side: int = 101  # Points along an axis, if there are two.
 
     @property
     def is_line(self) -> bool:

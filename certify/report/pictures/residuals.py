@@ -79,7 +79,7 @@ def residual(scene: Scene, name: str) -> list[Figure]:
     if simulated and scene.plant is None:
         return [Figure(title, "Not drawn: it needs equations, or `--simulator`.", [])]
     if simulated:  # The next state comes last.
-        box = Box(*(part[: -len(scene.states)] for part in (box.names, box.low, box.high)))
+        box = _part(box, slice(-len(scene.states)))
     plant = scene.plant if simulated else None
     field = _Residual(condition.at(ideal(scene.terms)), box, scene, plant)
     if (worst := field.worst()) is None:
@@ -89,6 +89,10 @@ def residual(scene: Scene, name: str) -> list[Figure]:
         caption += ", with the worst input and disturbance found"
     alarm = _alarm(scene, condition, field.completed(worst[None]))
     return [Figure(title, f"{caption}.", [_chart(field, worst)], alarm)]
+
+
+def _part(box: Box, variables: slice) -> Box:
+    return Box(box.names[variables], box.low[variables], box.high[variables])
 
 
 def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
@@ -105,10 +109,10 @@ def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
 def _chart(field: _Residual, worst: Floats) -> Chart:
     scene, box, count = field.scene, field.box, len(field.scene.states)
     if scene.view.contains(worst[:count]):
-        box = scene.view * Box(box.names[count:], box.low[count:], box.high[count:])
+        box = scene.view * _part(box, slice(count, None))
     shown = scene.states.names + scene.problem.inputs.names
     axes = tuple(i for i in free(box) if box.names[i] in shown)[:2]
-    plane = Plane(box, axes, worst, 81)
+    plane = Plane(box, axes, worst, scene.side(81))
     premises, margins = _least_margins(field, plane)
     applies = premises <= 0
     if plane.is_line:
@@ -120,7 +124,7 @@ def _chart(field: _Residual, worst: Floats) -> Chart:
     failing = np.where(applies & (margins < 0), margins, np.maximum(abs(margins), 1e-300))
     chart.area("broken", "fails", plane.grid(failing))
     undefined = applies & ~np.isfinite(margins)
-    chart.area("undefined", "undefined", plane.grid(0.5 - undefined))
+    chart.area("undefined", "undefined", plane.grid(np.where(undefined, -1.0, 1.0)))
     chart.area("beyond", "does not apply", plane.grid(above_zero(premises)))
     place, least = plane.flat(worst[None]), -field.evaluate(worst[None])[1][0]
     if plane.is_line:

@@ -42,7 +42,7 @@ def safe_set(scene: Scene) -> list[Figure | Slices]:
         found.append(Figure(f"{title}, in the whole domain", small, [chart]))
         title += ", close up"
     if len(free(scene.states)) <= 2:
-        chart = scene.ground(Plane(scene.view, scene.axes, scene.anchor, 201))
+        chart = scene.ground(Plane(scene.view, scene.axes, scene.anchor, scene.side(201)))
         return [*found, Figure(title, caption, [chart])]
     slices = _slices(scene)
     caption += " Each slice holds the other states at the values above it."
@@ -59,7 +59,7 @@ def _slices(scene: Scene) -> list[Slice]:
     levels = scene.rounded(known.min(axis=0) + shares * np.ptp(known, axis=0))
     moves = [(i, to) for i in states for to in np.unique(levels[:, i]) if to != scene.anchor[i]]
     count = len(pairs) * (1 + stops * (len(states) - 2))
-    side = min(141, math.isqrt(_POINTS // count))
+    side = scene.side(min(141, math.isqrt(_POINTS // count)))
     found = []
     for pair in pairs:
         axes = f"{names[pair[0]]} and {names[pair[1]]}"

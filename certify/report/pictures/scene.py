@@ -1,5 +1,6 @@
 """Where a result's safe set lies, and how to draw it as the ground of a chart."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from systems.evaluation import Function
 from systems.plant import Step
 
 _SAMPLES = 2**14
+_WEIGHTS = 20_000  # Of q and Q together. So many halve the points of a grid.
 _SMALL = 0.1  # A safe set narrower than this share of the domain is drawn in close-up.
 _SET_LABELS = {
     "proved": "safe set",
@@ -85,6 +87,12 @@ class Scene:
     def axes(self) -> tuple[int, ...]:
         """The states that a picture shows, if it has no reason to choose others."""
         return free(self.states)[:2]
+
+    def side(self, finest: int) -> int:
+        """Points along a grid's axis: fewer for large networks, so that a page takes seconds."""
+        nodes = graph.walk([self.barrier.state, self.barrier.state_action])
+        weights = sum(part.size for node in nodes for part in node.data)
+        return max(31, int(finest / math.sqrt(1 + weights / _WEIGHTS))) | 1
 
     def rounded(self, states: Floats) -> Floats:
         """The nearest states whose numbers are short to write."""

@@ -72,8 +72,9 @@ def cube(states, inputs=1, size=0.8, /, **tables):
     return problem("", **(parts | tables))
 
 
-def directly(plant, **options):
-    return certify.certify(plant, rule="direct", level=0, threshold=0, workers=1, **options)
+def directly(plant, max_boxes=20_000):
+    terms = {"rule": "direct", "level": 0, "threshold": 0}
+    return certify.certify(plant, max_boxes=max_boxes, workers=1, **terms)
 
 
 def disc_step(state, action):
@@ -97,7 +98,7 @@ def refuted():
 def unknown():
     """The added term is zero, but bounds need very small boxes to see that."""
     zero = "sin(900*east*north)**2 + cos(900*east*north)**2 - 1"
-    plant = problem(DISC.replace("0.01*sin(3*east)", zero))
+    plant = problem(DISC.replace('"0.5*north"', f'"0.5*north + {zero}"'))
     return certify.certify(plant, epsilon=0.03, max_boxes=3000, workers=1)
 
 
@@ -113,7 +114,7 @@ def line():
 
 @cache
 def sliced():
-    return directly(cube(4, name=HOSTILE))
+    return directly(cube(3, name=HOSTILE))
 
 
 def forged():

@@ -145,4 +145,4 @@ def test_the_slice_control_chooses_the_slice(show):
 
 
 def test_without_scripts_every_pair_of_states_is_shown(show):
-    assert len(titles(show(cases.sliced(), java_script_enabled=False))) == 6
+    assert len(titles(show(cases.sliced(), java_script_enabled=False))) == 3

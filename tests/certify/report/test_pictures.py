@@ -18,7 +18,7 @@ def line(epsilon=0.02, edit=("", ""), **tables):
 
 
 def cube(*shape, **tables):
-    return cases.directly(cases.cube(*shape, **tables), max_boxes=20_000)
+    return cases.directly(cases.cube(*shape, **tables))
 
 
 THEOREM_1 = {
@@ -83,6 +83,7 @@ def test_a_simulator_that_differs_raises_an_alarm():
     text = read(cases.statistical(), plant=stronger).text
     assert "found a point where invariant fails" in text
     assert "break a constraint despite the filter" in text
+    assert "I have found the cause of each warning" in text
 
 
 def test_a_picture_that_fails_leaves_the_verdict_and_the_others(monkeypatch):
