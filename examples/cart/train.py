@@ -29,7 +29,7 @@ def train(env, steps):
 
     agent = PPO("MlpPolicy", env, n_steps=512, seed=0, device="cpu").learn(steps, callback=count)
     returns = [episode["r"] for episode in agent.ep_info_buffer]
-    return counts, np.mean(returns[:10]), np.mean(returns[-10:])
+    return counts, np.mean(returns[-10:])
 
 
 def main(steps=10_240):
@@ -37,10 +37,10 @@ def main(steps=10_240):
     result = certify.certify(problem, rule="direct", level=0, threshold=0)
     safety = certify.SafetyFilter(result.certificate)
     for title, env in (("without", Cart()), ("with", FilterAction(Cart(), safety))):
-        counts, early, late = train(gymnasium.wrappers.TimeLimit(env, 100), int(steps))
+        counts, late = train(gymnasium.wrappers.TimeLimit(env, 100), int(steps))
         print(
             f"{title} the filter: {counts['crashes']} crashes in {counts['steps']:,} steps, "
-            f"{counts['certified']:,} certified; mean return {early:.0f} early and {late:.0f} late"
+            f"{counts['certified']:,} certified; mean return {late:.0f} at the end"
         )
     return int(counts["crashes"] > 0 or counts["certified"] < counts["steps"])
 
