@@ -9,10 +9,10 @@ from certify.certificate import Certificate, Samples
 from certify.findings import Finding
 from certify.terms import Allowance, Terms, require_consistent
 from systems.archive import Arrays, read_archive, write_archive
-from systems.building import build_problem, located
+from systems.building import build_problem
 from systems.document import read_document
 from systems.errors import InputError
-from systems.files import PathLike
+from systems.files import PathLike, located
 from systems.networks.network import Network
 from systems.problem import Problem
 from systems.storage import Packed, pack, unpack

@@ -93,11 +93,12 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
         box = states * inputs * successor.box
         return Condition(name, box, tuple(premises), claims, successor.choices, successor.held)
 
-    def of_witness(box: Box, claim: Node, limit: str) -> Condition:
+    def of_witness(box: Box, claim: Node, limit: str, cost: Node = action_value) -> Condition:
         choices = None
         if barrier.actions is not None:
-            cost = Function([action_value], box.names + inputs.names)
-            choices = Cheapest(inputs.names, barrier.actions, cost)
+            choices = Cheapest(
+                inputs.names, barrier.actions, Function([cost], box.names + inputs.names)
+            )
         else:
             claim = graph.substitute(
                 claim, dict(zip(inputs.names, barrier.expert or (), strict=True))
@@ -114,7 +115,7 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
         found.append(of_steps("invariant", in_set + active, (q_next - action_value, "under")))
     elif rule == "theorem1":
         if successor.is_exact:
-            found.append(of_witness(states * successor.box, q_next - beta * q, "zero"))
+            found.append(of_witness(states * successor.box, q_next - beta * q, "zero", q_next))
         else:  # Without equations, prove what the CBF inequality is there to give.
             found.append(of_witness(states, action_value, "witness"))
         error = graph.apply("max", problem.constraint, q_next / beta) - action_value

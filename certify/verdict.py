@@ -64,7 +64,7 @@ def conclude(
         samples=samples,
         findings=findings,
         provenance=_provenance(options),
-        **shared,  # type: ignore[arg-type]
+        **shared,
     )
     message = f"{certificate.guarantee} {outcome.remark}".strip()
     return replace(certificate.result(message), origin="certified")

@@ -59,7 +59,7 @@ def _defined(premises: Floats, claims: Floats) -> tuple[Floats, Floats]:
 def _spread(box: Box, points: Floats, premises: Floats, claims: Floats, count: int) -> Ints:
     """The best few points, and then the best one in each cell of a coarse grid."""
     order = np.lexsort((-claims, np.maximum(premises, 0)))
-    side = max(2, round((16 * count) ** (1 / max(1, np.count_nonzero(box.width)))))
+    side = max(2, round((16 * count) ** (1 / max(1, int(np.count_nonzero(box.width))))))
     cells = (points[order] - box.low) / np.where(box.width > 0, box.width, 1) * (side - 1e-9)
     keys = cells.astype(np.int64) @ (side ** np.arange(len(box)))
     firsts = np.unique(keys, return_index=True)[1]

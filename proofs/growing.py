@@ -48,7 +48,9 @@ class Grower:
             settled += tree.share(self.obligation.box, low[closed], high[closed])
             left = np.flatnonzero(~closed)
             suspects.append(centres[left[_most_alarming(verdicts.alarm[left])]])
-            axes = self._axes(low[left], high[left], Verdicts(*(part[left] for part in verdicts)))
+            axes = self._axes(
+                low[left], high[left], verdicts.scores[left], verdicts.unexplained[left]
+            )
             stuck.append(centres[left[axes < 0]])
             left, axes = left[axes >= 0], axes[axes >= 0]
             codes = np.where(closed, rows, OPEN).astype(np.int32)
@@ -67,20 +69,18 @@ class Grower:
         ]
         return Verdicts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
-    def _axes(self, low: Floats, high: Floats, verdicts: Verdicts) -> Ints:
+    def _axes(self, low: Floats, high: Floats, scores: Floats, unexplained: Floats) -> Ints:
         """The variable to halve in each box, or −1 if none can be."""
         width = self.obligation.box.width
         relative = (high - low) / np.where(width > 0, width, 1.0)
         middle = 0.5 * (low + high)
         allowed = (low < middle) & (middle < high) & (relative > _NARROWEST)
-        allowed &= verdicts.scores != -np.inf
+        allowed &= scores != -np.inf
         allowed[:, self.obligation.splittable :] = False
         relative = np.where(allowed, relative, 0.0)
         with np.errstate(all="ignore"):
             relative /= relative.max(axis=1, keepdims=True)
-            scores = np.where(
-                allowed, verdicts.scores + verdicts.unexplained[:, None] * relative, 0
-            )
+            scores = np.where(allowed, scores + unexplained[:, None] * relative, 0)
             best = scores.max(axis=1)
         informed = np.isfinite(best) & (best > 0)
         axes = np.where(informed, scores.argmax(axis=1), relative.argmax(axis=1))

@@ -47,6 +47,6 @@ class Judge:
     def violated(self, points: Floats) -> Bools:
         """Which points are in the box, surely meet the premises and surely break a claim."""
         premises, claims = self.bounds(points)
-        fails = (premises <= 0).all(axis=2) & (claims > 0).any(axis=2)
+        fails = np.asarray((premises <= 0).all(axis=2) & (claims > 0).any(axis=2))
         inside = self.obligation.box.contains(points)
         return np.asarray(inside & fails.all(axis=1) & fails.any(axis=1))

@@ -93,7 +93,8 @@ class Search:
 
     def tree(self) -> Tree:
         """The tree so far, in its stored order."""
-        levels, nodes = [], np.zeros(1, np.int32)
+        levels: list[Tree] = []
+        nodes: Tree = np.zeros(1, np.int32)
         while len(nodes):
             levels.append(self._codes[nodes])
             first = self._first[nodes[levels[-1] < OPEN]]

@@ -57,7 +57,7 @@ def crown(case: Case, cores: int, limit: float) -> Run:
 
 
 def kernel_share(case: Case) -> tuple[float, float, float]:
-    """On one core: boxes a second, the GFLOP/s of their layers, and that of BLAS on large matrices."""
+    """On one core: boxes a second, their layers' GFLOP/s, and that of BLAS on large matrices."""
     wanted = obligation(case)
     bounder, square = TaylorBounder(wanted), np.random.default_rng(0).random((1024, 1024))
     steps = bounder._encloser.tape.steps

@@ -10,8 +10,8 @@ class Budget:
     def __init__(
         self, seconds: float = math.inf, boxes: float = math.inf, whole: "Budget | None" = None
     ) -> None:
-        self.until = min(time.monotonic() + seconds, whole.until if whole else math.inf)
-        self.boxes = min(boxes, whole.boxes if whole else math.inf)
+        self.until: float = min(time.monotonic() + seconds, whole.until if whole else math.inf)
+        self.boxes: float = min(boxes, whole.boxes if whole else math.inf)
         self.spent = 0
         self.interrupted = False
         self._whole = whole

@@ -80,7 +80,7 @@ class LoggedSamples:
                 require_consistent(problem, rows, self.table[others], logged=True)
 
     def _scaled(self, points: Floats) -> Floats:
-        return points[:, : len(self._weights)] * self._weights
+        return np.asarray(points[:, : len(self._weights)] * self._weights)
 
     def choose(self, points: Floats) -> Ints:
         return np.asarray(self._index.query(self._scaled(points), p=1)[1], dtype=np.int64)

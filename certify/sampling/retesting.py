@@ -21,7 +21,7 @@ _FALSE_ALARM = 1e-6  # The chance of rejecting a bound that is right.
 def retest(certificate: Certificate, condition: Condition) -> Finding:
     problem, name = certificate.problem, condition.name
     stored = next((each for each in certificate.findings if each.name == name), None)
-    claimed = stored and stored.statistics
+    claimed = stored.statistics if stored else None
     if stored is None or claimed is None:
         return Finding(name, "unknown", "sampling", note="it has neither a tree nor a sample")
     counts = claimed.violations, claimed.samples, claimed.delta

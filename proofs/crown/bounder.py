@@ -58,7 +58,7 @@ class CrownBounder:
             inside = -centres[:, :premises].max(axis=1, initial=-np.inf)
             alarm = np.minimum(centres[:, premises:].max(axis=1), inside)
             looseness = (upper - lower)[:, premises:, 0].max(axis=1)
-        return Verdicts(closed, scores, self._widest * looseness, alarm)
+        return Verdicts(np.asarray(closed), scores, self._widest * looseness, alarm)
 
     def _planes(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Lower and upper [boxes, outputs, 1 + variables]: the value at the centre, then the

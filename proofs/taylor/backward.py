@@ -10,7 +10,7 @@ from proofs.taylor import layout as at
 from proofs.taylor.forward import element, gathered, shape
 from proofs.taylor.lanes import Lanes, Slots, anywhere, splat, where
 from proofs.taylor.layout import ADJOINT, CONSTANT, FRESH, LINEAR, RESIDUAL, REST, linear_term
-from proofs.taylor.rounding import INFLATE, SLIP, TINY
+from proofs.taylor.rounding import INFLATE, SLIP, TINY, greater
 from systems.arrays import Bools, Floats, Ints
 
 
@@ -23,9 +23,14 @@ def _reach(work: Slots, steps: Ints, reached: Bools, index: int) -> None:
 
 
 @inlined
-def _blame(y: Slots, x: Slots, dims: int, quadratic: bool, blame: Slots) -> None:
-    """Share y's fresh error among the variables, by how much each moves the argument x."""
-    rate = abs(y[ADJOINT]) * y[FRESH] / (x[LINEAR] + x[REST] + TINY)
+def _blame(y: Slots, x: Slots, rival: Slots, dims: int, quadratic: bool, blame: Slots) -> None:
+    """Share y's fresh error among the variables, by how much each moves the argument x.
+
+    The arguments of min and max are rivals for one error. So the blame on a variable always
+    shrinks with its width, and splitting moves on to the others.
+    """
+    spread = greater(x[LINEAR] + x[REST], rival[LINEAR] + rival[REST])
+    rate = abs(y[ADJOINT]) * y[FRESH] / (spread + TINY)
     for i in range(dims):
         blame[i] += rate * abs(x[CONSTANT + linear_term(i, quadratic)])
 
@@ -78,7 +83,10 @@ def backward(
                     x = element(work, source, j)
                     x[ADJOINT] += where(used, adjoint * y[at.SLOPE_A + side], 0.0)
                     if op >= at.MUL:
-                        _blame(y, x, source[at.DIMS], quadratic, blame)
+                        other = element(work, first if side else second, j)
+                        _blame(
+                            y, x, other if op >= at.MIN else x, source[at.DIMS], quadratic, blame
+                        )
         if op == at.AFFINE:
             y, x = element(work, step, 0), element(work, first, 0)
             layers.pull_back(y, shape(step), x, shape(first), numbers[data:])

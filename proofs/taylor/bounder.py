@@ -11,6 +11,7 @@ from proofs.obligation import Obligation, Verdicts
 from proofs.taylor import kernel, sums
 from proofs.taylor import layout as at
 from proofs.taylor.lanes import LANES
+from proofs.taylor.rewriting import parts, with_differences
 from proofs.taylor.smooth import NOTES
 from proofs.taylor.tape import Tape
 from systems import graph
@@ -19,7 +20,6 @@ from systems.graph import Node
 
 _BATCH_SLOTS = 2**24  # Boxes times the tape's size. That many take about 15 ms.
 _MOST_BOXES = 2**13
-_MOST_PARTS = 8
 
 _local = threading.local()
 
@@ -87,8 +87,8 @@ class Encloser:
         columns = np.zeros((groups * LANES, 2 * dims + len(tape.parameters)))
         columns[:count] = np.hstack([low, high, parameters])
         columns[count:] = columns[:1]
-        given = columns.reshape(groups, LANES, columns.shape[1]).transpose(0, 2, 1)
-        given = np.ascontiguousarray(given).reshape(groups, LANES * columns.shape[1])
+        across = columns.reshape(groups, LANES, columns.shape[1]).transpose(0, 2, 1)
+        given = np.ascontiguousarray(across).reshape(groups, LANES * columns.shape[1])
         ranges = kernel.SCORES + dims + 1
         width = ranges + 2 * len(tape.outputs)
         answers = np.zeros((groups, width * LANES))
@@ -102,20 +102,6 @@ class Encloser:
         return rows[:, ranges::2], rows[:, ranges + 1 :: 2], verdicts
 
 
-def _parts(nodes: Sequence[Node]) -> list[Node]:
-    """max(a, b) − c <= 0 says a − c <= 0 and b − c <= 0, which are smoother to bound."""
-    parts, waiting = [], list(nodes)
-    while waiting and len(parts) + len(waiting) <= max(len(nodes), _MOST_PARTS):
-        node = waiting.pop()
-        if node.op == "max":
-            waiting += node.args
-        elif node.op == "sub" and node.args[0].op == "max" and node.args[1].op == "constant":
-            waiting += [part - node.args[1] for part in node.args[0].args]
-        else:
-            parts.append(node)
-    return parts + waiting
-
-
 class TaylorBounder:
     """Decides boxes of one obligation, with outward rounding."""
 
@@ -125,7 +111,8 @@ class TaylorBounder:
         self._free = (box.width > 0) & np.array([name in used for name in box.names])
         names = np.array(box.names)
         parameters = [*names[~self._free], *obligation.choice_names]
-        premises, claims = _parts(obligation.premises), _parts(obligation.claims)
+        premises, claims = parts(obligation.premises), parts(obligation.claims)
+        claims = [with_differences(claim) for claim in claims]
         self._premises = len(premises)
         self._encloser = Encloser(premises + claims, list(names[self._free]), parameters)
         self._obligation = obligation

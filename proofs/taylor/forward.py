@@ -12,7 +12,7 @@ from systems.arrays import Floats, Ints
 
 @inlined
 def element(work: Slots, step: Ints, index: int) -> Slots:
-    return work + (step[at.START] + index * step[at.STRIDE])
+    return work + int(step[at.START] + index * step[at.STRIDE])
 
 
 @inlined

@@ -3,7 +3,7 @@
 import numpy as np
 
 from proofs.jit import inner
-from proofs.taylor.lanes import Lanes, Mask, Slots, where
+from proofs.taylor.lanes import Lanes, Mask, Slots, splat, where
 from proofs.taylor.layout import linear_term
 from proofs.taylor.rounding import TINY, greater, lesser
 from proofs.taylor.sums import POLYNOMIAL, RESIDUAL, Outputs, ceiling, combine, summary
@@ -12,28 +12,33 @@ from proofs.taylor.sums import POLYNOMIAL, RESIDUAL, Outputs, ceiling, combine, 
 # the residual; and how much of the residual is blamed on all variables alike.
 _LINEAR, _QUADRATIC, _UNEXPLAINED = 0.15, 0.1, 0.02
 
+NO_HOPE = -4.0
+
 
 @inner
 def choose_multipliers(outputs: Outputs, factors: Slots, premises: int, spare: Slots) -> None:
-    """For each premise in turn, try the multipliers that cancel one linear term of the sum."""
-    best = ceiling(outputs, combine(outputs, factors))
-    for turn in range(2 * premises - 1):
-        premise = turn % premises
-        part, total, start = summary(outputs, premise), combine(outputs, factors), factors[premise]
+    """Try the multipliers that cancel one linear term of the sum: first each premise alone, and
+    then each beside the best so far.
+    """
+    total = combine(outputs, factors)
+    best = ceiling(outputs, total)
+    for turn in range(premises if premises < 2 else 2 * premises):
+        premise, alone = turn % premises, turn < premises
+        part, start = summary(outputs, premise), splat(0.0) if alone else factors[premise]
+        if not alone:
+            total = combine(outputs, factors)
         for i in range(outputs.dims):
             slot = POLYNOMIAL + linear_term(i, outputs.quadratic)
             trial = lesser(start - total[slot] / part[slot], 0.0)
             for slot in range(POLYNOMIAL + outputs.terms):
-                spare[slot] = (
-                    total[slot]
-                    + (start - trial if slot < POLYNOMIAL else trial - start) * part[slot]
-                )
+                change = start - trial if slot < POLYNOMIAL else trial - start
+                spare[slot] = total[slot] + change * part[slot]
             bound = ceiling(outputs, spare)
             better = (bound < best) & (trial > -1e30)
-            best, factors[premise] = (
-                where(better, bound, best),
-                where(better, trial, factors[premise]),
-            )
+            best = where(better, bound, best)
+            for other in range(premise if alone else 0):
+                factors[other] = where(better, 0.0, factors[other])
+            factors[premise] = where(better, trial, factors[premise])
 
 
 @inner

@@ -97,6 +97,10 @@ def _decide(
         nearer = (hope > promise) & (ranges[2 * premise + 1] > 0)
         promise = where(nearer, hope, promise)
         guesses.score(outputs, part, nearer, answer + SCORES)
+    # If no sum is worth tightening, the box is just too large.
+    answer[SCORES + outputs.dims] = where(
+        promise < guesses.NO_HOPE, np.inf, answer[SCORES + outputs.dims]
+    )
     answer[CLOSED], answer[ALARM] = where(left_open, 0.0, 1.0), alarm
 
 

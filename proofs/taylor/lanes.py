@@ -52,7 +52,8 @@ def splat(x: Lanes) -> Lanes:
 
 
 def where(mask: Mask, a: Lanes, b: Lanes) -> Lanes:
-    return np.where(mask, a, b)[()]
+    chosen: Any = np.where(mask, a, b)
+    return chosen[()]
 
 
 def anywhere(mask: Mask) -> bool:

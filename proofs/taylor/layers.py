@@ -12,7 +12,9 @@ Shape = tuple[int, int]  # How many elements, and the stride between them.
 
 
 @inner
-def _multiply(y: Slots, y_shape: Shape, x: Slots, x_shape: Shape, tiles: Floats, add: bool) -> None:
+def _multiply(
+    y: Slots, y_shape: Shape, x: Slots, x_shape: Shape, tiles: Floats, add: np.bool_
+) -> None:
     """One slot of each element of y becomes, or gains, the matrix times that slot of x."""
     (outputs, y_stride), (inputs, x_stride) = y_shape, x_shape
     for first in range(0, outputs, TILE):

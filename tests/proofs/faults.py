@@ -116,6 +116,12 @@ FAULTS = {
         "operation",
         "tan",
     ),
+    "flipped sign in a difference of networks": (
+        "taylor/rewriting.py",
+        "(1 - a * b)",
+        "(1 + a * b)",
+        "differences",
+    ),
     "skipped half of a box": (
         "tree.py",
         "= low[rows + 1, axes] =",

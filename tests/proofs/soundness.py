@@ -15,6 +15,7 @@ from proofs.search import Search
 from proofs.taylor import layout
 from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
 from proofs.taylor.lanes import LANES
+from proofs.taylor.rewriting import with_differences
 from proofs.workers import threads
 from systems import graph
 from systems.box import Box
@@ -112,6 +113,19 @@ def cancellation(seed=0):
     node = graph.affine(graph.concat([X, Y, X]), [[1e9 / 3, 0.1, -1e9 / 3]], [0.0])
     points = rng.uniform(1, 2, (16, 2))
     assert holds_values(node, NAMES, points, points, rng, 3) == 16
+
+
+def differences(seed=0):
+    """The rewritten claim is another graph with the same real value."""
+    rng = np.random.default_rng(seed)
+    net = network([2, 4, 3, 1], "tanh", rng)
+    here, there, yonder = (net.apply(at) for at in ([X, Y], [X + 0.1 * Y, Y * Y], [Y, X]))
+    lifted = graph.affine(there.args[0], there.data[0], there.data[1] + 0.3)
+    for other in (there, lifted, there + X, there - 0.2, graph.apply("max", there + 0.1, yonder)):
+        for claim in (here - other, here - other - 0.5, here + Y - other, here - 0.7 - other - 0.5):
+            rewritten, point = with_differences(claim), rng.uniform(-2, 2, 2)
+            assert rewritten is not claim
+            assert abs(real(rewritten, NAMES, point) - real(claim, NAMES, point)) < 1e-50
 
 
 def implications(seed=0, boxes=160):

@@ -66,6 +66,7 @@ def test_random_networks(activation, inputs, hidden, gain, seed):
 def test_layers_and_implications(seed):
     soundness.networks(seed, inputs=2 + seed)
     soundness.cancellation(seed)
+    soundness.differences(seed)
     soundness.implications(seed, boxes=1000)
 
 

@@ -73,6 +73,15 @@ def test_a_variable_that_only_the_premise_uses_is_not_starved(pool):
     assert finished(Obligation("test", SQUARE, (X + loose - 1.29,), (X - 0.3,)), pool, 3000).proved
 
 
+def test_a_network_less_itself_nearby_is_cheap_and_still_refuted_when_false(pool):
+    net = soundness.network([2, 16, 16, 1], "tanh", np.random.default_rng(0), gain=2)
+    change = net.apply([X, Y]) - net.apply([X + 1e-6 * Y, Y])
+    worst = Function([change], "xy")(SQUARE.sample(10**5, np.random.default_rng(0))).max()
+    assert finished(Obligation("test", SQUARE, (), (change - 1e-3,)), pool, 1).proved
+    assert finished(Obligation("test", SQUARE, (), (change - 1.1 * worst,)), pool).proved
+    assert len(finished(Obligation("test", SQUARE, (), (change - 0.99 * worst,)), pool).violations)
+
+
 def test_each_box_gets_the_witness_that_suits_it(pool):
     u = graph.variable("u")
     claim = graph.apply("abs", X + u) - 0.6

@@ -1,0 +1,78 @@
+"""Exact identities that turn an obligation into one with tighter bounds."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from systems import graph
+from systems.graph import Node
+
+_MOST_PARTS = 8
+_DEEPEST = 64
+
+
+def parts(nodes: Sequence[Node]) -> list[Node]:
+    """max(a, b) − c <= 0 says a − c <= 0 and b − c <= 0, which are smoother to bound."""
+    found: list[Node] = []
+    waiting = list(nodes)
+    while waiting and len(found) + len(waiting) <= max(len(nodes), _MOST_PARTS):
+        node = waiting.pop()
+        if node.op == "max":
+            waiting += node.args
+        elif node.op == "sub" and node.args[0].op == "max" and node.args[1].op == "constant":
+            waiting += [part - node.args[1] for part in node.args[0].args]
+        else:
+            found.append(node)
+    return found + waiting
+
+
+def with_differences(claim: Node) -> Node:
+    """Where a claim subtracts a tanh network from itself at another point, carry the difference
+    of the points through the layers, by tanh a − tanh b = tanh(a − b)·(1 − tanh a·tanh b).
+
+    The bound's looseness then shrinks with that difference. This suits (20b) for Q = q∘g, where
+    g is close to f. The result uses the same values, so it is undefined wherever the claim is.
+    """
+    if claim.op == "sub":
+        return _difference(*claim.args, _DEEPEST) or claim
+    return claim
+
+
+def _difference(a: Node, b: Node, depth: int) -> Node | None:
+    """a − b, or None unless both go through the same layers to a tanh."""
+    if depth == 0 or a is b:
+        return None
+    if a.op == b.op == "tanh" and _same_weights(a.args[0], b.args[0]):
+        before = _difference(a.args[0], b.args[0], depth - 1)
+        before = before or _through_layer(
+            a.args[0], b.args[0], a.args[0].args[0] - b.args[0].args[0]
+        )
+        return graph.apply("tanh", before) * (1 - a * b)
+    if _same_weights(a, b):
+        inner = _difference(a.args[0], b.args[0], depth - 1)
+        return inner and _through_layer(a, b, inner)
+    if b.op == "constant":
+        inner = _difference(*a.args, depth - 1) if a.op == "sub" else None
+        return inner and inner - b
+    if b.op in ("add", "sub"):
+        inner = _difference(a, b.args[0], depth - 1)
+        return inner and (inner - b.args[1] if b.op == "add" else inner + b.args[1])
+    if a.op in ("add", "sub"):
+        inner = _difference(a.args[0], b, depth - 1)
+        return inner and graph.apply(a.op, inner, a.args[1])
+    if b.op == "max":
+        first = _difference(a, b.args[0], depth // 2)
+        second = first and _difference(a, b.args[1], depth // 2)
+        return first and second and graph.apply("min", first, second)
+    return None
+
+
+def _same_weights(a: Node, b: Node) -> bool:
+    return a.op == b.op == "affine" and np.array_equal(a.data[0], b.data[0])
+
+
+def _through_layer(a: Node, b: Node, before: Node) -> Node:
+    after = graph.affine(before, a.data[0], np.zeros(a.width))
+    if np.array_equal(a.data[1], b.data[1]):
+        return after
+    return after + (graph.constant(a.data[1]) - graph.constant(b.data[1]))
