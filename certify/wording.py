@@ -1,6 +1,7 @@
 """What a certificate guarantees, in plain words."""
 
 from certify.certificate import Certificate
+from certify.digits import at_most
 from certify.terms import RULE_NAMES
 
 
@@ -24,6 +25,8 @@ def guarantee(certificate: Certificate) -> str:
 
 def _statistical(certificate: Certificate) -> str:
     tested = {each.name: each.statistics for each in certificate.findings if each.statistics}
+    if not tested:
+        return "Not a proof, and no sample backs it."
     confidence = f"{100 * min(each.confidence for each in tested.values()):.12g}%"
     runs = tested.pop("trajectory", None)
     sentences = ["Not a proof."]
@@ -32,13 +35,13 @@ def _statistical(certificate: Certificate) -> str:
         seen = sum(each.violations for each in tested.values())
         sentences.append(
             f"With {confidence} confidence, each sampled obligation fails with a probability of at "
-            f"most {worst.clopper_pearson:.3g}, for one draw of {worst.distribution} (`{name}`: "
-            f"{worst.samples:,} samples; {seen or 'no'} violations seen in all)."
+            f"most {at_most(worst.clopper_pearson)}, for one draw of {worst.distribution} "
+            f"(`{name}`: {worst.samples:,} samples; {seen or 'no'} violations seen in all)."
         )
     if runs:
         sentences.append(
-            f"At the same confidence, at most {runs.clopper_pearson:.3g} of {runs.distribution} "
-            "break a constraint."
+            f"At the same confidence, at most {at_most(runs.clopper_pearson)} of "
+            f"{runs.distribution} break a constraint."
         )
     else:
         sentences.append("That is about single steps, and does not imply that runs stay safe.")

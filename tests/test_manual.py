@@ -55,10 +55,11 @@ def test_the_commands_in_the_manual_exist_and_every_option_is_described():
         for line in text.replace("\\\n", "").splitlines()
     ]
     calls = [call for call in calls if call[:1] == ["sacbf"]]
-    assert {call[1] for call in calls} >= set(commands) - {"init", "learn"}
+    assert len(calls) > 10
     for _, name, *words in calls:
         assert {word for word in words if word.startswith("--")} <= options[name], words
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in commands if f"sacbf {name}" not in manual] == []
     flags = {flag for each in options.values() for flag in each if flag.startswith("--")}
     assert {flag for flag in flags if flag not in manual} == set()
 

@@ -3,6 +3,8 @@
 import textwrap
 from typing import TYPE_CHECKING
 
+from certify.digits import at_least, at_most
+
 if TYPE_CHECKING:
     from certify.findings import Finding
     from certify.result import Result
@@ -24,7 +26,7 @@ def _evidence(finding: "Finding") -> str:
     if statistics := finding.statistics:
         return (
             f"{statistics.violations:,} of {statistics.samples:,} failed; rate <= "
-            f"{statistics.clopper_pearson:.3g} (Hoeffding {statistics.hoeffding:.3g})"
+            f"{at_most(statistics.clopper_pearson)} (Hoeffding {at_most(statistics.hoeffding)})"
         )
     if finding.counterexample:
         return f"at {finding.counterexample}"
@@ -44,6 +46,8 @@ def _numbers(result: "Result") -> dict[str, str]:
         "slack": result.slack,
     }
     numbers = {label: f"{value:.6g}" for label, value in values.items() if value is not None}
+    if result.epsilon_lower is not None:
+        numbers["ε lower bound"] = at_least(result.epsilon_lower)
     if result.safe_fraction is not None:
         numbers["safe set"] = f"{result.safe_fraction:.1%} of the constraint set"
     return numbers

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from certify.certificate import Certificate
+from certify.digits import number
 from certify.identity import difference
-from certify.report.text import number, percent, point, visible
+from certify.report.text import percent, point, visible
 from systems.arrays import Bools, Floats
 from systems.box import Box
 from systems.evaluation import Function

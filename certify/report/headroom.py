@@ -7,9 +7,10 @@ import numpy as np
 
 from certify import successor
 from certify.conditions import Condition, barrier_of, conditions, ideal
+from certify.digits import number
 from certify.examples import counterexample
 from certify.findings import Counterexample
-from certify.report.text import number, percent
+from certify.report.text import percent
 from certify.terms import Rule, theorem_terms
 from proofs.falsifier import falsify, scatter
 from proofs.points import Judge

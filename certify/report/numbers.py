@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from certify.digits import at_least, number
 from certify.report.subject import Subject
-from certify.report.text import at_least, number, percent
+from certify.report.text import percent
 from certify.result import Result
 from certify.terms import RULE_NAMES, Terms
 

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from certify.digits import at_most, number
 from certify.findings import MEANINGS, Finding
 from certify.report.subject import Subject
-from certify.report.text import at_most, counted, number, percent, sentence
+from certify.report.text import counted, percent, sentence
 from certify.result import Result
 
 MARGIN_NOTE = (

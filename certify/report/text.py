@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
+from certify.digits import number
 from certify.findings import MEANINGS
 
 # Splits a sentence so that every second part is one of our own names or options, set as code.
@@ -21,20 +21,6 @@ def visible(text: str) -> str:
         ascii(letter)[1:-1] if unicodedata.category(letter) in _UNSEEN else letter
         for letter in re.sub(r"[\t\r\n]+", " ", text)
     )
-
-
-def number(value: float, digits: int = 6) -> str:
-    return f"{value + 0.0:.{digits}g}"
-
-
-def at_most(value: float, digits: int = 3) -> str:
-    """An upper bound, which must not shrink in print."""
-    return number(float(Context(digits, ROUND_CEILING).plus(Decimal(repr(float(value))))), digits)
-
-
-def at_least(value: float, digits: int = 6) -> str:
-    """A lower bound, which must not grow in print."""
-    return number(float(Context(digits, ROUND_FLOOR).plus(Decimal(repr(float(value))))), digits)
 
 
 def percent(share: float) -> str:

@@ -6,12 +6,12 @@ import numpy as np
 
 from certify import successor
 from certify.conditions import Condition, conditions, ideal
+from certify.digits import number
 from certify.examples import counterexample
 from certify.report.obligations import formula
 from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
 from certify.report.pictures.plane import Plane, free, probes
 from certify.report.pictures.scene import Scene
-from certify.report.text import number
 from proofs.falsifier import falsify, scatter
 from proofs.obligation import Obligation
 from proofs.points import Judge
