@@ -2,13 +2,31 @@
 
 #if defined(OP_TANH) || defined(OP_SIGMOID)
 /* Lambert's continued fraction for tanh(x/4), then the doubling formula twice. Within 2^-47. */
-static double hyperbolic_tangent(double x)
+static double quarter(double x)
 {
-    const double a = 0.25 * (x > 20.0 ? 20.0 : x < -20.0 ? -20.0 : x), s = a * a;
+    return 0.25 * (x > 20.0 ? 20.0 : x < -20.0 ? -20.0 : x);
+}
+
+static inline double from_quarter(double a)
+{
+    const double s = a * a;
     const double p = ((((s + 990.0) * s + 135135.0) * s + 4729725.0) * s + 34459425.0) * a;
     const double q = (((45.0 * s + 13860.0) * s + 945945.0) * s + 16216200.0) * s + 34459425.0;
     const double top = 2.0 * p * q, low = p * p + q * q;
     return 2.0 * top * low / (top * top + low * low);
+}
+#endif
+
+#ifdef OP_TANH
+/* Blocks of a fixed length with no branch, which compilers turn into vector instructions. */
+static void tanh_layer(double *restrict y, const double *restrict x, long width)
+{
+    long done = 0;
+    for (long i = 0; i < width; i++) y[i] = quarter(x[i]);
+    for (; done + 8 <= width; done += 8) {
+        for (int i = 0; i < 8; i++) y[done + i] = from_quarter(y[done + i]);
+    }
+    for (; done < width; done++) y[done] = from_quarter(y[done]);
 }
 #endif
 

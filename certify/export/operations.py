@@ -15,8 +15,7 @@ _FORMULAS = {
     "neg": "-a",
     "abs": "fabs(a)",
     "relu": "a < 0.0 ? 0.0 : a",
-    "tanh": "hyperbolic_tangent(a)",
-    "sigmoid": "0.5 + 0.5 * hyperbolic_tangent(0.5 * a)",
+    "sigmoid": "0.5 + 0.5 * from_quarter(quarter(0.5 * a))",
     "softplus": "(a > 0.0 ? a : 0.0) + log1p(exp(-fabs(a)))",
     **{name: f"{name}(a)" for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "erf")},
 }
@@ -35,6 +34,8 @@ def cases(names: Iterable[str]) -> str:
 def _body(name: str) -> list[str]:
     if name == "constant":
         return [f"{_EACH} values[now->result + i] = NUMBERS[now->place + i];"]
+    if name == "tanh":
+        return ["tanh_layer(values + now->result, values + now->first, now->width);"]
     if name == "affine":
         return [
             "affine(values + now->result, values + now->first, NUMBERS + now->place, now->width,",
