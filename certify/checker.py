@@ -1,7 +1,7 @@
 """Prove a certificate again from its file alone.
 
-Nothing in the file is believed but the problem itself. The obligations are built afresh from the
-problem and the terms, and each stored tree is replayed against its obligation. There is no search.
+Nothing in the file is believed but the problem, and any samples that stand in for its equations.
+The obligations are built afresh, and each stored tree is replayed against its own, with no search.
 """
 
 import time
@@ -66,6 +66,10 @@ def check(
                 from certify.sampling.retesting import retest
 
                 found[name] = retest(certificate, condition)
+    for stored in (each for each in certificate.findings if each.name == "trajectory"):
+        from certify.sampling.retesting import retest_runs
+
+        found[stored.name] = retest_runs(certificate, stored)
     return _result(certificate, found, problem)
 
 
@@ -148,8 +152,7 @@ def _result(certificate: Certificate, found: dict[str, Finding], problem: Proble
     sentences = [certificate.guarantee, *sorted({each.note for each in findings if each.note})]
     if problem is not None:
         sentences.append(f"It is for the very networks and equations of {problem.source}.")
-    if "trajectory" in stored:
-        findings += (stored["trajectory"],)
-        sentences.append("The closed-loop runs were not repeated.")
+    if certificate.samples:
+        sentences.append("The file holds no plant, so its samples are taken on trust.")
     result = certificate.result(" ".join(sentences))
     return replace(result, findings=findings, safe_fraction=fraction, origin="checked")

@@ -10,6 +10,8 @@ def difference(certified: Problem, given: Problem) -> str | None:
     """The parts that differ, in words. Graphs are interned, so equal ones are one object."""
     first, second = _parts(certified), _parts(given)
     if certified.dynamics is None:  # It is for a simulator or a log.
+        if given.dynamics is not None:
+            return "it is for a simulator or a log, and not for these [dynamics]"
         first["[assumptions]"], second["[assumptions]"] = _jacobian(certified), _jacobian(given)
     differing = [name for name in first if first[name] != second[name]]
     return f"they differ in {', '.join(differing)}" if differing else None

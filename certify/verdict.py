@@ -16,6 +16,8 @@ from proofs.tree import Tree
 from systems.problem import Problem
 from systems.signs import sign_hint
 
+_COARSE = 1e-6  # A rounding allowance worth mentioning.
+
 
 def conclude(
     problem: Problem,
@@ -44,6 +46,11 @@ def conclude(
         sentences = [_complaint(worst, terms, options), outcome.remark]
         if worst.status == "refuted":
             sentences.append(sign_hint(problem) or "")
+        elif worst.note and (error := max(allowance.state, allowance.state_action)) > _COARSE:
+            sentences.append(
+                f"The filter's rounding error may reach {error:.2g} somewhere in the domain. "
+                "Narrow the domain, or keep the barrier from growing so large."
+            )
         return Result(
             status="refuted" if refuted else "unknown",
             message=" ".join(filter(None, sentences)),
@@ -73,7 +80,8 @@ def conclude(
 def _blame(finding: Finding, outcome: Outcome) -> tuple[bool, bool, bool, float]:
     """The finding that sorts first is named as the failed one."""
     refuted = finding.status == "refuted"
-    return not refuted, finding.name != outcome.failed, not finding.note, -finding.boxes
+    later = finding.name not in (outcome.failed, "rounding")  # An undefined barrier spoils all.
+    return not refuted, later, not finding.note, -finding.boxes
 
 
 def _complaint(finding: Finding, terms: Terms, options: Options) -> str:

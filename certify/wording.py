@@ -10,7 +10,7 @@ def guarantee(certificate: Certificate) -> str:
         return _statistical(certificate)
     problem = certificate.problem
     basis = (
-        " If the plant obeys the stated Jacobian bound, then from"
+        " If the sampled plant obeys the stated Jacobian bound, then from"
         if certificate.samples
         else " From"
     )

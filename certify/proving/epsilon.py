@@ -102,7 +102,7 @@ class EpsilonSearch:
         """The first gap above `floor` that is wide enough to try."""
         for low, high in self._known.gaps():
             low = max(low, floor)
-            if high - low > max(1e-9 * low, 1e-3 * self._tolerance):
+            if low < high and high - low > max(1e-9 * low, 1e-3 * self._tolerance):
                 return low, high
         return None
 
@@ -135,13 +135,16 @@ class EpsilonSearch:
         """Rule out the ε at which S is empty. A sampled least q would not do for that."""
         lowest, budget = self._prover.lowest, self._prover.budget.part(_BOXES, 1 / 3)
         for turn in range(_ROUNDS):
+            if lowest.state is None and lowest.search(2.0**250, budget):  # All is terminal.
+                return self._known.add(Exclusion(0.0, math.inf, "nonempty"))
             top = min(lowest.value / self._rate, 1e60)
             low = max([each.exit for each in self._known.found if each.point is None], default=0.0)
-            if top <= 1.004 * low + self._tolerance / 2 or budget.expired:
-                return
+            if lowest.state is None or top <= 1.004 * low + self._tolerance / 2 or budget.expired:
+                break
             epsilon = 0.997 * top if turn % 2 == 0 else (low + top) / 2
             if lowest.search(self._terms(epsilon).level, budget):
                 self._known.add(Exclusion(0.0, epsilon, "nonempty"))
+        return None
 
     def _exclude_birth(self) -> None:
         """Close the sliver of ε in which S comes into being, which no point can do.
@@ -150,7 +153,7 @@ class EpsilonSearch:
         in the sliver has either an empty S or a counterexample.
         """
         gaps = self._known.gaps()
-        if not gaps or gaps[0][1] > self._start:
+        if not gaps or not gaps[0][1] <= self._start < math.inf:
             return
         low, high = gaps[0]
         first = next(each for each in self._known.found if each.entry == high)
@@ -189,14 +192,16 @@ class EpsilonSearch:
         depth = max(low - self._prover.lowest.value / self._rate, tolerance)
         # Once S is the whole domain, a larger ε gains nothing.
         good, bad = low, min(high, max(self._highest / self._rate, low + 2 * room))
-        while (
-            bad - good > self._tries[0].backoff * max(depth, good - low)
-            and not self._prover.budget.expired
-        ):
+        budget = self._prover.budget.part(math.inf, 1 / 3)
+        while bad - good > self._tries[0].backoff * max(depth, good - low) and not budget.expired:
             middle = (good + bad) / 2
             good, bad = (good, middle) if self._probe(middle) else (middle, bad)
-        good = good if good > low else bad
-        return max(good - step.backoff * (depth + good - low), (low + good) / 2)
+        good = bad if good == low and not budget.expired else good
+        return max(
+            good - step.backoff * (depth + good - low),
+            (low + good) / 2,
+            min(low + room, (low + bad) / 2),
+        )
 
     def _improves(self, epsilon: float, proved: float) -> bool:
         if self._largest:

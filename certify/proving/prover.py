@@ -193,7 +193,7 @@ class Prover:
             "sampling" if finding.method == "sampling" else "point",
             finding.boxes,
             finding.seconds,
-            margin=0.0 - float(np.nanmax(np.append(claims, 0.0))),
+            margin=0.0 - float(claims[np.isfinite(claims)].max(initial=0.0)),
             counterexample=counterexample(self.problem, condition, points[0]),
             statistics=finding.statistics,
             note=finding.note if finding.statistics else "",

@@ -16,7 +16,6 @@ from systems.problem import Problem
 from systems.transitions import Transitions
 
 _CHUNK = 2**15
-_MOST_TRIES = 1000  # Draws for each wanted sample, when few meet the premises.
 
 
 class Draw(NamedTuple):
@@ -53,8 +52,11 @@ class Uniform:
 
     distribution = "a point, uniform among those that meet the obligation's premises"
 
-    def __init__(self, problem: Problem, simulator: Step | None, rng: np.random.Generator) -> None:
-        self._problem, self._simulator, self._rng = problem, simulator, rng
+    def __init__(
+        self, problem: Problem, simulator: Step | None, rng: np.random.Generator, tries: int = 200
+    ) -> None:
+        """`tries` is how many draws a wanted sample may take, when few meet the premises."""
+        self._problem, self._simulator, self._rng, self._tries = problem, simulator, rng, tries
 
     def selection(self, obligation: Obligation) -> Draw:
         return Draw(self._complete(obligation.box.sample(_CHUNK, self._rng)), np.arange(_CHUNK))
@@ -64,7 +66,7 @@ class Uniform:
     ) -> Iterator[Draw]:
         """Stopping early looks at the premises and the clock alone, so it biases nothing."""
         drawn = 0
-        for _ in range(1 + count * _MOST_TRIES // _CHUNK):
+        for _ in range(32 + count * self._tries // _CHUNK):
             points = obligation.box.sample(_CHUNK, self._rng)
             points = points[meets_premises(obligation, points)][: count - drawn]
             if len(points):

@@ -16,10 +16,28 @@ from certify.runtime.safety_filter import SafetyFilter
 from certify.sampling.tally import Tally
 from certify.simulation import simulate
 from proofs.confidence import samples_needed
+from systems.arrays import Floats
+from systems.errors import InputError
 from systems.plant import Step
 from systems.progress import Progress
 
 _STEPS_AT_ONCE = 2**18
+_MOST_TRIES = 2**14  # Draws for each start.
+
+
+def _uniform_starts(safety: SafetyFilter, count: int, rng: np.random.Generator) -> Floats:
+    """By rejection alone. `SafetyFilter.sample` finds a small set sooner, but with a bias."""
+    problem = safety.certificate.problem
+    starts = np.empty((0, len(problem.states)))
+    for _ in range(count + 64):
+        points = problem.states.sample(_MOST_TRIES, rng)
+        starts = np.vstack([starts, points[safety.covers(points)]])
+        if len(starts) >= count:
+            return starts[:count]
+    raise InputError(
+        f"{problem.source}: the safe set is too small a part of the domain to draw uniform starts "
+        "from. Narrow [states], or leave out --trajectories."
+    )
 
 
 def with_trajectories(
@@ -31,10 +49,11 @@ def with_trajectories(
     seen: list[Counterexample] = []
     for done in range(0, options.trajectories, size):
         progress("sampling closed-loop runs", done / options.trajectories)
+        starts = _uniform_starts(safety, min(size, options.trajectories - done), rng)
         runs = simulate(
             safety,
             policy=options.policy,
-            starts=min(size, options.trajectories - done),
+            starts=starts,
             steps=options.horizon,
             seed=int(rng.integers(2**62)),
             plant=plant,

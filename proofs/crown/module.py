@@ -140,5 +140,5 @@ class GraphModule(torch.nn.Module):
             return self._stage(torch.reciprocal, self._power(base, -exponent))
         if not exponent.is_integer():
             return self._stage(torch.exp, self._stage(torch.log, base).times(exponent))
-        square = self._stage(lambda x: x**2, self._power(base, exponent // 2))
+        square = self._stage(lambda x: x * x, self._power(base, exponent // 2))
         return self._product(square, base) if exponent % 2 else square

@@ -105,7 +105,7 @@ def survey(
         if _may_hold(low, high, np.pi / 2, np.pi):
             return undefined
         square = max(least * least, most * most)
-        return least, most, 2 * (1 + square) * (1 + 3 * square), not spans_zero
+        return least, most, 2 * (1 + square) * (1 + 3 * square), least > 0 or most < 0
     if op == ATAN:
         return least, most, 2 / (1 + near * near) ** 1.5, not spans_zero
     if op == SOFTPLUS:

@@ -116,6 +116,13 @@ FAULTS = {
         "operation",
         "tan",
     ),
+    "missed inflection": (
+        "taylor/functions.py",
+        "3 * square), least > 0 or most < 0",
+        "3 * square), not spans_zero",
+        "landmarks",
+        "tan",
+    ),
     "flipped sign in a difference of networks": (
         "taylor/rewriting.py",
         "(1 - a * b)",

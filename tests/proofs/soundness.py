@@ -89,6 +89,14 @@ def operation(name, seed=0, repeats=1):
     assert finite >= 12, "nearly nothing was bounded"
 
 
+def landmarks(name, seed=0, count=40):
+    """Wide boxes around the multiples of π/2, where functions peak, bend over or have a pole."""
+    rng = np.random.default_rng(seed)
+    centres = np.pi / 2 * rng.integers(-5, 6, (count, 2)) + rng.normal(0, 0.02, (count, 2))
+    radii = rng.uniform(0.1, 1.5, (count, 2))
+    assert holds_values(FUNCTIONS[name](X, Y), NAMES, centres - radii, centres + radii, rng, 12)
+
+
 def network(sizes, activation, rng, gain=1.5):
     layers = [
         (gain * rng.normal(size=(after, before)) / before**0.5, 0.3 * rng.normal(size=after))

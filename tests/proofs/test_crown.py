@@ -42,6 +42,17 @@ def test_the_two_back_ends_agree_on_a_network(activation):
     assert least[32:] == pytest.approx(low[32:], abs=1e-4)
 
 
+@pytest.mark.parametrize("name", KNOWN)
+def test_auto_lirpa_bounds_each_operation(name):
+    node = FUNCTIONS[name](X + 0.1 * Y, 2 * Y)
+    points = BOX.sample(4, np.random.default_rng(0))
+    lower, upper = CrownBounder(Obligation("test", BOX, (), (node,)))._planes(
+        points - 1e-3, points + 1e-3
+    )
+    for plane in (lower, upper):
+        assert plane[..., 0] == pytest.approx(Function([node], NAMES)(points), rel=0.05, abs=0.01)
+
+
 def test_an_operation_that_it_lacks_is_named():
     with pytest.raises(InputError, match=r"'erf'.*--backend native"):
         GraphModule([graph.apply("erf", X)], NAMES)

@@ -24,6 +24,7 @@ def test_the_checks_cover_every_operation():
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_operation_on_every_kind_of_box(name):
     soundness.operation(name, seed=1, repeats=2)
+    soundness.landmarks(name, seed=1)
 
 
 # exp of a huge value is too slow for mpmath, and is never bounded anyway.
@@ -104,6 +105,14 @@ def test_a_square_plus_a_cube_across_zero():
     low, high = proofs.enclose("x**2 + x**3", {"x": (-1.5, 0.5)})
     assert -4 < low <= -1.125
     assert 0.375 <= high < 3
+
+
+@pytest.mark.parametrize("turns", [-2, 0, 1])
+def test_tan_bends_over_at_every_multiple_of_pi(turns):
+    middle = turns * math.pi
+    low, high = proofs.enclose(f"tan(x) - tan(1)*(x - {middle})", {"x": (middle - 1, middle + 1)})
+    assert low <= -0.252
+    assert high >= 0.252
 
 
 def test_real_arithmetic_is_what_is_enclosed():

@@ -29,6 +29,12 @@ def library_value(op, x):
 
 
 @numba.njit
+def surveyed(op, exponent, low, high):
+    ends = functions.value(op, exponent, low), functions.value(op, exponent, high)
+    return functions.survey(op, exponent, low, high, *ends)
+
+
+@numba.njit
 def tanh_and_gaps(rows):
     for index in range(len(rows)):
         each = slots(rows[index])
@@ -46,6 +52,25 @@ def test_the_maths_library_is_well_within_its_allowance(name):
     for x in points:
         wanted = REFERENCES[name](mp.mpf(x))
         assert abs(library_value(getattr(layout, name), x) - wanted) <= LIBRARY / 4 * abs(wanted)
+
+
+@pytest.mark.parametrize(
+    ("name", "exponent"),
+    [(name, 0.0) for name in REFERENCES if name != "POWER"]
+    + [("POWER", float(exponent)) for exponent in (2, 3, 4, 5, -1, -2, -3, 0.5, 1.5, 2.5, -0.5)],
+)
+def test_what_the_kernel_believes_of_each_function_against_its_derivatives(name, exponent):
+    rng, known = np.random.default_rng(0), 0
+    function = (lambda x: x**exponent) if name == "POWER" else REFERENCES[name]
+    for centre in np.pi / 2 * np.arange(-4, 6).repeat(2) + rng.normal(0, 0.3, 20):
+        low, high = centre - rng.uniform(0, 1.4), centre + rng.uniform(0, 1.4)
+        least, most, third, one_way = surveyed(getattr(layout, name), exponent, low, high)
+        if not np.isnan(least):
+            known += 1
+            rows = [mp.taylor(function, mp.mpf(x), 3) for x in np.linspace(low, high, 7)]
+            assert all(least <= row[0] <= most and abs(6 * row[3]) <= 1.01 * third for row in rows)
+            assert not (one_way and min(row[2] for row in rows) < 0 < max(row[2] for row in rows))
+    assert known >= 6
 
 
 def test_our_tanh_and_its_chords():

@@ -35,11 +35,15 @@ def proved():
 
 def test_a_simulator_is_sampled_where_the_proof_needs_it(proved, tmp_path):
     assert proved.status == "proved"
-    assert "If the plant obeys the stated Jacobian bound" in proved.message
+    assert "If the sampled plant obeys the stated Jacobian bound" in proved.message
     table = proved.certificate.samples.table
     assert np.mean(abs(abs(table[:, 2]) - 1.15) < 0.3) > 0.3  # Uniform samples would give 0.2.
     proved.certificate.save(tmp_path / "c")
-    assert certify.check(tmp_path / "c").status == "proved"
+    checked = certify.check(tmp_path / "c", problem=black_box())
+    assert checked.status == "proved"
+    assert "samples are taken on trust" in checked.message
+    with pytest.raises(InputError, match="a simulator or a log"):
+        certify.check(tmp_path / "c", problem=known(assumptions=JACOBIAN))
 
 
 def test_the_learned_double_integrator_as_a_simulator():

@@ -1,3 +1,4 @@
+import json
 import math
 
 import numpy as np
@@ -160,6 +161,9 @@ def test_a_terminal_set_waives_steps_but_not_the_constraints():
     assert (unsafe.status, unsafe.failed) == ("refuted", "contained")
     everywhere = run(known(constraints={"terminal": ["abs(x) <= 1.5"]}), epsilon=0.03)
     assert (everywhere.status, everywhere.failed) == ("refuted", "nonempty")
+    for options in ({}, {"largest": True}, {"method": "sampling", "samples": 10}):
+        whole = run(known(constraints={"terminal": ["abs(x) <= 3"]}), **options)
+        assert (whole.status, whole.failed) == ("refuted", "nonempty")
 
 
 def test_limits_that_coincide_with_the_domain_are_provable():
@@ -239,8 +243,15 @@ def test_undefined_dynamics_are_never_proved(term, falsify):
 def test_a_barrier_that_the_filter_could_not_compute_is_not_proved():
     result = run(known(barrier={"state_action": f"{EXACT} + 0*sqrt(1.9 - x)"}), epsilon=0.03)
     assert (result.status, result.failed) == ("unknown", "rounding")
+    nowhere = run(known(barrier={"state": "sqrt(-1 - x**2)"}), max_boxes=5000)
+    assert (nowhere.status, nowhere.failed) == ("unknown", "rounding")
     norm = {"state": "sqrt(x**2) - 1", "state_action": "sqrt((1.5*x + u)**2) - 1"}
     assert run(known(barrier=norm), epsilon=0.03).status == "proved"
+
+
+def test_a_violation_beside_an_overflow_is_still_json():
+    result = run(known(constraints={"safe": ["x <= 0.5", "exp(1e4*x) <= 1e300"]}), epsilon=0.03)
+    assert json.loads(json.dumps(result.to_json(), allow_nan=False))["failed"] == "contained"
 
 
 def test_auto_lirpa_proposes_and_the_native_kernel_decides(monkeypatch):

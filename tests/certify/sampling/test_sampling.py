@@ -166,6 +166,18 @@ def test_closed_loop_runs_see_what_single_steps_do_not():
     assert (bad.status, bad.failed, bad.certificate) == ("refuted", "trajectory", None)
 
 
+def test_the_starts_of_runs_are_uniform_however_small_the_safe_set():
+    starts = []
+
+    def policy(states):
+        starts.append(states[:, 0])
+        return -1.2 * states
+
+    options = {"epsilon": 0.03, "samples": 50, "trajectories": 200, "horizon": 1, **FAST}
+    assert certify.certify(known(states={"x": [-3000, 3000]}), policy=policy, **options).certificate
+    assert np.mean(abs(starts[0]) < 0.575) == pytest.approx(0.5, abs=0.12)
+
+
 def errs_seldom(bounds, rate, delta):
     """At most a share δ of the bounds are too low, but for a chance of one in a thousand."""
     return np.sum(np.array(bounds) < rate) <= binom.isf(1e-3, len(bounds), delta)
