@@ -54,7 +54,7 @@ def maximal_fraction(problem: Problem, nodes: int | None = None) -> float:
 def _moves(problem: Problem, states: Floats, box: Box, side: int) -> list[list[sparse.csr_array]]:
     """For each input and each corner of the disturbance, the matrix that gives the next value."""
     step, limits, noise = equations_step(problem), problem.inputs, problem.disturbance
-    levels = [5 if len(limits) == 1 and len(box) < 3 else 3] * len(limits)
+    levels = [{1: 9, 2: 5}.get(len(limits), 3) if len(box) < 4 else 3] * len(limits)
     corners = set(itertools.product(*zip(noise.low, noise.high, strict=True)))
     moves = []
     for action in set(itertools.product(*map(np.linspace, limits.low, limits.high, levels))):

@@ -1,9 +1,13 @@
 """What q must meet for S = {q ≤ 0} to be provable.
 
+    Q(x, u) = max over w of q(g(x, u) + w) − CAUTION·q(x)
+
+The last term is 0 on the boundary of S, which is where the size of S is decided. Inside, it gives
+(20b) a wide slack, so that g needs less accuracy there, and the proof fewer boxes.
 With a margin δ, which pays for the error of g and for the looseness of the proof:
 
-- decrease: min over the input list of max over w of q(g(x, u) + w) ≤ allowed(q(x)) − δ, in and
-  just outside S. Inside S, allowed(q) ≤ BETA·q, so this gives (20a).
+- decrease: for some listed input, max over w of q(g(x, u) + w) ≤ allowed(q(x)) − δ, in and
+  just outside S. Inside S, allowed(q) ≤ (BETA + CAUTION)·q, so this gives (20a).
 - exclusion: q(x) ≥ δ wherever a constraint fails or the domain ends. This gives `contained`,
   and with (20b) `closed`.
 """
@@ -18,14 +22,15 @@ from systems.arrays import Floats, Ints
 
 # β changes neither S nor what the filter admits, and a small one asks least of q.
 BETA = 0.1
+CAUTION = 0.25
 
 _KNEE = 0.1
 
 
 def _allowed(values: Floats) -> tuple[Floats, Floats]:
     """A smooth bound on the next value of q, with its slope. It touches q at 0."""
-    root = np.hypot(values, _KNEE)
-    return values + (1 - BETA) * (root - _KNEE), 1 + (1 - BETA) * values / root
+    root, bend = np.hypot(values, _KNEE), 1 - BETA - CAUTION
+    return values + bend * (root - _KNEE), 1 + bend * values / root
 
 
 @dataclass(frozen=True, eq=False)

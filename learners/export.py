@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from learners.conditions import CAUTION
 from learners.setting import Setting
 from systems import graph
 from systems.building import build_problem
@@ -43,6 +44,17 @@ def through_model(setting: Setting, state: Builder) -> Builder:
         moved, same = setting.model.node(vector), np.eye(len(setting.region))
         ends = [graph.affine(moved, same, w) if w.any() else moved for w in setting.corners]
         return graph.reduce("max", [state(end) for end in ends])
+
+    return build
+
+
+def with_slack(setting: Setting, state: Builder, level: float) -> Builder:
+    """Q as `learners.conditions` defines it, for a q whose safe set is {q ≤ level}."""
+
+    def build(vector: Node) -> Node:
+        # Built from the variables themselves, q(x) is the very node that the prover has anyway.
+        now = state(graph.concat(vector.args[: len(setting.region)]))
+        return through_model(setting, state)(vector) - CAUTION * (now - level)
 
     return build
 

@@ -1,9 +1,10 @@
-"""How far q at the plant's next state exceeds Q = q∘g, and how to make that less."""
+"""How far q at the plant's next state exceeds Q, and how to make that less."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from learners.conditions import CAUTION
 from learners.experience import Experience, join, spread, take
 from learners.search import Search
 from learners.setting import Setting
@@ -16,7 +17,7 @@ _AROUND = 0.5  # g is fitted up to this value of q, so that S may grow.
 
 def model_error(search: Search, experience: Experience, known: Transitions | None = None) -> float:
     """The largest value found of q(f(x, u) + w) − Q(x, u) on S, the left side of (20b)."""
-    data = _transitions(search, experience, 0.02, known)
+    data = _transitions(search, experience, 0.0, known)
     rng, inputs = search.rng, experience.problem.inputs
     for size in () if experience.log is not None else (0.05, 0.02, 0.005):
         worst = take(data, np.argsort(-_errors(search, data))[:200].repeat(5))
@@ -42,24 +43,32 @@ def with_closer_model(
 def _transitions(
     search: Search, experience: Experience, up_to: float, known: Transitions | None
 ) -> Transitions:
-    """From states where q is at most `up_to`, half of them near the boundary of S."""
-    near = search.jitter(search.boundary(_ROWS), 0.05)
-    states = np.vstack([near, spread(search.box, _ROWS, search.rng)])
+    """From states where q is at most `up_to`, most of them near the boundary of S."""
+    edge = search.boundary(_ROWS)
+    near = [search.jitter(edge, 0.002), search.jitter(edge[::2], 0.05)]
+    states = np.vstack([*near, spread(search.box, _ROWS // 2, search.rng)])
     states = experience.problem.states.clip(states)
     states = search.rng.permutation(states[search.net(states) <= up_to])[:_ROWS]
     data = experience.draw(states, search.rng, lambda rows: search.net(rows) <= up_to)
+    if experience.log is None:  # Q is tightest under the listed inputs.
+        listed = search.rng.choice(search.setting.actions, len(states) // 2)
+        data = join(
+            take(data, np.arange(len(data) // 2)),
+            experience.at(states[len(states) - len(listed) :], listed),
+        )
     return data if known is None else join(data, known)
 
 
 def _errors(search: Search, data: Transitions) -> Floats:
     setting, net = search.setting, search.net
     predicted = net(setting.model(data.states, data.inputs)[:, None] + setting.corners).max(axis=1)
-    box = setting.problem.disturbance
+    now, box = net(data.states), setting.problem.disturbance
+    predicted -= CAUTION * now
     shifts = [box.centre]
     if box.width.any():
         slopes = net.slope(data.next_states) @ net.frame.matrix
         steepest = np.where(slopes > 0, box.high, box.low)
         shifts = [steepest, *(spread(box, len(data), search.rng) for _ in range(3))]
     reached = np.max([net(data.next_states + shift) for shift in shifts], axis=0)
-    counted = (net(data.states) <= 0.02) & ~setting.is_terminal(data.states)
+    counted = (now <= 0) & ~setting.is_terminal(data.states)
     return np.where(counted, reached - predicted, -np.inf)

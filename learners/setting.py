@@ -44,9 +44,8 @@ class Setting:
         beyond = np.maximum(self.walls.low - states, states - self.walls.high)
         scaled = (self._constraints(states) * reciprocal(self.slopes))[:, self.slopes > 0]
         columns = [*scaled.T, *(beyond * (scale + 1e-300)).T]
-        return np.nan_to_num(
-            np.asarray(np.maximum.reduce(columns)), nan=1.0, posinf=1.0, neginf=-1.0
-        )
+        largest: Floats = np.maximum.reduce(columns)
+        return np.nan_to_num(largest, nan=1.0, posinf=1.0, neginf=-1.0)
 
     def is_terminal(self, states: Floats) -> Bools:
         if self.problem.terminal is None:
@@ -176,7 +175,7 @@ def _actions(inputs: Box, model: StepModel, frame: Frame, states: Floats) -> Flo
         half = np.eye(len(inputs))[index] * width / 2
         ends = [frame(model(states, inputs.centre + sign * half)) for sign in (-1, 1)]
         effect = np.linalg.norm(ends[1] - ends[0], axis=1).mean()
-        counts.append(2 * int(np.clip(np.ceil(effect / 0.4), 1, 15)) + 1)
+        counts.append(2 * int(np.clip(np.ceil(effect / 0.3), 1, 15)) + 1)
     return input_list(inputs, counts)
 
 

@@ -10,7 +10,7 @@ from learners.advice import advice_on_walls, why_no_safe_set, why_not_provable
 from learners.checkpoint import Record
 from learners.conditions import BETA
 from learners.experience import join
-from learners.export import Builder, through_model, with_learned
+from learners.export import Builder, with_learned, with_slack
 from learners.mlp import Mlp
 from learners.model_error import model_error, with_closer_model
 from learners.outline import Estimate, Labels, label
@@ -29,7 +29,7 @@ _WORTHWHILE = 0.015  # Enlarging stops when a round gains less than this share.
 
 
 class ShapedTrainer(Trainer):
-    """Learns q and g, and offers Q = q∘g.
+    """Learns q and g, and offers the Q of `learners.conditions`.
 
     The margin of the conditions is `room`, for the proof, plus the error of g as q sees it.
     """
@@ -44,7 +44,9 @@ class ShapedTrainer(Trainer):
         self.outline, self.box = training.stage("outline", self._outline, self._read_outline)
         self.net = self.outline
         self.setting = with_actions_for(self.setting, self.net.frame, self._edge())
-        self.room, self.decay = training.sizes.room * self._stride(), training.sizes.decay
+        self.stride, sizes = self._stride(), training.sizes
+        self.room, self.decay = sizes.room * self.stride, sizes.decay
+        self.settled = False  # Whether the last round reached its margin.
         self.lift = 0.0  # The labels are those of {q ≤ lift}.
 
     def first(self) -> Candidate:
@@ -53,7 +55,8 @@ class ShapedTrainer(Trainer):
             if self._volume(self.net) > 0.25 * self._volume(self.outline):
                 break
             self.history += " again"
-            last, self.net, self.room = self.net, self.outline, self.room / 5
+            last, self.net = self.net, self.outline
+            self.room, self.decay = self.room / 5, self.decay / 5
         else:
             if not self._volume(last):
                 raise NoSafeSetError(why_no_safe_set(self.setting))
@@ -67,9 +70,9 @@ class ShapedTrainer(Trainer):
             found = self.training.experience.at(states, inputs)
             self.known = found if self.known is None else join(self.known, found)
             self.setting = with_walls_for(self.setting, found)
-        if self.history.endswith("repair repair"):
+        if self.settled and self.history.endswith("repair repair"):
             self.room *= 1.5
-        return self._round("Repairing", start=0.8, share=0.3)
+        return self._round("Repairing", start=0.9, share=0.25)
 
     def relaxed(self) -> Candidate | None:
         self.history += " relax"
@@ -84,11 +87,11 @@ class ShapedTrainer(Trainer):
         if thinner:
             self.room, self.decay = self.room / _THINNING, self.decay / _THINNING
         self.lift = 0.15
-        candidate = self._round("Enlarging", start=0.15)
+        candidate = self._round("Enlarging", start=0.55)
         return candidate if self._volume(self.net) > 1.002 * max(self.volumes) else None
 
     def _round(self, task: str, start: float = 0.0, share: float = 1.0) -> Candidate:
-        """Shape q. If that made it more sensitive to the error of g, allow for it and go on."""
+        """Shape q, and go on while its margin does not cover the error of g with room to spare."""
         labels = self._labels(self.training.rng(f"{self.history} labels"))
         self.box = labels.box
         for attempt in range(3):
@@ -100,21 +103,25 @@ class ShapedTrainer(Trainer):
             error = model_error(self._search(rng), self.training.experience, self.known)
             pool = self._search(rng).thorough(self.suspects, self.training.sizes)
             decrease, exclusion = (-part.max(initial=-1.0) for part in pool.shortfalls(self.net))
-            if decrease - error > 0.35 * self.room and exclusion > 0:
+            self.settled = decrease - error > 0.25 * self.room and exclusion > 0
+            if self.settled or attempt == 2:
                 break
-            start, share = 0.6, 0.4
+            # Some plants allow only a thin margin at a few states, such as a car beside a wall.
+            self.suspects = np.vstack([self.suspects, pool.moving[:50], pool.excluded[:20]])
+            self.room, start, share = 0.6 * self.room, 0.9, 0.25
         spare = float(np.clip(decrease - error, 0.1 * self.room, 2 * self.room))
-        candidate = self._candidate(error + 0.8 * spare)
-        if decrease <= error:
+        candidate = self._candidate(error + 0.55 * spare)
+        if decrease - error < 0.1 * self.room:
             return replace(candidate, doubt=why_not_provable(error, decrease, self.room))
         return candidate
 
     def _candidate(self, epsilon: float) -> Candidate:
         """Adding the level to q and Q gives them the paper's form, with S = {q ≤ 2ε/(1−β)}."""
-        state = partial(self.net.node, shift=2 * epsilon / (1 - BETA))
+        level = 2 * epsilon / (1 - BETA)
+        state = partial(self.net.node, shift=level)
         functions: dict[str, Builder] = {
             "state": state,
-            "state_action": through_model(self.setting, state),
+            "state_action": with_slack(self.setting, state, level),
         }
         actions = self.setting.actions.tolist()
         problem = with_learned(self.training.problem, functions, beta=BETA, actions=actions)
@@ -165,7 +172,7 @@ class ShapedTrainer(Trainer):
         steps = max(self.training.recipe.steps(round(share * self.training.sizes.steps)), 8)
         tick = partial(self.training.progress, task)
         sizes = replace(self.training.sizes, decay=self.decay)
-        shaping = Shaping(self.setting, labels, sizes, margin, self.suspects, rng)
+        shaping = Shaping(self.setting, labels, sizes, self.stride, margin, self.suspects, rng)
         return shaping.run(self.net, steps, start, tick).record()
 
     def _labels(self, rng: np.random.Generator) -> Labels:

@@ -14,7 +14,10 @@ from learners.search import Search
 from learners.setting import Setting
 from systems.arrays import Floats
 
-_SOFTEST, _STIFFEST = 5e-4, 5e-2  # The penalty's weight, times the margin.
+_SOFTEST, _STIFFEST = 0.015, 0.04  # The penalty's weight times the stride, and times the margin.
+# The share of the steps, and the stiffness by then. S grows best while violations are few.
+_SCHEDULE = (0, 0.3, 0.75, 0.92), (0.15, 0.62, 0.72, 1)
+_LENIENCY = 1.2  # A step is kept unless it raises the loss by this factor.
 _LEAST_EXCLUSION = 0.005
 _GROWTH = 0.01  # Labels lie this far outside the estimate, so that S presses on its conditions.
 
@@ -40,18 +43,19 @@ class Shaping:
     setting: Setting
     labels: Labels
     sizes: Sizes
+    stride: float  # How far one step typically moves q.
     margin: float
     suspects: Floats  # States where an earlier network failed.
     rng: np.random.Generator
 
     def run(self, net: Mlp, steps: int, start: float, tick: Callable[[float], None]) -> Mlp:
-        """`start` is how stiff the penalty begins, from 0 to 1. It ends at 1, or a little above
-        while thorough searches still find the margin well short."""
+        """`start` is the least stiffness of the penalty, from 0 to 1. It ends at 1, or a
+        little above while thorough searches still find the margin well short."""
         descent = Descent(net, damping=0.1, decay=self.sizes.decay)
         pool = self._thorough(net)
         for step in range(steps):
             tick(0.85 * step / steps)
-            stiffness = min(start + (1 - start) * step / (0.85 * steps), 1)
+            stiffness = max(start, float(np.interp(step / steps, *_SCHEDULE)))
             pool = self._step(descent, pool, stiffness)
         for extra in range(4):
             pool |= self._thorough(descent.net)
@@ -72,8 +76,11 @@ class Shaping:
     def _step(self, descent: Descent, pool: Conditions, stiffness: float) -> Conditions:
         """Take a step, and take it back if new states show that it did harm. Return the pool."""
         margins = self.margin, max(self.margin, _LEAST_EXCLUSION)
-        weight = _SOFTEST * (_STIFFEST / _SOFTEST) ** stiffness
-        pool = replace(pool, margins=margins, weights=(weight / margins[0], weight / margins[1]))
+        decrease, exclusion = (
+            (_SOFTEST / stride) ** (1 - stiffness) * (_STIFFEST / margin) ** stiffness
+            for stride, margin in zip((self.stride, max(self.stride, 0.4)), margins, strict=True)
+        )
+        pool = replace(pool, margins=margins, weights=(decrease, exclusion))
         before = descent.net
         states, targets, weights = self.labels.batch(self.sizes.batch, _GROWTH, self.rng)
         descent.step(states, targets, weights, pool)
@@ -86,8 +93,8 @@ class Shaping:
             penalty = np.sum(np.maximum(both.values(net), 0) ** 2) / 2
             return float(misfit + penalty + self.sizes.decay * np.sum(net.weights**2))
 
-        if loss(descent.net) <= loss(before):
+        if loss(descent.net) <= _LENIENCY * loss(before):
             return found
-        descent.net, descent.damping = before, 6 * descent.damping
+        descent.net, descent.damping = before, 5 * descent.damping
         worst = self.sizes.pool // 10
         return pool | found.take(slice(worst), slice(worst // 2))

@@ -12,19 +12,21 @@ from systems.problem import Problem
 _BEAM = 2000
 
 
-def seems_affordable(problem: Problem, terms: Terms, name: str, boxes: int) -> bool:
-    """Whether the obligation's tree seems to have at most that many boxes.
+def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
+    """Whether all the obligations' trees seem to have at most that many boxes.
 
-    Each level of the tree is thinned at random, and a box counts for those that it replaces.
+    Each level of a tree is thinned at random, and a box counts for those that it replaces.
     """
-    condition = conditions(problem, terms.rule, successor.from_equations(problem))[name]
-    grower, rng = Grower(condition.at(ideal(terms)), TaylorBounder), np.random.default_rng(0)
-    low, high = condition.box.low[None], condition.box.high[None]
-    weight, total = 1.0, 0.0
-    while len(low) and total <= boxes:
-        total += weight * len(low)
-        growth = grower.grow(low, high, 0)
-        rows = rng.permutation(len(growth.low))[:_BEAM]
-        weight *= max(len(growth.low) / _BEAM, 1.0)
-        low, high = growth.low[rows], growth.high[rows]
+    rng, total = np.random.default_rng(0), 0.0
+    for condition in conditions(problem, terms.rule, successor.from_equations(problem)).values():
+        grower = Grower(condition.at(ideal(terms)), TaylorBounder)
+        low, high, weight = condition.box.low[None], condition.box.high[None], 1.0
+        while len(low) and total <= boxes:
+            total += weight * len(low)
+            growth = grower.grow(low, high, 0)
+            if len(growth.violations) or len(growth.stuck):
+                return True  # The certifier will soon come to the same place.
+            rows = rng.permutation(len(growth.low))[:_BEAM]
+            weight *= max(len(growth.low) / _BEAM, 1.0)
+            low, high = growth.low[rows], growth.high[rows]
     return total <= boxes

@@ -10,7 +10,7 @@ from certify.hunting import violations
 from certify.repair.clock import Clock
 from certify.repair.forecast import seems_affordable
 from certify.result import Result
-from certify.terms import theorem_terms
+from certify.terms import Rule, Terms, theorem_terms
 from learners.recipe import Recipe
 from learners.training import Candidate
 from systems.arrays import Floats
@@ -21,9 +21,10 @@ from systems.transitions import Transitions
 # "direct" keeps the level and κ that the theorem would give, and "searched" looks for others.
 Way = Literal["theorem", "direct", "searched"]
 
-_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 16_000_000}  # For one proof, by the number of states.
-_MOST_BOXES = 60_000_000
-_TRIAL = 300_000  # Boxes after which the cost of the rest is estimated.
+_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}  # For one proof, by the number of states.
+_MOST_BOXES = 30_000_000
+_TRIAL = 300_000  # For a proof that seems too costly, and may yet end in a counterexample.
+_CHEAP = 1_000_000
 _HUNTED = 300  # Counterexamples for each obligation, in one repair.
 _RISK = 0.01  # That any statistical verdict of the whole run is wrong.
 
@@ -50,30 +51,26 @@ class Judge:
         return self.sampling and isinstance(self.plant, Transitions) and self.attempts > 0
 
     def verdict(self, candidate: Candidate, way: Way) -> Result:
+        terms, boxes = _terms(candidate, way), self.boxes
         options: dict[str, Any] = {"epsilon": candidate.epsilon}
         if way != "theorem":
             options = {"rule": "direct"}
-        barrier = candidate.problem.barrier
-        if way == "direct" and barrier and barrier.beta and candidate.epsilon is not None:
-            rule: Any = "theorem1" if barrier.is_cbf else "theorem2"
-            terms = theorem_terms(rule, barrier.beta, candidate.epsilon)
-            options |= {"level": terms.level, "threshold": terms.kappa}
+            options |= {"level": terms.level, "threshold": terms.kappa} if terms else {}
         self.attempts += 1
         if self.sampling:  # Each attempt takes fresh samples, and half of the risk that is left.
             risk = _RISK if self.exhausted else _RISK / 2**self.attempts
             options |= {"confidence": 1 - risk, "seed": 1000 * self._seed + self.attempts}
-        if self.plant is None and way != "searched" and self.boxes > 2 * _TRIAL:
-            trial = self._certify(candidate, _TRIAL, 1.0, options)
-            if trial.status != "unknown" or not self._promising(trial):
-                return trial
+        if self.plant is None and terms and boxes > _TRIAL:
+            self.clock.report("Estimating the cost of the proof", 0.0)
+            boxes = boxes if seems_affordable(candidate.problem, terms, boxes) else _TRIAL
         # Under a time limit, the theorem leaves some time to the direct rule.
-        return self._certify(candidate, self.boxes, 0.6 if way == "theorem" else 1.0, options)
+        return self._certify(candidate, boxes, 0.6 if way == "theorem" else 1.0, options)
 
     def largest(self, candidate: Candidate, result: Result) -> Result:
-        """The result for the largest valid ε, and so the largest safe set, if it is affordable."""
-        if self.sampling or result.epsilon is None or not self.affords(result, 3):
+        """The result for the largest valid ε, and so the largest safe set, if that is cheap."""
+        if self.sampling or result.epsilon is None or _boxes(result) > _CHEAP:
             return result
-        boxes = min(self.boxes, 3 * _boxes(result) + 500_000)
+        boxes = min(self.boxes, 2 * _boxes(result) + _TRIAL)
         found = self._certify(candidate, boxes, 1.0, {"epsilon": result.epsilon, "largest": True})
         return found if found.certificate else result
 
@@ -102,16 +99,6 @@ class Judge:
                 points = np.vstack([points, np.hstack([more, centres])[:_HUNTED, : len(names)]])
         return points[:, :count], points[:, count:]
 
-    def _promising(self, trial: Result) -> bool:
-        """Whether the whole budget should finish a proof that a short trial did not."""
-        self.clock.report("Estimating the cost of the proof", 0.0)
-        assert trial.terms is not None
-        unfinished = {each.name for each in trial.findings if each.status == "unknown"}
-        return all(
-            seems_affordable(trial.problem, trial.terms, name, round(0.9 * self.boxes))
-            for name in sorted(unfinished - {"nonempty", "rounding"})
-        )
-
     def _certify(
         self, candidate: Candidate, boxes: int, share_of_time: float, options: dict[str, Any]
     ) -> Result:
@@ -123,6 +110,16 @@ class Judge:
             progress=self.clock.progress,
             **self._options | options,
         )
+
+
+def _terms(candidate: Candidate, way: Way) -> Terms | None:
+    """The terms to certify, if they are not to be searched for."""
+    barrier = candidate.problem.barrier
+    if way == "searched" or candidate.epsilon is None or not (barrier and barrier.beta):
+        return None
+    rule: Rule = "theorem1" if barrier.is_cbf else "theorem2"
+    terms = theorem_terms(rule, barrier.beta, candidate.epsilon)
+    return terms if way == "theorem" else Terms("direct", terms.level, terms.kappa)
 
 
 def _boxes(result: Result) -> int:

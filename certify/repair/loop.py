@@ -80,9 +80,10 @@ class Repair:
 
     def _judged(self, candidate: Candidate, way: Way) -> Result:
         result = self.judge.verdict(candidate, way)
-        self.last = candidate, result
-        if result.certificate and (self.best is None or _size(result) > _size(self.best[1])):
-            self.best = self.last
+        if way != "searched" or not candidate.has_theorem:  # The theorem's failure says more.
+            self.last = candidate, result
+        if result.certificate and (self.best is None or _size(result) >= _size(self.best[1])):
+            self.best = candidate, result
             self.keep(result)
         return result
 

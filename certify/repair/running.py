@@ -139,7 +139,7 @@ def _training(
         half, held_out = split_log(plant)
         whole = problem.states.contains(half.states).sum() < LEAST_ROWS or not len(held_out)
         problem, plant = record_training(problem, plant, whole=whole), plant if whole else half
-    training = prepare(problem, plant, recipe, folder and folder.checkpoint, progress)
+    training = prepare(problem, plant, recipe, folder.checkpoint if folder else None, progress)
     if resume:
         training.checkpoint.restore()
     return training

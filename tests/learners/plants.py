@@ -1,0 +1,41 @@
+"""Small plants whose maximal invariant sets are known in closed form."""
+
+import numpy as np
+
+from learners.choosing import prepare
+from learners.recipe import Recipe
+from learners.setting import derive_setting
+from systems.building import build_problem
+from systems.document import read_document
+from systems.progress import silent
+
+# x⁺ = 1.5x + u with −1 ≤ u ≤ 2 can be held exactly on [−4, 2].
+UNSTABLE = {
+    "states": {"x": [-10, 10]},
+    "inputs": {"u": [-1, 2]},
+    "dynamics": {"x": "1.5*x + u"},
+    "constraints": {"safe": ["abs(x) <= 8"]},
+    "learning": {"expert": {"u": "-1.5*x"}, "cbf": "(x + 1)**2/4 - 1"},
+}
+
+
+def problem_of(**tables):
+    """The unstable plant, with these tables in place of its own. None removes one."""
+    merged = {name: table for name, table in (UNSTABLE | tables).items() if table is not None}
+    return build_problem(read_document(merged), {}, "test")
+
+
+def training_of(problem, plant=None, path=None, **options):
+    return prepare(problem, plant, Recipe(**options), path, silent)
+
+
+def setting_of(problem, plant=None):
+    return derive_setting(training_of(problem, plant).experience, np.random.default_rng(0))
+
+
+def ends_of(holds):
+    """The least and the greatest x in [−10, 10] that `holds`, which must hold between them."""
+    line = np.linspace(-10, 10, 4001)
+    inside = np.flatnonzero(holds(line[:, None]))
+    assert len(inside) == inside[-1] - inside[0] + 1
+    return line[inside[0]], line[inside[-1]]

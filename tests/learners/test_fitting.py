@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+import torch
+from scipy import optimize
+
+from learners.frame import Frame
+from learners.gradient import Trainable
+from learners.least_squares import Descent, _solve
+from learners.mlp import Mlp
+from learners.step_model import fit_step_model
+from systems.box import Box
+from systems.networks.network import Network, input_vector
+from systems.transitions import Transitions
+
+BOX = Box.of({"kelvin": (340, 360), "flow": (0, 2e-4)})
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def net(rng):
+    start = Mlp.random(Frame.of_box(BOX), (5, 4), rng)
+    return start.moved(rng.normal(0, 0.3, len(start.weights)).astype(np.float32))
+
+
+def test_the_exported_graph_is_the_trained_network(net, rng):
+    points = BOX.sample(100, rng)
+    exported = Network(2, net.node(input_vector(2), scale=3.0, shift=0.5))
+    np.testing.assert_allclose(exported(points)[:, 0], 3 * net(points) + 0.5, atol=1e-5)
+
+
+def test_derivatives_agree_with_autograd(net, rng):
+    point, copy = BOX.sample(1, rng), Trainable(net)
+    place = copy.inputs(point).requires_grad_()
+    slope, *parts = torch.autograd.grad(copy(place).sum(), [place, *copy.parameters])
+    np.testing.assert_allclose(net.slope(point), slope, atol=1e-5)
+    by_weights = torch.cat([part.ravel() for part in parts])
+    np.testing.assert_allclose(net.jacobian(point)[0], by_weights, atol=1e-5)
+
+
+def test_a_step_with_inequalities_is_the_minimiser(rng):
+    root, slopes = rng.normal(size=(9, 6)), rng.normal(size=(12, 6))
+    gram, gradient, values = root.T @ root, rng.normal(size=6), rng.normal(size=12)
+
+    def cost(s):
+        return s @ gram @ s + 2 * gradient @ s + np.sum(np.maximum(values + slopes @ s, 0) ** 2)
+
+    step = _solve(np.float32(gram), np.float32(gradient), (np.float32(slopes), values))
+    np.testing.assert_allclose(step, optimize.minimize(cost, np.zeros(6)).x, atol=1e-3)
+
+
+def test_descent_fits_a_smooth_function(net, rng):
+    points = BOX.sample(300, rng)
+    targets, descent = np.sin(net.frame(points).prod(axis=1)), Descent(net)
+    for _ in range(60):
+        descent.step(points, targets)
+    assert np.abs(descent.net(points) - targets).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("step", "networks", "error"),
+    [
+        (lambda x, u: 0.99 * x + 1e4 * u + 3, 0, 1e-9),
+        (lambda x, u: np.clip(x + 1e4 * u - 1, 341, 359.5), 0, 1e-9),
+        (lambda x, u: x + np.sin(x / 4) * 1e4 * u, 1, 0.01),
+    ],
+    ids=["linear", "saturating", "curved"],
+)
+def test_the_one_step_model_predicts_new_transitions(step, networks, error, rng):
+    seen, new = BOX.sample(3000, rng), BOX.sample(500, rng)
+    x, u = np.hsplit(seen, 2)
+    model = fit_step_model(Transitions(x, u, step(x, u)), BOX, 30, rng)
+    assert len(model.nets) == networks
+    predicted = model(*np.hsplit(new, 2))
+    assert np.abs(predicted - step(*np.hsplit(new, 2))).max() < error
+    np.testing.assert_allclose(Network(2, model.node(input_vector(2)))(new), predicted, atol=1e-4)
