@@ -10,6 +10,7 @@ from certify.hunting import violations
 from certify.repair.clock import Clock
 from certify.repair.forecast import seems_affordable
 from certify.result import Result
+from certify.sampling.draws import Logged
 from certify.terms import Rule, Terms, theorem_terms
 from learners.recipe import Recipe
 from learners.training import Candidate
@@ -41,6 +42,8 @@ class Judge:
         self.dimension = int(np.count_nonzero(problem.states.width))
         self.boxes = recipe.steps(_BOXES.get(self.dimension, _MOST_BOXES))
         self.sampling = plant is not None and problem.jacobian is None
+        if self.sampling and isinstance(plant, Transitions):
+            Logged(problem, plant, searching=False)  # Refuse now a log that could test nothing.
         self.plant, self.clock, self.attempts = plant, clock, 0
         self._options: dict[str, Any] = {"seed": recipe.seed, "workers": workers}
         self._seed = recipe.seed

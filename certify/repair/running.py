@@ -96,7 +96,7 @@ def run(
     from certify.repair.judging import Judge
     from certify.repair.loop import Repair
 
-    judge = Judge(problem, plant, recipe, clock, workers)
+    judge = Judge(training.problem, plant, recipe, clock, workers)
     result = Repair(training, judge, folder.write if folder else lambda result: None).run()
     if folder and result.findings:
         from certify.report import write_report

@@ -173,6 +173,9 @@ def test_a_log_trains_on_its_training_half_alone(monkeypatch):
         shaped, "derive_setting", lambda given, rng: seen.append(given.log) or derive(given, rng)
     )
     problem = problem_of(dynamics=None, assumptions={"independent_rows": True})
+    with pytest.raises(certify.InputError, match="no episodes"):
+        certify.run(problem_of(dynamics=None), plant=log, **QUICK)
+    assert not seen
     result = certify.run(problem, plant=log, **QUICK)
     assert result.status == "statistical"
     assert result.problem.document.learning.trained_on.startswith("half")
