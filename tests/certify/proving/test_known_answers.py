@@ -6,6 +6,7 @@ import pytest
 
 import certify
 from certify.findings import OBLIGATIONS
+from certify.volume import safe_fraction
 from proofs.taylor.bounder import TaylorBounder
 from systems.errors import InputError
 from tests.certify.known import EXACT, PINHOLE, WAVE, known, statuses
@@ -295,3 +296,14 @@ def test_a_spent_budget_is_unknown_with_the_open_boxes_and_the_bracket():
 def test_options_that_do_not_fit_are_refused(options, words):
     with pytest.raises(InputError, match=words):
         run(known(), **options)
+
+
+@pytest.mark.parametrize("reach", [2, 1e3, 1e8])
+def test_the_safe_fraction_of_a_constraint_set_that_is_a_speck_in_its_domain(reach):
+    tables = {
+        "states": {"x": [-reach, reach], "y": [-reach, 2 * reach]},
+        "dynamics": {"y": "0"},
+        "constraints": {"safe": ["abs(x) <= 1.25", "abs(y) <= 1"]},
+        "barrier": {"state": "x**2 + y**2 - 1"},
+    }
+    assert safe_fraction(known(**tables), 0) == pytest.approx(math.pi / 5, abs=0.01)
