@@ -119,7 +119,7 @@ def _certify(
     if options.resume:
         ledger.load(wanted)
     progress("preparing the kernel, which compiles on first use", 0.0)
-    allowance, rounding, rounding_tree = find_allowance(problem, pool)
+    allowance, rounding, rounding_tree = find_allowance(problem)
     seconds = math.inf if options.time_limit is None else options.time_limit
     budget = Budget(seconds, options.max_boxes or math.inf)
     parts = problem, wanted, allowance, backend, pool, ledger, budget, options.falsify, options.seed

@@ -17,6 +17,7 @@ from systems.arrays import Floats
 from systems.errors import InputError
 
 _SECONDS_TO_CONNECT = 10
+_SECONDS_TO_WAIT = 30.0  # For a first worker.
 
 
 @lru_cache(maxsize=1)
@@ -73,11 +74,11 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client = client
         self._parcels: WeakKeyDictionary[Grower, Any] = WeakKeyDictionary()
-        self.slots = 2 * max(1, sum(client.nthreads().values()))
+        self.slots = 2 * sum(client.nthreads().values())
 
     def submit(self, grower: Grower, low: Floats, high: Floats, budget: int) -> Job[Growth]:
         if self._client.status != "running":
-            raise LostJobError
+            raise InputError("The dask scheduler has gone. Start it again, and use --resume.")
         if grower not in self._parcels:  # As a task, it is made again if its worker dies.
             parcel = pickle.dumps((grower.obligation, grower.backend))
             self._parcels[grower] = self._client.submit(_same, parcel, key=_key("obligation"))
@@ -102,4 +103,8 @@ def cluster(address: str) -> Iterator[Cluster]:
             f"No dask scheduler answers at {address} ({error}). Start one with `dask scheduler`."
         ) from None
     with client:
+        try:
+            client.wait_for_workers(1, timeout=_SECONDS_TO_WAIT)
+        except TimeoutError:
+            raise InputError(f"The cluster has no worker. Run: dask worker {address}") from None
         yield Cluster(client)

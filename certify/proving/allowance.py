@@ -10,7 +10,7 @@ from certify.terms import Allowance
 from proofs.falsifier import scatter
 from proofs.search import Search
 from proofs.tree import Tree
-from proofs.workers import Workers
+from proofs.workers import threads
 from systems.evaluation import Function
 from systems.problem import Problem
 
@@ -18,7 +18,7 @@ from systems.problem import Problem
 _TRIES = ((2.0**6, 64), (2.0**12, 2048), (2.0**20, 32768))
 
 
-def find_allowance(problem: Problem, workers: Workers) -> tuple[Allowance, Finding, Tree]:
+def find_allowance(problem: Problem) -> tuple[Allowance, Finding, Tree]:
     """Unless the finding is `proved`, the allowance is only good for refuting."""
     began, box = time.monotonic(), problem.states * problem.inputs
     points = np.vstack([box.centre, scatter(box, 256, np.random.default_rng(0))])
@@ -30,7 +30,8 @@ def find_allowance(problem: Problem, workers: Workers) -> tuple[Allowance, Findi
     for factor, boxes in _TRIES:
         allowance = Allowance(**{field: min(factor * e, 1e60) for field, e in largest.items()})
         search = Search(rounding(problem, allowance))
-        search.advance(workers, boxes)
+        with threads(1) as local:
+            search.advance(local, boxes)
         if search.proved:
             seconds = time.monotonic() - began
             return (

@@ -18,6 +18,7 @@ from systems.arrays import Floats
 
 GRACE = 2**15  # Boxes spent looking for a counterexample once a proof is out of reach.
 
+_JOBS = 16  # For each slot in one turn, after which progress is shown and work is saved.
 _SHOWN = 64  # Open boxes.
 
 
@@ -59,10 +60,12 @@ class Task:
 
     def advance(self, workers: Workers, boxes: float, budget: Budget) -> None:
         search, before, began = self.search, self.search.boxes, time.monotonic()
+        # A turn is counted in boxes, so that it repeats exactly and never cuts a slow job short.
+        boxes = min(boxes, _JOBS * workers.slots * workers.stride * search.grower.bounder.batch)
         if self.must_finish:
             search.advance(workers, boxes)
         else:
-            search.advance(workers, min(boxes, budget.boxes), min(budget.until, began + 1))
+            search.advance(workers, min(boxes, budget.boxes), budget.until)
         budget.spend(search.boxes - before)
         self._boxes += search.boxes - before
         self._seconds += time.monotonic() - began

@@ -12,6 +12,7 @@ import pytest
 import certify
 from certify.proving import checkpoint
 from proofs.cluster import Cluster
+from proofs.growing import Grower
 from systems.archive import read_archive, write_archive
 from systems.errors import InputError
 from tests.certify.known import EXACT, PINHOLE, known, write
@@ -131,6 +132,30 @@ def test_a_cluster_gives_the_same_verdicts_also_when_a_worker_is_killed(monkeypa
     assert np.array_equal(
         remote.certificate.trees["invariant"], local.certificate.trees["invariant"]
     )
+
+
+def test_a_cluster_without_workers_is_an_error(monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("proofs.cluster._SECONDS_TO_WAIT", 0.2)
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
+        pytest.raises(InputError, match="dask worker"),
+    ):
+        certify.certify(known(), scheduler=cluster.scheduler_address)
+
+
+def test_slow_jobs_are_finished_and_not_begun_again(monkeypatch):
+    grow, calls = Grower.grow, []
+
+    def slow(self, low, high, budget):
+        if self.obligation.name == "invariant":
+            calls.append(time.sleep(1.5))
+        return grow(self, low, high, budget)
+
+    monkeypatch.setattr(Grower, "grow", slow)
+    assert certify.certify(known(), epsilon=0.03, workers=1, time_limit=60).status == "proved"
+    assert len(calls) == 1
 
 
 def test_a_missing_dask_gets_a_remedy(monkeypatch):
