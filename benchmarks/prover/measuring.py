@@ -48,7 +48,7 @@ def crown(case: Case, cores: int, limit: float) -> Run:
 
     wanted, rates = obligation(case), {}
     backend = CrownBounder(wanted)
-    for batch, workers in itertools.product((32, 128, 512), sorted({1, cores})):
+    for batch, workers in itertools.product((64, 256, 1024), sorted({1, cores})):
         torch.set_num_threads(cores // workers)
         rates[batch, workers] = _rate(backend, wanted, batch, workers)
     batch, workers = max(rates, key=rates.__getitem__)
@@ -86,7 +86,7 @@ def _rate(bounder, wanted: Obligation, batch: int, workers: int) -> float:
             for job in [pool.run(work) for _ in range(workers)]:
                 job.result()
 
-        if batch <= 32:
+        if batch <= 64:
             together()  # The first call on each thread builds its module.
         return batch * workers / _seconds(together)
 

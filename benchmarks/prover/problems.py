@@ -83,9 +83,12 @@ def _twins(case: Case) -> Obligation:
         (rng.normal(size=(after, before)) / before**0.5, 0.3 * rng.normal(size=after))
         for before, after in itertools.pairwise([case.inputs, *case.hidden, 1])
     ]
-    network, point = Network.dense(layers, case.activation), list(map(graph.variable, box.names))
-    copy = network.apply([x + 0.0 for x in point])  # Other nodes, so that no error cancels.
-    return Obligation("twins", box, (), (network.apply(point) - copy - case.margin,))
+    # With its neurons in reverse order, it shares nothing that the prover could cancel.
+    mirrored = [(weight[::-1, ::-1], bias[::-1]) for weight, bias in layers]
+    point = list(map(graph.variable, box.names))
+    first = Network.dense(layers, case.activation).apply(point)
+    second = Network.dense(mirrored, case.activation).apply(point[::-1])
+    return Obligation("twins", box, (), (first - second - case.margin,))
 
 
 def _box(case: Case) -> Box:

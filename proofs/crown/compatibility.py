@@ -18,8 +18,7 @@ def import_auto_lirpa() -> Any:
         _restore_names()
     root = logging.getLogger()
     handlers, level = root.handlers[:], root.level
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(record=True):  # It turns warnings on, and then causes some.
         library = import_module("auto_LiRPA")
     root.handlers, root.level = handlers, level  # It configures the root logger on import.
     if outdated:
