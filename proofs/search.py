@@ -98,7 +98,7 @@ class Search:
         while len(nodes):
             levels.append(self._codes[nodes])
             first = self._first[nodes[levels[-1] < OPEN]]
-            nodes = (first[:, None] + np.arange(2, dtype=np.int32)).ravel()
+            nodes = np.stack([first, first + 1], axis=1).ravel()
         return np.concatenate(levels)
 
     def open_boxes(self, count: int) -> tuple[Floats, Floats]:

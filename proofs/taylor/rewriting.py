@@ -34,7 +34,7 @@ def with_differences(claim: Node) -> Node:
     g is close to f. The result uses the same values, so it is undefined wherever the claim is.
     """
     if claim.op == "sub":
-        return _difference(*claim.args, _DEEPEST) or claim
+        return _difference(claim.args[0], claim.args[1], _DEEPEST) or claim
     return claim
 
 
@@ -52,7 +52,7 @@ def _difference(a: Node, b: Node, depth: int) -> Node | None:
         inner = _difference(a.args[0], b.args[0], depth - 1)
         return inner and _through_layer(a, b, inner)
     if b.op == "constant":
-        inner = _difference(*a.args, depth - 1) if a.op == "sub" else None
+        inner = _difference(a.args[0], a.args[1], depth - 1) if a.op == "sub" else None
         return inner and inner - b
     if b.op in ("add", "sub"):
         inner = _difference(a, b.args[0], depth - 1)
