@@ -90,7 +90,7 @@ def test_a_code_page_matters_only_outside_comments(load):
         ("[-1.5, 1.5]", "[-.5, .5]", "both sides of a point"),
         ("[-1.5, 1.5]", '["-1", 1]', r"\[states\] p: should be a number, but it is '-1'"),
         ("[-1.5, 1.5]", "1.5", r"\[states\] p: should be a list"),
-        ("[-1.5, 1.5]", "[" * 3000, "nested too deeply"),
+        ("[-1.5, 1.5]", "[" * 100_000, "nested too deeply"),
         ("v =", "θ =", "not ASCII in quotes"),
         ("v =", '"my v" =', "'my v' is not a name"),
         ("v =", "a =", r"\[inputs\] a is already in \[states\]"),
