@@ -1,4 +1,4 @@
-"""Whether the time and memory to read a log grow in proportion to its rows.
+"""Whether the time and memory to read a log and certify on it grow in proportion to its rows.
 
 Each log is read in a fresh process, which reports its CPU time and the growth of its peak memory.
 """
@@ -17,11 +17,13 @@ from typing import Any
 
 import numpy as np
 
+import certify
 from systems.arrays import Floats
 from systems.logs import load_log, split_log
 from systems.plant import equations_step
 from systems.problem_file import load_problem
 
+EXAMPLE = Path(__file__).parents[1] / "examples" / "double-integrator" / "certificate.sacbf"
 STEPS = 100
 PIECE = 10**5  # Rows that are simulated. A longer log repeats them under new episode numbers.
 PEAK_UNIT = 1 if sys.platform == "darwin" else 1024
@@ -54,16 +56,25 @@ def write_npz(path: Path, count: int) -> None:
     np.savez(path, x=rows[:, :2], u=rows[:, 2], x_next=rows[:, 3:], episode=episodes)
 
 
-def measure(path: Path, count: int) -> tuple[float, float, float]:
-    """Seconds to read, MiB to read, and seconds to split."""
-    problem = load_problem("double-integrator")
-    peak, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
-    log = load_log(path, problem)
-    read = time.process_time()
-    growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak
+def measure(path: Path, count: int) -> tuple[float, ...]:
+    """Seconds to read, to split and to certify; MiB after reading, and after all three."""
+    learned = certify.Certificate.load(EXAMPLE)
+    options = {"epsilon": learned.terms.epsilon, "workers": 1}
+    certify.certify(learned.problem, **options)  # Loads the kernel.
+    peak, times = _peak(), [time.process_time()]
+    log = load_log(path, learned.problem)
+    times.append(time.process_time())
+    read = _peak() - peak
     if sum(map(len, split_log(log))) != count:
         raise RuntimeError("Rows were lost.")
-    return read - start, growth * PEAK_UNIT / 2**20, time.process_time() - read
+    times.append(time.process_time())
+    if certify.certify(learned.problem, plant=log, **options).status != "statistical":
+        raise RuntimeError("The log did not bear the barrier out.")
+    return *np.diff([*times, time.process_time()]), read, _peak() - peak
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * PEAK_UNIT / 2**20
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -76,8 +87,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a tenth of the rows")
     small = 10**5 if parser.parse_args().quick else 10**6
-    print("| format | rows | file, MiB | read, s | memory, MiB | split, s |")
-    print("|---|--:|--:|--:|--:|--:|")
+    print("| format | rows | file, MiB | read, s | split, s | certify, s | read, MiB | all, MiB |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
     for kind, write in (("csv", write_csv), ("npz", write_npz)):
         figures = []
         for count in (small, 10 * small):
@@ -85,7 +96,7 @@ def main() -> None:
                 path = Path(folder) / f"log.{kind}"
                 apart(write, path, count)
                 figures.append((path.stat().st_size / 2**20, *apart(measure, path, count)))
-            cells = "{:.0f} | {:.2f} | {:.0f} | {:.2f}".format(*figures[-1])
+            cells = "{:.0f} | {:.2f} | {:.2f} | {:.2f} | {:.0f} | {:.0f}".format(*figures[-1])
             print(f"| {kind} | {count:,} | {cells} |", flush=True)
         ratios = (f"{large / little:.1f}" for little, large in zip(*figures, strict=True))
         print(f"| {kind} | ratio | {' | '.join(ratios)} |")
