@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from systems.box import in_words
+
 OBLIGATIONS = ("nonempty", "contained", "expert_in_bounds", "feasible", "invariant", "closed")
 
 # What each finding is about. The last two are not obligations of the theory.
@@ -30,11 +32,7 @@ class Counterexample:
 
     def __str__(self) -> str:
         parts = {"state": self.state, "input": self.input, "disturbance": self.disturbance}
-        return "; ".join(
-            f"{label} " + ", ".join(f"{name} = {value:.9g}" for name, value in values.items())
-            for label, values in parts.items()
-            if values
-        )
+        return "; ".join(f"{label} {in_words(values)}" for label, values in parts.items() if values)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from certify.proving.budget import Budget
 from certify.terms import Terms
 from proofs.falsifier import falsify
 from proofs.obligation import Obligation
-from proofs.points import Judge
 from proofs.search import Search
 from proofs.workers import Workers, threads
 from systems.arrays import Bools, Floats
@@ -47,9 +46,7 @@ def violations(
 def _hunt(
     obligation: Obligation, pool: Workers, budget: Budget, rng: np.random.Generator
 ) -> Floats:
-    peaks = falsify(obligation, rng, samples=2**15, starts=256)
-    suspects = peaks.points[peaks.claims > 0]
-    climbed = suspects[Judge(obligation).violated(suspects)]
+    climbed = falsify(obligation, rng, samples=2**15, starts=256).violations(obligation)
     scale = np.where(obligation.box.width > 0, obligation.box.width, 1.0) * _NEAR
     known = KDTree(climbed / scale)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proofs.obligation import Obligation
+from proofs.points import Judge
 from systems import graph
 from systems.arrays import Floats, Ints
 from systems.box import Box
@@ -20,6 +21,11 @@ class Peaks(NamedTuple):
 
     points: Floats
     claims: Floats
+
+    def violations(self, obligation: Obligation) -> Floats:
+        """Those that are confirmed counterexamples."""
+        suspects = self.points[self.claims > 0]
+        return suspects[Judge(obligation).violated(suspects)]
 
 
 def falsify(

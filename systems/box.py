@@ -12,6 +12,11 @@ from systems.errors import InputError
 LARGEST_LIMIT = 1e60
 
 
+def in_words(values: Mapping[str, float], digits: int = 9) -> str:
+    """A point as "p = 1, v = 2"."""
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
+
+
 @dataclass(frozen=True, eq=False)
 class Box:
     """The points with `low[i] <= point[i] <= high[i]`, where coordinate i is `names[i]`."""

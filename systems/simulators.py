@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from systems.arrays import Floats
+from systems.box import in_words
 from systems.errors import InputError, suggestion
 from systems.files import located
 from systems.problem import Problem
@@ -78,7 +79,7 @@ class Simulator:
 
     def _at(self, state: Floats, action: Floats) -> str:
         values = self.states.named(state) | self.inputs.named(action)
-        return "at " + ", ".join(f"{name} = {value:.9g}" for name, value in values.items())
+        return "at " + in_words(values)
 
     def __repr__(self) -> str:
         return f"<Simulator {self.name}, {'vectorised' if self.vectorised else 'row by row'}>"

@@ -11,6 +11,7 @@ from proofs.falsifier import scatter
 from proofs.search import Search
 from proofs.tree import Tree
 from proofs.workers import threads
+from systems.box import in_words
 from systems.evaluation import Function
 from systems.problem import Problem
 
@@ -41,7 +42,7 @@ def find_allowance(problem: Problem) -> tuple[Allowance, Finding, Tree]:
             )
     low, high = search.open_boxes(1)
     where = np.vstack([search.stuck, search.violations, 0.5 * (low + high)])[0]
-    place = ", ".join(f"{name} = {value:.6g}" for name, value in box.named(where).items())
+    place = in_words(box.named(where), 6)
     note = (
         f"the barrier, its witness or the terminal set may be undefined or unbounded near {place}. "
         "Make them finite on the whole domain and input box, as with max(x, 1e-6) in a divisor"

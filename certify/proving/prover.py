@@ -18,7 +18,6 @@ from certify.proving.task import GRACE, Task
 from certify.terms import Allowance, Terms
 from proofs.falsifier import STEPS, Peaks, falsify, scatter
 from proofs.obligation import Backend
-from proofs.points import Judge
 from proofs.tree import Tree
 from proofs.workers import Workers
 from systems.arrays import Floats
@@ -102,8 +101,7 @@ class Prover:
                 inside[:, : len(state)] = state
                 seeds = np.vstack([seeds, inside])
             peaks = falsify(obligation, self.rng, seeds, steps=STEPS * self.climbs)
-            suspects = peaks.points[peaks.claims > 0]
-            violations = suspects[Judge(obligation).violated(suspects)]
+            violations = peaks.violations(obligation)
             self.remember(name, np.vstack([violations[:16], peaks.points[:16]]))
             self._probes[terms, name] = Probe(peaks, violations)
         return self._probes[terms, name]

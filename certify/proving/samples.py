@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from certify.successor import sample_error, sample_names
 from systems.arrays import Floats, Ints
+from systems.box import in_words
 from systems.errors import InputError
 from systems.plant import Step
 from systems.problem import Problem
@@ -99,12 +100,7 @@ def require_consistent(problem: Problem, first: Floats, second: Floats, *, logge
     spread += most - least + 1e-12 * abs(shift) @ (abs(low) + abs(high)).T
     if len(wrong := np.argwhere(~(abs(change - expected) <= spread))):
         row, state = wrong[0]
-        ends = (
-            ", ".join(
-                f"{name} = {value:.9g}" for name, value in box.named(end[row, : len(box)]).items()
-            )
-            for end in (first, second)
-        )
+        ends = (in_words(box.named(end[row, : len(box)])) for end in (first, second))
         middle, room = expected[row, state], spread[row, state]
         raise InputError(
             f"{problem.source}: the data contradict [assumptions]. From ({') to ('.join(ends)}), "

@@ -15,6 +15,7 @@ from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import Tree
 from proofs.workers import Workers
 from systems.arrays import Floats
+from systems.box import in_words
 
 GRACE = 2**15  # Boxes spent looking for a counterexample once a proof is out of reach.
 
@@ -124,7 +125,7 @@ class Task:
             lost = f"{search.lost} jobs were lost on the cluster. Check its workers"
             return lost if search.lost and search.finished else ""
         values = list(obligation.box.named(points[0]).items())[: obligation.splittable]
-        place = ", ".join(f"{name} = {value:.9g}" for name, value in values)
+        place = in_words(dict(values))
         if any(np.isnan(bound).any() for bound in self._judge.bounds(points[:1])):
             return f"a value is undefined or unbounded at {place}. Check the equations there"
         if obligation.held:

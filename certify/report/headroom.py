@@ -10,6 +10,7 @@ from certify.conditions import Condition, barrier_of, conditions, ideal
 from certify.digits import number
 from certify.examples import counterexample
 from certify.findings import Counterexample
+from certify.proving.plants import STEP_OBLIGATIONS
 from certify.report.text import percent
 from certify.terms import Rule, theorem_terms
 from proofs.falsifier import falsify, scatter
@@ -107,4 +108,4 @@ def _conditions(problem: Problem, rule: Rule) -> dict[str, Condition]:
     if problem.dynamics is not None:
         return conditions(problem, rule, successor.from_equations(problem))
     found = conditions(problem, rule, successor.observed(problem, logged=False))
-    return {name: each for name, each in found.items() if name not in ("invariant", "closed")}
+    return {name: each for name, each in found.items() if name not in STEP_OBLIGATIONS}

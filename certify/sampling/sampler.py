@@ -69,10 +69,8 @@ class Sampler(Prover):
         points, claims = worst_of_units(obligation, self._selection[name])
         spared = int((self.tolerance or 0) / 3 * len(claims))
         kept = np.flatnonzero(np.isfinite(claims))[spared : spared + 64]
-        suspects = points[kept][claims[kept] > 0]
-        return Probe(
-            Peaks(points[kept], claims[kept]), suspects[Judge(obligation).violated(suspects)]
-        )
+        peaks = Peaks(points[kept], claims[kept])
+        return Probe(peaks, peaks.violations(obligation))
 
     def attempt(
         self,
