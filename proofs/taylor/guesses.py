@@ -14,6 +14,31 @@ _LINEAR, _QUADRATIC, _UNEXPLAINED = 0.15, 0.1, 0.02
 
 NO_HOPE = -4.0
 
+_MISMATCH = 1e-6  # The share of a claim's terms that a multiple of a premise may leave over.
+
+
+@inner
+def match_premise(outputs: Outputs, factors: Slots, premises: int, claim: int) -> Mask:
+    """In the lanes where the claim's terms are a multiple of one premise's, take that multiplier.
+
+    The claim then probably contains that premise, and their residuals cancel however large.
+    """
+    own, matched = summary(outputs, claim) + POLYNOMIAL, splat(0.0) > 0
+    for premise in range(premises):
+        part = summary(outputs, premise) + POLYNOMIAL
+        shared = square = size = left = splat(0.0)
+        for term in range(1, outputs.terms):
+            shared += own[term] * part[term]
+            square += part[term] * part[term]
+        ratio = shared / square
+        for term in range(1, outputs.terms):
+            size += abs(own[term])
+            left += abs(own[term] - ratio * part[term])
+        found = ~matched & (ratio > 0) & (left < _MISMATCH * size)
+        factors[premise] = where(found, -ratio, 0.0)
+        matched = matched | found
+    return matched
+
 
 @inner
 def choose_multipliers(outputs: Outputs, factors: Slots, premises: int, spare: Slots) -> None:

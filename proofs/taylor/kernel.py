@@ -15,7 +15,7 @@ from proofs.taylor import guesses, sums
 from proofs.taylor import layout as at
 from proofs.taylor.backward import backward
 from proofs.taylor.forward import element, forward
-from proofs.taylor.lanes import Slots, anywhere, slots, splat, where
+from proofs.taylor.lanes import Lanes, Slots, anywhere, slots, splat, where
 from proofs.taylor.layout import linear_term
 from proofs.taylor.rounding import greater, lesser
 from proofs.taylor.sums import POLYNOMIAL, RESIDUAL, SIZE, Outputs, ceiling, combine, summary
@@ -51,6 +51,27 @@ def _enclose(
 
 
 @inner
+def _bound_sum(
+    program: Program,
+    premises: int,
+    entangled: bool,
+    outputs: Outputs,
+    factors: Slots,
+    work: Slots,
+    reached: Bools,
+) -> Lanes:
+    """An upper bound on a claim less multiples of the premises, whose summary it leaves behind."""
+    steps, numbers, quadratic, places = program
+    for premise in range(premises):  # This much the argument does need of the multipliers.
+        factors[premise] = lesser(factors[premise], 0.0)
+    total, spare = combine(outputs, factors), summary(outputs, outputs.total + 1)
+    if entangled:  # The outputs share fresh errors, which cancel in one pass over their sum.
+        bound = backward(steps, numbers, quadratic, places, factors, work, reached, spare)
+        total[RESIDUAL] = lesser(bound, total[RESIDUAL])
+    return ceiling(outputs, total)
+
+
+@inner
 def _decide(
     program: Program,
     premises: int,
@@ -61,7 +82,6 @@ def _decide(
     reached: Bools,
     answer: Slots,
 ) -> None:
-    steps, numbers, quadratic, places = program
     ranges, spare = answer + (SCORES + outputs.dims + 1), summary(outputs, outputs.total + 1)
     vacuous = left_open = splat(0.0) > 0
     for premise in range(premises):
@@ -73,14 +93,17 @@ def _decide(
         if not anywhere(needed):
             continue
         sums.select(outputs, factors, claim, 1.0)
+        if entangled and anywhere(
+            needed & guesses.match_premise(outputs, factors, premises, claim)
+        ):
+            top = _bound_sum(program, premises, entangled, outputs, factors, work, reached)
+            needed = needed & ~((top > -np.inf) & (top <= 0))
+            if not anywhere(needed):
+                continue
+        sums.select(outputs, factors, claim, 1.0)
         guesses.choose_multipliers(outputs, factors, premises, spare)
-        for premise in range(premises):  # This much the argument does need of them.
-            factors[premise] = lesser(factors[premise], 0.0)
-        total = combine(outputs, factors)
-        if entangled:  # The outputs share fresh errors, which cancel in one pass over their sum.
-            bound = backward(steps, numbers, quadratic, places, factors, work, reached, spare)
-            total[RESIDUAL] = lesser(bound, total[RESIDUAL])
-        top = ceiling(outputs, total)
+        top = _bound_sum(program, premises, entangled, outputs, factors, work, reached)
+        total = summary(outputs, outputs.total)
         failed = needed & ~((top > -np.inf) & (top <= 0))
         left_open = left_open | failed
 

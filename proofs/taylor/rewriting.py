@@ -4,11 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from proofs.taylor.cancelling import cancelled
 from systems import graph
 from systems.graph import Node
 
 _MOST_PARTS = 8
 _DEEPEST = 64
+_DEEPEST_FEATURE = 12
 
 
 def parts(nodes: Sequence[Node]) -> list[Node]:
@@ -30,6 +32,7 @@ def with_differences(claim: Node) -> Node:
     """Where a claim subtracts a tanh network from itself at another point, carry the difference
     of the points through the layers, by tanh a − tanh b = tanh(a − b)·(1 − tanh a·tanh b).
 
+    Products, sines and cosines ahead of the first layer have identities of the same kind.
     The bound's looseness then shrinks with that difference. This suits (20b) for Q = q∘g, where
     g is close to f. The result uses the same values, so it is undefined wherever the claim is.
     """
@@ -44,9 +47,7 @@ def _difference(a: Node, b: Node, depth: int) -> Node | None:
         return None
     if a.op == b.op == "tanh" and _same_weights(a.args[0], b.args[0]):
         before = _difference(a.args[0], b.args[0], depth - 1)
-        before = before or _through_layer(
-            a.args[0], b.args[0], a.args[0].args[0] - b.args[0].args[0]
-        )
+        before = before or _through_features(a.args[0], b.args[0], _DEEPEST_FEATURE, {})
         return graph.apply("tanh", before) * (1 - a * b)
     if _same_weights(a, b):
         inner = _difference(a.args[0], b.args[0], depth - 1)
@@ -65,6 +66,34 @@ def _difference(a: Node, b: Node, depth: int) -> Node | None:
         second = first and _difference(a, b.args[1], depth // 2)
         return first and second and graph.apply("min", first, second)
     return None
+
+
+def _through_features(a: Node, b: Node, depth: int, known: dict[tuple[Node, Node], Node]) -> Node:
+    """a − b, carried through the like steps by which a network makes its first layer's input."""
+    if (a, b) in known:
+        return known[a, b]
+
+    def gap(index: int) -> Node:
+        return _through_features(a.args[index], b.args[index], depth - 1, known)
+
+    alike = depth > 0 and a.op == b.op and [x.width for x in a.args] == [x.width for x in b.args]
+    if a is b:
+        result = graph.constant(np.zeros(a.width))
+    elif alike and _same_weights(a, b):
+        result = _through_layer(a, b, gap(0))
+    elif alike and a.op == "select" and np.array_equal(a.data[0], b.data[0]):
+        result = graph.select(gap(0), a.data[0])
+    elif alike and a.op == "concat":
+        result = graph.concat([gap(index) for index in range(len(a.args))])
+    elif alike and a.op == "mul":
+        result = gap(0) * a.args[1] + b.args[0] * gap(1)
+    elif alike and a.op in ("sin", "cos"):
+        middle = 0.5 * (a.args[0] + b.args[0])
+        slope = graph.apply("cos", middle) if a.op == "sin" else -graph.apply("sin", middle)
+        result = 2 * slope * graph.apply("sin", 0.5 * gap(0))
+    else:
+        result = cancelled(a, b)
+    return known.setdefault((a, b), result)
 
 
 def _same_weights(a: Node, b: Node) -> bool:

@@ -1,0 +1,113 @@
+"""Subtract two expressions term by term, so that the terms which they share cancel exactly.
+
+Each is multiplied out into a sum of coefficient·(a product of factors). A factor is a variable, or
+any value that is not a sum or a product. A coefficient stays a graph of constants, so nothing
+rounds here.
+"""
+
+from collections.abc import Iterable
+from itertools import product
+
+import numpy as np
+
+from systems import graph
+from systems.graph import Node
+
+_WIDEST = 32
+_MOST_TERMS = 64
+_HIGHEST_DEGREE = 6
+_DEEPEST = 32
+
+Terms = dict[tuple[Node, ...], Node]  # From factors, in a fixed order, to their coefficient.
+
+
+def cancelled(a: Node, b: Node) -> Node:
+    """a − b wherever both are defined. It is rewritten only if they share a nonlinear term."""
+    if a.width > _WIDEST:
+        return a - b
+    expand = _Expander()
+    sides = [(expand(a, index), expand(b, index)) for index in range(a.width)]
+    if not any(_is_nonlinear(factors) for left, right in sides for factors in left.keys() & right):
+        return a - b
+    return graph.concat([_node(_sum([left, _negated(right)])) for left, right in sides])
+
+
+class _Expander:
+    def __init__(self) -> None:
+        self._known: dict[tuple[Node, int], Terms] = {}
+
+    def __call__(self, node: Node, index: int, depth: int = _DEEPEST) -> Terms:
+        """The terms of one element. One that would have too many is a factor as it stands."""
+        if (node, index) not in self._known:
+            terms = self._expanded(node, index, depth - 1) if depth else None
+            if terms is None or len(terms) > _MOST_TERMS or max(map(len, terms)) > _HIGHEST_DEGREE:
+                terms = {(graph.select(node, [index]),): graph.constant(1.0)}
+            self._known[node, index] = terms
+        return self._known[node, index]
+
+    def _expanded(self, node: Node, index: int, depth: int) -> Terms | None:
+        if node.op == "constant":
+            return {(): graph.select(node, [index])}
+        if node.op == "select":
+            return self(node.args[0], int(node.data[0][index]), depth)
+        if node.op == "concat":
+            for part in node.args:
+                if index < part.width:
+                    return self(part, index, depth)
+                index -= part.width
+        if node.op == "affine" and node.args[0].op != "tanh" and node.args[0].width <= _MOST_TERMS:
+            row, bias = node.data[0][index], node.data[1][index]
+            parts = [
+                _product({(): graph.constant(row[i])}, self(node.args[0], int(i), depth))
+                for i in np.flatnonzero(row)
+            ]
+            return _sum([*parts, {(): graph.constant(bias)}])
+        if node.op in ("add", "sub", "neg", "mul", "div", "power"):
+            return _combined(node.op, *(self(arg, index, depth) for arg in node.args))
+        return None
+
+
+def _combined(op: str, first: Terms, second: Terms | None = None) -> Terms | None:
+    if second is None:
+        return _negated(first)
+    if op in ("add", "sub"):
+        return _sum([first, second if op == "add" else _negated(second)])
+    if op == "mul":
+        return _product(first, second) if len(first) * len(second) <= _MOST_TERMS else None
+    if set(second) != {()}:
+        return None
+    if op == "div":
+        return {factors: coefficient / second[()] for factors, coefficient in first.items()}
+    if second[()] is graph.constant(2.0):
+        return _combined("mul", first, first)
+    if second[()] is graph.constant(3.0) and (square := _combined("mul", first, first)):
+        return _combined("mul", square, first)
+    return None
+
+
+def _negated(terms: Terms) -> Terms:
+    return {factors: -coefficient for factors, coefficient in terms.items()}
+
+
+def _sum(parts: Iterable[Terms]) -> Terms:
+    total: Terms = {}
+    for terms in parts:
+        for factors, coefficient in terms.items():
+            total[factors] = total[factors] + coefficient if factors in total else coefficient
+    return total
+
+
+def _product(first: Terms, second: Terms) -> Terms:
+    return _sum(
+        {tuple(sorted(left + right, key=lambda node: node.digest)): first[left] * second[right]}
+        for left, right in product(first, second)
+    )
+
+
+def _is_nonlinear(factors: tuple[Node, ...]) -> bool:
+    return len(factors) > 1 or any(factor.op != "variable" for factor in factors)
+
+
+def _node(terms: Terms) -> Node:
+    parts = [graph.reduce("mul", [coefficient, *factors]) for factors, coefficient in terms.items()]
+    return graph.reduce("add", parts)
