@@ -25,7 +25,8 @@ from systems.plant import equations_step
 from systems.problem import Problem
 from systems.progress import Progress
 
-_MOST_GRID_STATES = 4
+_MOST_GRID_STATES = 3
+_MOST_FQI_STATES = 4  # Beyond this, an expert is the better guide if there is one.
 
 
 def prepare(
@@ -69,6 +70,10 @@ def trainer_for(training: Training) -> Trainer:
         from learners.supervised import SupervisedTrainer
 
         return SupervisedTrainer(training)
+    if learner == "fqi" and np.count_nonzero(training.problem.states.width) > _MOST_GRID_STATES:
+        from learners.iterated import IteratedTrainer
+
+        return IteratedTrainer(training)
     return ShapedTrainer(training, _estimate)
 
 
@@ -88,8 +93,8 @@ def _best_learner(problem: Problem, recipe: Recipe) -> str:
     table = problem.document.barrier
     if table is not None and table.cbf is not None:
         return "supervised"
-    grid = np.count_nonzero(problem.states.width) <= _MOST_GRID_STATES
-    if problem.expert is not None and (recipe.preset == "paper" or not grid):
+    many = np.count_nonzero(problem.states.width) > _MOST_FQI_STATES
+    if problem.expert is not None and (recipe.preset == "paper" or many):
         return "expert"
     return "fqi"
 
@@ -99,7 +104,7 @@ def _estimate(training: Training, setting: Setting, rng: np.random.Generator) ->
     training.progress("Estimating the safe set", 0.0)
     if recipe.learner == "expert":
         return expert_estimate(setting, setting.model, rng)
-    if recipe.learner == "fqi" and np.count_nonzero(setting.region.width) <= _MOST_GRID_STATES:
+    if recipe.learner == "fqi":
         return grid_estimate(setting, training.sizes.grid, recipe.discount)
     from learners.bellman import bellman_estimate
 

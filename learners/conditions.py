@@ -27,7 +27,7 @@ CAUTION = 0.25
 _KNEE = 0.1
 
 
-def _allowed(values: Floats) -> tuple[Floats, Floats]:
+def allowed(values: Floats) -> tuple[Floats, Floats]:
     """A smooth bound on the next value of q, with its slope. It touches q at 0."""
     root, bend = np.hypot(values, _KNEE), 1 - BETA - CAUTION
     return values + bend * (root - _KNEE), 1 + bend * values / root
@@ -66,7 +66,7 @@ class Conditions:
     def shortfalls(self, net: Mlp) -> tuple[Floats, Floats]:
         """By how much decrease, and exclusion, fail with no margin."""
         best = net(self.successors).max(axis=2).min(axis=1)
-        return best - _allowed(net(self.moving))[0], -net(self.excluded)
+        return best - allowed(net(self.moving))[0], -net(self.excluded)
 
     def values(self, net: Mlp) -> Floats:
         parts = zip(self.shortfalls(net), self.margins, self.weights, strict=True)
@@ -78,7 +78,7 @@ class Conditions:
         values, each = net(options), np.arange(len(states))
         action = values.max(axis=2).argmin(axis=1)
         chosen = options[each, action, values[each, action].argmax(axis=1)]
-        slopes = _allowed(net(states))[1].astype(np.float32)[:, None]
+        slopes = allowed(net(states))[1].astype(np.float32)[:, None]
         result = np.empty((len(rows), len(net.weights)), dtype=np.float32)
         result[moves] = net.jacobian(chosen) - slopes * net.jacobian(states)
         result[~moves] = -net.jacobian(self.excluded[rows[~moves] - len(self.moving)])

@@ -1,5 +1,6 @@
 """A small tanh network with one output, whose weights are one flat vector."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from learners.checkpoint import Record
 from learners.frame import Frame
+from learners.lifting import Lift
 from systems import graph
 from systems.arrays import Floats
 from systems.graph import Node
@@ -21,21 +23,28 @@ _ROWS = 4096  # Points evaluated at once, so that a layer's values stay in the c
 
 @dataclass(frozen=True, eq=False)
 class Mlp:
-    """Takes points in the user's units, and computes in float32 after applying `frame`."""
+    """Takes points in the user's units, and computes in float32 after `frame` and `lift`."""
 
     frame: Frame
     hidden: tuple[int, ...]
     weights: Singles
+    lift: Lift | None = None
 
     @classmethod
-    def random(cls, frame: Frame, hidden: tuple[int, ...], rng: np.random.Generator) -> "Mlp":
+    def random(
+        cls,
+        frame: Frame,
+        hidden: tuple[int, ...],
+        rng: np.random.Generator,
+        lift: Lift | None = None,
+    ) -> "Mlp":
         parts: list[Floats] = []
-        for inputs, outputs in pairwise((len(frame.centre), *hidden)):
+        for inputs, outputs in _shapes(frame, hidden, lift)[:-1]:
             gain = 1.0 if parts else 2.0
             parts.append(rng.normal(0, gain / np.sqrt(inputs), inputs * outputs))
             parts.append(rng.normal(0, gain / 2, outputs))
         parts.append(rng.normal(0, 0.01, hidden[-1] + 1))
-        return cls(frame, hidden, np.concatenate(parts).astype(np.float32))
+        return cls(frame, hidden, np.concatenate(parts).astype(np.float32), lift)
 
     @classmethod
     def of_record(cls, record: Record, inputs: int, prefix: str = "") -> "Mlp":
@@ -45,16 +54,24 @@ class Mlp:
         hidden = tuple(int(width) for width in record[f"{prefix}hidden"].ravel())
         if min(hidden) < 1:
             raise ValueError("A layer is empty.")
-        size = sum((before + 1) * after for before, after in pairwise((inputs, *hidden, 1)))
-        return cls(frame, hidden, record[f"{prefix}weights"].reshape(size).astype(np.float32))
+        lift = None
+        if (angles := record.get(f"{prefix}angles")) is not None:
+            lift = Lift(tuple(np.flatnonzero(angles.reshape(inputs)).tolist()))
+        size = sum((before + 1) * after for before, after in _shapes(frame, hidden, lift))
+        return cls(frame, hidden, record[f"{prefix}weights"].reshape(size).astype(np.float32), lift)
 
     def record(self, prefix: str = "") -> Record:
-        return {
+        record = {
             f"{prefix}centre": self.frame.centre,
             f"{prefix}matrix": self.frame.matrix,
             f"{prefix}hidden": np.array(self.hidden, dtype=np.float64),
             f"{prefix}weights": self.weights.astype(np.float64),
         }
+        if self.lift:
+            record[f"{prefix}angles"] = 1.0 * np.isin(
+                range(len(self.frame.centre)), self.lift.angles
+            )
+        return record
 
     def restored(self, record: Record, prefix: str = "") -> "Mlp":
         return Mlp.of_record(record, len(self.frame.centre), prefix)
@@ -64,23 +81,30 @@ class Mlp:
 
     @cached_property
     def layers(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        shapes = list(pairwise((len(self.frame.centre), *self.hidden, 1)))
+        shapes = _shapes(self.frame, self.hidden, self.lift)
         sizes = [size for inputs, outputs in shapes for size in (inputs * outputs, outputs)]
         parts = torch.tensor(self.weights).split(sizes)  # type: ignore[no-untyped-call]
         return [(parts[2 * i].view(shape), parts[2 * i + 1]) for i, shape in enumerate(shapes)]
 
     def _activations(self, points: Floats) -> list[torch.Tensor]:
         """The input of each layer."""
-        values = [torch.from_numpy(self.frame(points)).float()]
+        frame, lift = self.frame, self.lift
+        values = [lift(frame, points) if lift else torch.from_numpy(frame(points)).float()]
         for weight, bias in self.layers[:-1]:
             # tanh(x) = 2·sigmoid(2x) − 1, which torch computes faster.
             doubled = torch.addmm(bias, values[-1], weight, beta=2, alpha=2)
             values.append(doubled.sigmoid_().mul_(2).sub_(1))
         return values
 
-    def _adjoints(self, values: list[torch.Tensor]) -> list[torch.Tensor]:
-        """The derivative of the output by each layer's affine result."""
-        adjoints = [torch.ones(len(values[0]), 1)]
+    def _output(self, values: list[torch.Tensor]) -> Floats:
+        weight, bias = self.layers[-1]
+        return np.asarray((values[-1] @ weight[:, 0] + bias).numpy(), dtype=np.float64)
+
+    def _adjoints(
+        self, values: list[torch.Tensor], seeds: torch.Tensor | None = None
+    ) -> list[torch.Tensor]:
+        """The derivative of the output, times `seeds`, by each layer's affine result."""
+        adjoints = [torch.ones(len(values[0]), 1) if seeds is None else seeds]
         for (weight, _), value in zip(self.layers[:0:-1], values[:0:-1], strict=True):
             adjoints.insert(0, (adjoints[0] @ weight.T).mul_(1 - value * value))
         return adjoints
@@ -89,16 +113,38 @@ class Mlp:
         """The value at each point. The last axis of `points` holds the coordinates."""
         rows = points.reshape(-1, points.shape[-1])
         result = np.empty(len(rows))
-        weight, bias = self.layers[-1]
         for start in range(0, len(rows), _ROWS):
-            last = self._activations(rows[start : start + _ROWS])[-1]
-            result[start : start + _ROWS] = (last @ weight[:, 0] + bias).numpy()
+            chunk = slice(start, start + _ROWS)
+            result[chunk] = self._output(self._activations(rows[chunk]))
         return result.reshape(points.shape[:-1])
 
     def slope(self, points: Floats) -> Floats:
         """The gradient in the frame's coordinates, [n, coordinates]."""
-        first = self._adjoints(self._activations(points))[0]
-        return np.asarray((first @ self.layers[0][0].T).numpy(), dtype=np.float64)
+        return self.value_and_slope(points)[1]
+
+    def value_and_slope(self, points: Floats) -> tuple[Floats, Floats]:
+        results, slopes = np.empty(len(points)), np.empty(points.shape)
+        for start in range(0, len(points), _ROWS):
+            rows = slice(start, start + _ROWS)
+            values = self._activations(points[rows])
+            first = self._adjoints(values)[0] @ self.layers[0][0].T
+            lifted = (
+                self.lift.pull_back(self.frame, values[0], first) if self.lift else first.numpy()
+            )
+            results[rows], slopes[rows] = self._output(values), lifted
+        return results, slopes
+
+    def gradient(self, points: Floats, pull: Callable[[Floats], Floats]) -> list[torch.Tensor]:
+        """Of a loss by each layer's weights, with the bias as a last row.
+
+        `pull` gives the loss's derivatives by the network's values at the points, from those values.
+        """
+        values = self._activations(points)
+        seeds = torch.from_numpy(pull(self._output(values))).float()[:, None]
+        return [
+            torch.cat([value.T @ adjoint, adjoint.sum(dim=0, keepdim=True)])
+            for value, adjoint in zip(values, self._adjoints(values, seeds), strict=True)
+        ]
 
     def jacobian(self, points: Floats) -> Singles:
         """The derivative of the output by the weights, [n, weights]."""
@@ -114,10 +160,19 @@ class Mlp:
         return result.numpy()
 
     def node(self, vector: Node, *, scale: float = 1.0, shift: float = 0.0) -> Node:
-        """`scale`·network + `shift` as a graph, with the frame folded into the first layer."""
+        """`scale`·network + `shift` as a graph. With no lift, the frame joins the first layer."""
         layers = [(w.double().numpy().T, b.double().numpy()) for w, b in self.layers]
-        first = layers[0][0] @ self.frame.matrix
-        layers[0] = first, layers[0][1] - first @ self.frame.centre
+        if self.lift:
+            vector = self.lift.node(self.frame, vector)
+        else:
+            first = layers[0][0] @ self.frame.matrix
+            layers[0] = first, layers[0][1] - first @ self.frame.centre
         for weight, bias in layers[:-1]:
             vector = graph.apply("tanh", graph.affine(vector, weight, bias))
         return graph.affine(vector, scale * layers[-1][0], scale * layers[-1][1] + shift)
+
+
+def _shapes(frame: Frame, hidden: tuple[int, ...], lift: Lift | None) -> list[tuple[int, int]]:
+    """The inputs and outputs of each layer."""
+    count = len(frame.centre)
+    return list(pairwise((lift.width(count) if lift else count, *hidden, 1)))

@@ -1,5 +1,6 @@
 """A search for the states where a network is closest to failing its conditions."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,7 @@ from learners.setting import Setting, crossings
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 
-_BAND = 0.25  # Decrease is asked up to this value of q, so that S may move while it is trained.
+BAND = 0.25  # Decrease is asked up to this value of q, so that S may move while it is trained.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +28,12 @@ class Search:
 
     def boundary(self, count: int) -> Floats:
         """`count` states near q = 0, or none if q is nowhere small."""
-        states = self._anywhere(2 * count)
+        states = self.anywhere(2 * count)
         states = states[self.net(states) < 0.9]
         if not len(states):
             return states
         states = self.jitter(states[self.rng.integers(len(states), size=count)], 0.03)
-        return self._project(self._project(self._project(states)))
+        return self.project(self.project(self.project(states)))
 
     def worst(self, known: Conditions, count: int, keep: int) -> Conditions:
         """About `keep` states for each condition, of those known and about `count` new ones.
@@ -40,7 +41,7 @@ class Search:
         They are the worst of their neighbourhoods, worst first.
         """
         fresh = np.vstack(
-            [self.jitter(self.boundary(count // 2), 0.004), self._anywhere(count // 2)]
+            [self.jitter(self.boundary(count // 2), 0.004), self.anywhere(count // 2)]
         )
         found = known.take(self._concerned(known.moving), np.arange(len(known.excluded)))
         scores = found.shortfalls(self.net)
@@ -56,7 +57,7 @@ class Search:
             if size:
                 seeds = np.vstack([found.moving[: count // 6], found.excluded[: count // 12]])
                 fresh = self.jitter(np.repeat(seeds, 2, axis=0), size)
-                fresh[::2] = self._project(fresh[::2])
+                fresh[::2] = self.project(fresh[::2])
         return found
 
     def thorough(self, suspects: Floats, sizes: Sizes) -> Conditions:
@@ -72,18 +73,18 @@ class Search:
         within = self.setting.problem.states.clip(states)
         return Conditions.at(self.setting, within[self._concerned(within)], self._excluded(states))
 
-    def jitter(self, states: Floats, size: float) -> Floats:
+    def jitter(self, states: Floats, size: float | Floats) -> Floats:
         moves = self.net.frame.displacement(self.rng.normal(0, size, states.shape))
         return self.setting.reach.clip(states + moves)
 
-    def _anywhere(self, count: int) -> Floats:
+    def anywhere(self, count: int) -> Floats:
         wide = spread(self.setting.reach, count // 5, self.rng)
         return np.vstack([wide, spread(self.box, count - len(wide), self.rng)])
 
     def _concerned(self, states: Floats) -> Ints:
-        return np.flatnonzero((self.net(states) < _BAND) & ~self._deep_in_terminal(states))
+        return np.flatnonzero((self.net(states) < BAND) & ~self.deep_in_terminal(states))
 
-    def _deep_in_terminal(self, states: Floats) -> Bools:
+    def deep_in_terminal(self, states: Floats) -> Bools:
         deep = self.setting.is_terminal(states)
         if deep.any():
             for move in self.net.frame.displacement(0.01 * np.eye(states.shape[1])):
@@ -103,20 +104,25 @@ class Search:
         edge = crossings(inner[across], outer[across], lambda x: excess(x) <= 0, 12)
         return np.vstack([broken, edge])
 
-    def _project(self, states: Floats) -> Floats:
+    def project(self, states: Floats) -> Floats:
         """One damped Newton step towards q = 0."""
-        slope = self.net.slope(states)
-        length = self.net(states) / (np.sum(slope**2, axis=1) + 0.05 * STEEPNESS**2)
+        values, slope = self.net.value_and_slope(states)
+        length = values / (np.sum(slope**2, axis=1) + 0.05 * STEEPNESS**2)
         moves = self.net.frame.displacement(length[:, None] * slope)
         return self.setting.reach.clip(states - moves)
 
     def _spaced(self, points: Floats, scores: Floats, keep: int) -> Ints:
         """The worst row of each cell: of cells that tile the boundary, and of finer ones."""
-        order = np.argsort(-scores, kind="stable")
-        places, dimension = self.net.frame(points[order]), points.shape[1]
-        coarse = (8 * dimension / keep) ** (1 / max(dimension - 1, 1))
-        chosen = []
-        for size, share in ((coarse, 0.7), (coarse / 4, 0.3)):
-            cells = np.floor(places / size).astype(np.int64) @ (1009 ** np.arange(dimension))
-            chosen.append(np.sort(np.unique(cells, return_index=True)[1])[: int(share * keep)])
-        return order[np.union1d(*chosen)]
+        places, dimension = self.net.frame(points), points.shape[1]
+        side = (8 * dimension / keep) ** (1 / max(dimension - 1, 1))
+        return worst_of_cells(places, scores, {side: int(0.7 * keep), side / 4: int(0.3 * keep)})
+
+
+def worst_of_cells(places: Floats, scores: Floats, counts: Mapping[float, int]) -> Ints:
+    """Rows with the highest score of their cell, highest first: so many for each side of a cell."""
+    order, chosen = np.argsort(-scores, kind="stable"), []
+    places = places[order]
+    for side, count in counts.items():
+        cells = np.floor(places / side).astype(np.int64) @ (1009 ** np.arange(places.shape[1]))
+        chosen.append(np.sort(np.unique(cells, return_index=True)[1])[:count])
+    return order[np.unique(np.concatenate(chosen))]

@@ -11,7 +11,7 @@ from learners.experience import Experience, spread
 from learners.frame import Frame, reciprocal
 from learners.step_model import StepModel, fit_step_model
 from learners.training import NoSafeSetError
-from systems.arrays import Bools, Floats
+from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 from systems.evaluation import Function
 from systems.problem import Problem
@@ -38,14 +38,17 @@ class Setting:
     def _constraints(self) -> Function:
         return Function(self.problem.safe, self.problem.states.names)
 
-    def excess(self, states: Floats) -> Floats:
-        """h, with the walls as constraints, each scaled to about a distance in the region."""
+    def excess(self, states: Floats, units: Floats | float = 1.0) -> Floats:
+        """h: the largest of `excesses`, each in its own unit."""
+        largest: Floats = (self.excesses(states) / units).max(axis=0)
+        return np.nan_to_num(largest, nan=1.0, posinf=1.0, neginf=-1.0)
+
+    def excesses(self, states: Floats) -> Floats:
+        """A row for each constraint and each state's walls, about a distance in the region."""
         scale = reciprocal(self.region.width / 2)
         beyond = np.maximum(self.walls.low - states, states - self.walls.high)
         scaled = (self._constraints(states) * reciprocal(self.slopes))[:, self.slopes > 0]
-        columns = [*scaled.T, *(beyond * (scale + 1e-300)).T]
-        largest: Floats = np.maximum.reduce(columns)
-        return np.nan_to_num(largest, nan=1.0, posinf=1.0, neginf=-1.0)
+        return np.array([*scaled.T, *(beyond * (scale + 1e-300)).T])
 
     def is_terminal(self, states: Floats) -> Bools:
         if self.problem.terminal is None:
@@ -56,6 +59,10 @@ class Setting:
         """g(x, u) + w, as [states, actions, corners, coordinates]."""
         each = np.stack([self.model(states, action) for action in self.actions], axis=1)
         return each[:, :, None, :] + self.corners
+
+    def successors_under(self, states: Floats, actions: Ints) -> Floats:
+        """The same under one listed input for each state, as [states, corners, coordinates]."""
+        return self.model(states, self.actions[actions])[:, None] + self.corners
 
     @cached_property
     def reach(self) -> Box:
@@ -84,7 +91,8 @@ def derive_setting(experience: Experience, rng: np.random.Generator) -> Setting:
     constraints = Function(problem.safe, problem.states.names)
     region = _region(problem, constraints, rng)
     data = experience.draw(spread(region, 20_000, rng), rng, region.contains)
-    model = fit_step_model(data, region * problem.inputs, _MODEL_STEPS, rng)
+    box, domain = region * problem.inputs, problem.states * problem.inputs
+    model = fit_step_model(data, box, domain, _MODEL_STEPS, rng)
     setting = Setting(
         problem=problem,
         region=region,

@@ -6,21 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from learners.advice import advice_on_walls, why_no_safe_set, why_not_provable
+from learners.advice import why_no_safe_set, why_not_provable
 from learners.checkpoint import Record
-from learners.conditions import BETA
-from learners.experience import join
-from learners.export import Builder, with_learned, with_slack
 from learners.mlp import Mlp
-from learners.model_error import model_error, with_closer_model
+from learners.model_error import model_error
+from learners.modelled import ModelledTrainer
 from learners.outline import Estimate, Labels, label
-from learners.search import Search
-from learners.setting import Setting, derive_setting, with_actions_for, with_walls_for
+from learners.setting import Setting, with_actions_for
 from learners.shaping import Shaping, fit
-from learners.training import Candidate, NoSafeSetError, Trainer, Training
+from learners.training import Candidate, NoSafeSetError, Training
 from systems.arrays import Bools, Floats
 from systems.box import Box
-from systems.transitions import Transitions
 
 Estimator = Callable[[Training, Setting, np.random.Generator], Estimate]
 
@@ -28,18 +24,13 @@ _THINNING = 2.0
 _WORTHWHILE = 0.015  # Enlarging stops when a round gains less than this share.
 
 
-class ShapedTrainer(Trainer):
-    """Learns q and g, and offers the Q of `learners.conditions`.
-
-    The margin of the conditions is `room`, for the proof, plus the error of g as q sees it.
-    """
+class ShapedTrainer(ModelledTrainer):
+    """The margin of the conditions is `room`, for the proof, plus the error of g as q sees it."""
 
     def __init__(self, training: Training, estimator: Estimator) -> None:
-        self.training, self.estimator = training, estimator
-        self.history = "first"  # Names the stages in the checkpoint.
-        self.setting = derive_setting(training.experience, training.rng("setting"))
+        super().__init__(training)
+        self.estimator = estimator
         self.suspects = np.empty((0, len(training.problem.states)))
-        self.known: Transitions | None = None  # Transitions at which a candidate failed.
         self.volumes: list[float] = []  # Of the candidates that were proved.
         self.outline, self.box = training.stage("outline", self._outline, self._read_outline)
         self.net = self.outline
@@ -64,12 +55,8 @@ class ShapedTrainer(Trainer):
         return candidate
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
-        self.history += " repair"
+        self._note_failures(states, inputs)
         self.suspects = np.vstack([self.suspects, states])
-        if self.training.experience.log is None:
-            found = self.training.experience.at(states, inputs)
-            self.known = found if self.known is None else join(self.known, found)
-            self.setting = with_walls_for(self.setting, found)
         if self.settled and self.history.endswith("repair repair"):
             self.room *= 1.5
         return self._round("Repairing", start=0.9, share=0.25)
@@ -115,18 +102,6 @@ class ShapedTrainer(Trainer):
             return replace(candidate, doubt=why_not_provable(error, decrease, self.room))
         return candidate
 
-    def _candidate(self, epsilon: float) -> Candidate:
-        """Adding the level to q and Q gives them the paper's form, with S = {q ≤ 2ε/(1−β)}."""
-        level = 2 * epsilon / (1 - BETA)
-        state = partial(self.net.node, shift=level)
-        functions: dict[str, Builder] = {
-            "state": state,
-            "state_action": with_slack(self.setting, state, level),
-        }
-        actions = self.setting.actions.tolist()
-        problem = with_learned(self.training.problem, functions, beta=BETA, actions=actions)
-        return Candidate(problem, epsilon, advice_on_walls(self.setting, self._edge()))
-
     def _outline(self, rng: np.random.Generator) -> Record:
         training, sizes = self.training, self.training.sizes
         labels = label(self.estimator(training, self.setting, rng), self.setting, sizes.labels, rng)
@@ -140,25 +115,6 @@ class ShapedTrainer(Trainer):
         states = self.training.problem.states
         low, high = record["box"].reshape(2, len(states))
         return Mlp.of_record(record, len(states)), Box(states.names, low, high)
-
-    def _mend_model(self, name: str) -> float:
-        """Fit g more closely while its error takes much of the margin, and return that error."""
-        training = self.training
-        for attempt in range(3):
-            search = self._search(training.rng(f"{name} error {attempt}"))
-            error = model_error(search, training.experience, self.known)
-            if attempt == 2 or error < 0.15 * self.room or not self.setting.model.nets:
-                break
-            if attempt == 1 and error > self.room:
-                self.setting = replace(self.setting, model=self.setting.model.widened(search.rng))
-            training.progress("Fitting the one-step model", attempt / 2)
-            model = training.stage(f"{name} g {attempt}", self._refit, self.setting.model.restored)
-            self.setting = replace(self.setting, model=model)
-        return error
-
-    def _refit(self, rng: np.random.Generator) -> Record:
-        steps, experience = self.training.recipe.steps(80), self.training.experience
-        return with_closer_model(self._search(rng), experience, steps, self.known).model.record()
 
     def _shape(
         self,
@@ -185,24 +141,8 @@ class ShapedTrainer(Trainer):
             raise NoSafeSetError(why_no_safe_set(self.setting, "this learner"))
         return labels
 
-    def _search(self, rng: np.random.Generator) -> Search:
-        return Search(self.setting, self.box, self.net, rng)
-
-    def _edge(self) -> Floats:
-        """States on the boundary of S, or anywhere if it has none."""
-        rng = self.training.rng("edge")
-        states = self.training.problem.states.clip(self._search(rng).boundary(2000))
-        states = states[np.abs(self.net(states)) < 0.3]
-        return states if len(states) >= 20 else self.box.sample(500, rng)
-
     def _stride(self) -> float:
         """How far one step typically can move q, on the boundary of S."""
         states = self._edge()
         moves = self.net(self.setting.successors(states)) - self.net(states)[:, None, None]
         return float(np.clip(np.quantile(np.abs(moves).max(axis=(1, 2)), 0.5), 1e-3, 1.0))
-
-    def _volume(self, net: Mlp) -> float:
-        """Of {net ≤ 0}, in the units of the states that can vary."""
-        states = self.box.sample(100_000, self.training.rng("volume"))
-        inside = (net(states) <= 0) & (self.setting.excess(states) <= 0)
-        return float(inside.mean() * np.prod(self.box.width[self.box.width > 0]))

@@ -6,6 +6,7 @@ import numpy as np
 
 from learners.checkpoint import Record
 from learners.experience import pairs
+from learners.formulas import Term, find_terms, solve, term_node, term_values
 from learners.frame import Frame, reciprocal
 from learners.least_squares import Descent
 from learners.mlp import Mlp
@@ -22,26 +23,36 @@ _NEGLIGIBLE = 1e-6  # A residual this small, relative to the step, needs no netw
 
 @dataclass(frozen=True, eq=False)
 class StepModel:
-    """x + linear·[frame(x, u), 1], plus scales[i]·nets[i](x, u) for each state i that needs it.
+    """x + linear·[frame(x, u), 1, terms], plus scales[i]·nets[i](x, u) where state i needs it.
 
     The result is clipped to `stops`, where the plant was seen to saturate.
     """
 
     frame: Frame
-    linear: Floats  # [states + inputs + 1, states]
+    linear: Floats  # [states + inputs + 1 + terms, states]
+    terms: tuple[Term, ...]
     scales: Floats
     nets: dict[int, Mlp]
     stops: Box  # Is infinite on each side where a state does not saturate.
 
     def __call__(self, states: Floats, inputs: Floats) -> Floats:
         points = np.hstack([states, np.broadcast_to(inputs, (len(states), inputs.shape[-1]))])
-        result = self._affine(points)
+        result = self._formula(points)
         for index, net in self.nets.items():
             result[:, index] += self.scales[index] * net(points)
         return self.stops.clip(result)
 
-    def _affine(self, points: Floats) -> Floats:
-        change = self.frame(points) @ self.linear[:-1] + self.linear[-1]
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The states whose sine or cosine was found to act on the plant."""
+        waves = {column for term in self.terms for op, column in term if op in ("sin", "cos")}
+        return tuple(sorted(waves & set(range(len(self.scales)))))
+
+    def _formula(self, points: Floats) -> Floats:
+        width = points.shape[1]
+        change = self.frame(points) @ self.linear[:width] + self.linear[width]
+        if self.terms:
+            change += term_values(self.terms, points) @ self.linear[width + 1 :]
         return np.asarray(points[:, : len(self.scales)] + change)
 
     def node(self, vector: Node) -> Node:
@@ -56,15 +67,18 @@ class StepModel:
         return graph.concat(parts)
 
     def _free_node(self, vector: Node) -> Node:
-        count = len(self.scales)
-        change = self.linear[:-1].T @ self.frame.matrix
-        weight = np.eye(count, vector.width) + change
-        bias = self.linear[-1] - change @ self.frame.centre
-        if not self.nets:
-            return graph.affine(vector, weight, bias)
-        parts = [vector, *(net.node(vector) for net in self.nets.values())]
-        corrections = np.diag(self.scales)[:, list(self.nets)]
-        return graph.affine(graph.concat(parts), np.hstack([weight, corrections]), bias)
+        width = vector.width
+        change = self.linear[:width].T @ self.frame.matrix
+        bias = self.linear[width] - change @ self.frame.centre
+        # Built from the variables themselves, a term's factors are the very nodes of the equations.
+        terms = [term_node(term, vector.args) for term in self.terms]
+        parts = [vector, *terms, *(net.node(vector) for net in self.nets.values())]
+        weights = [
+            np.eye(len(self.scales), width) + change,
+            self.linear[width + 1 :].T,
+            np.diag(self.scales)[:, list(self.nets)],
+        ]
+        return graph.affine(graph.concat(parts), np.hstack(weights), bias)
 
     def record(self) -> Record:
         """The networks. The rest is quick to fit again."""
@@ -88,7 +102,7 @@ class StepModel:
     ) -> "StepModel":
         """Lower the largest of the errors, each times its `importance` [rows, states]."""
         points, nets = pairs(data), {}
-        residuals = (data.next_states - self._affine(points)) * reciprocal(self.scales)
+        residuals = (data.next_states - self._formula(points)) * reciprocal(self.scales)
         for index, net in self.nets.items():
             rows = _unstopped(data, self.stops)[:, index]
             targets, weight = residuals[rows, index], importance[rows, index]
@@ -98,22 +112,33 @@ class StepModel:
         return replace(self, nets=nets)
 
 
-def fit_step_model(data: Transitions, box: Box, steps: int, rng: np.random.Generator) -> StepModel:
-    """Least squares for the linear part, and a network for whatever that leaves."""
-    frame, moves = Frame.of_box(box), data.next_states - data.states
-    features = np.column_stack([frame(pairs(data)), np.ones(len(data))])
+def fit_step_model(
+    data: Transitions, box: Box, domain: Box, steps: int, rng: np.random.Generator
+) -> StepModel:
+    """For each state an exact formula, or else a linear part and a network for what that leaves.
+
+    The data lie about `box`, and the model is finite on `domain`. Both have states and inputs.
+    """
+    frame, points, moves = Frame.of_box(box), pairs(data), data.next_states - data.states
+    affine = np.column_stack([frame(points), np.ones(len(data))])
     stops = _stops(data, box.names[: moves.shape[1]])
-    free = _unstopped(data, stops)
-    fits = [
-        np.linalg.lstsq(features[rows], move[rows], rcond=1e-9)[0]
-        for move, rows in zip(moves.T, free.T, strict=True)
+    free, noise = _unstopped(data, stops), 1e-14 * np.abs(data.next_states).max(axis=0)
+    found = [
+        find_terms(domain, points[rows], affine[rows], move[rows], error) or []
+        for move, rows, error in zip(moves.T, free.T, noise, strict=True)
     ]
-    linear = np.column_stack(fits)
-    linear[np.abs(linear) < 1e-11 * np.abs(linear).max(axis=0)] = 0
+    terms = tuple(dict.fromkeys(term for each in found for term in each))
+    features = np.hstack([affine, term_values(terms, points)])
+    linear = np.zeros((features.shape[1], len(found)))
+    for index, rows in enumerate(free.T):
+        used = np.array([True] * affine.shape[1] + [term in found[index] for term in terms])
+        linear[used, index] = solve(features[rows][:, used], moves[rows, index])
+    effects = np.abs(linear) * np.abs(features).max(axis=0)[:, None]
+    linear[effects < 1e-11 * effects.max(axis=0)] = 0
     scales = np.abs((moves - features @ linear) * free).max(axis=0)
     curved = np.flatnonzero(scales > _NEGLIGIBLE * np.abs(moves).max(axis=0))
     nets = {int(index): Mlp.random(frame, _HIDDEN, rng) for index in curved}
-    model = StepModel(frame, linear, scales, nets, stops)
+    model = StepModel(frame, linear, terms, scales, nets, stops)
     return model.refined(data, np.ones(moves.shape), steps, rng)
 
 

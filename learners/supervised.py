@@ -28,7 +28,8 @@ class SupervisedTrainer(Trainer):
         self.cbf = Function([problem.cbf], problem.states.names)
         # Theorem 1 bounds the error on the whole domain.
         self.data = training.experience.draw(spread(problem.states, _ROWS, rng), rng)
-        self.model = fit_step_model(self.data, problem.states * problem.inputs, 20, rng)
+        domain = problem.states * problem.inputs
+        self.model = fit_step_model(self.data, domain, domain, 20, rng)
         self.rounds = 0
 
     def first(self) -> Candidate:

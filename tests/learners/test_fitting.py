@@ -72,7 +72,7 @@ def test_descent_fits_a_smooth_function(net, rng):
 def test_the_one_step_model_predicts_new_transitions(step, networks, error, rng):
     seen, new = BOX.sample(3000, rng), BOX.sample(500, rng)
     x, u = np.hsplit(seen, 2)
-    model = fit_step_model(Transitions(x, u, step(x, u)), BOX, 30, rng)
+    model = fit_step_model(Transitions(x, u, step(x, u)), BOX, BOX, 30, rng)
     assert len(model.nets) == networks
     predicted = model(*np.hsplit(new, 2))
     assert np.abs(predicted - step(*np.hsplit(new, 2))).max() < error
