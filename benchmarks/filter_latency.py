@@ -20,10 +20,7 @@ from systems.arrays import Floats
 from systems.evaluation import Function
 from systems.graph import walk
 
-PLANTS = {
-    "double-integrator": "double-integrator",
-    "vehicle": Path(__file__).with_name("filter_vehicle.toml"),
-}
+PLANTS = ("double-integrator", "vehicle")
 GRID = {1: 4001, 2: 201}  # Points along each side of the input box.
 PASSES = 3  # A step's time is the least of these, which leaves out the scheduler's pauses.
 Solver = Callable[[Floats, Floats], Floats]
@@ -180,12 +177,12 @@ def compare(title: str, certificate: certify.Certificate, count: int, folder: Pa
 
 
 def cases(folder: Path, quick: bool) -> Iterator[tuple[str, certify.Certificate]]:
-    for name, source in PLANTS.items():
+    for name in PLANTS:
         path = folder / f"{name}{'-quick' * quick}.sacbf"
         if not path.exists():
             from benchmarks.filter_networks import look_alike
 
-            look_alike(certify.load_problem(source), 200 if quick else 4000).save(path)
+            look_alike(certify.load_problem(name), 200 if quick else 4000).save(path)
         yield f"{name}, tanh [128, 128, 32], not proved", certify.Certificate.load(path)
     for name in ("double-integrator", "rover"):
         yield f"examples/{name}, proved", proved_example(name)

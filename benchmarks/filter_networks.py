@@ -25,7 +25,7 @@ BATCH = 256
 
 
 def look_alike(problem: certify.Problem, updates: int) -> certify.Certificate:
-    """A certificate marked `statistical`, with no evidence in it: fit only to time the filter."""
+    """A barrier that is fit only to time the filter."""
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
     torch.set_num_threads(1)
@@ -51,12 +51,18 @@ def look_alike(problem: certify.Problem, updates: int) -> certify.Certificate:
         state_action=f"Q_net({', '.join(pairs.names)})",
         actions=actions.tolist(),
     )
+    lowest = states[networks["q_net"](states).argmin()]
+    return unproved(with_barrier(problem, table, networks), tuple(lowest))
+
+
+def unproved(problem: certify.Problem, state: tuple[float, ...]) -> certify.Certificate:
+    """A certificate marked `statistical`, with no evidence in it, so that a filter can run."""
     return certify.Certificate(
-        problem=with_barrier(problem, table, networks),
+        problem=problem,
         status="statistical",
         terms=Terms("direct", level=0.0, kappa=0.0),
         allowance=Allowance(),
-        safe_state=tuple(states[networks["q_net"](states).argmin()]),
+        safe_state=state,
     )
 
 

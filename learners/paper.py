@@ -4,6 +4,7 @@ Q is one network of (x, u). Nothing is shaped or repaired, so a proof seldom suc
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,13 +21,14 @@ from learners.mlp import Mlp
 from learners.rollouts import expert_estimate, expert_policy
 from learners.setting import derive_setting
 from learners.training import Candidate, NoSafeSetError, Trainer, Training
+from systems.arrays import Bools, Floats
 from systems.evaluation import Function
 from systems.transitions import Transitions
 
-_STATE_LAYERS, _STATE_ACTION_LAYERS = (64, 64, 32), (128, 128, 32)
-_BETA = 0.1
+STATE_LAYERS, STATE_ACTION_LAYERS = (64, 64, 32), (128, 128, 32)
+BETA = 0.1
 _PENALTIES = (1.0, 10.0, 10.0)
-_ROWS, _EPOCHS, _BATCH = 200_000, 10, 256
+_ROWS, EPOCHS, BATCH = 200_000, 10, 256
 
 
 class PaperTrainer(Trainer):
@@ -35,14 +37,14 @@ class PaperTrainer(Trainer):
         self.setting = derive_setting(training.experience, training.rng("setting"))
         self.constraint = Function([self.problem.constraint], self.problem.states.names)
         self.rows = training.recipe.steps(_ROWS)
-        self.steps = _EPOCHS * self.rows // _BATCH
+        self.steps = EPOCHS * self.rows // BATCH
 
     def first(self) -> Candidate:
         problem, learner = self.problem, self.training.recipe.learner
         table: dict[str, object] = {"actions": self.setting.actions.tolist()}
         compute = self._reinforce
         if learner == "expert":
-            table, compute = {"beta": _BETA, "expert": clipped_expert(problem)}, self._imitate
+            table, compute = {"beta": BETA, "expert": clipped_expert(problem)}, self._imitate
         elif learner == "supervised":
             known = KnownCbf.of(self.training, self.setting.model, 0.0)
             table, compute = known.table(), partial(self._regress, known)
@@ -60,7 +62,7 @@ class PaperTrainer(Trainer):
         """Uniform transitions, and an untrained Q."""
         states, inputs = self.problem.states, self.problem.inputs
         data = self.training.experience.draw(states.sample(self.rows, rng), rng)
-        return data, Mlp.random(Frame.of_box(states * inputs), _STATE_ACTION_LAYERS, rng)
+        return data, Mlp.random(Frame.of_box(states * inputs), STATE_ACTION_LAYERS, rng)
 
     def _reinforce(self, rng: np.random.Generator) -> Record:
         data, start = self._draw(rng)
@@ -84,42 +86,69 @@ class PaperTrainer(Trainer):
         points = net.inputs(pairs(data))
 
         def loss(step: int) -> torch.Tensor:
-            rows = rng.integers(len(data), size=_BATCH)
+            rows = rng.integers(len(data), size=BATCH)
             return ((net(points[rows]) - targets[rows]) ** 2).mean()
 
-        self._descend(net.parameters, loss)
+        descend(net.parameters, loss, self.steps, plain=True, tick=self._tick)
         return _finite(net.frozen()).record("state_action ")
 
     def _imitate(self, rng: np.random.Generator) -> Record:
-        """The mean of q, with penalties for q < 0 outside S₀, and for (20a) and (20b) on S₀."""
         setting, problem = self.setting, self.problem
-        data, start = self._draw(rng)
+        data, action = self._draw(rng)
         step = self.training.experience.query or setting.model
-        inside = tensor(expert_estimate(setting, step, rng).holds(data.states).astype(np.float64))
-        state = Trainable(Mlp.random(Frame.of_box(problem.states), _STATE_LAYERS, rng))
-        action = Trainable(start)
+        inside = expert_estimate(setting, step, rng).holds(data.states)
+        state = Mlp.random(Frame.of_box(problem.states), STATE_LAYERS, rng)
         chosen = problem.inputs.clip(expert_policy(setting)(data.states))
-        now, later = state.inputs(data.states), state.inputs(data.next_states)
-        tried, guided = action.inputs(pairs(data)), action.inputs(np.hstack([data.states, chosen]))
+        lessons = Lessons(data, chosen, inside, floor=np.where(inside, -np.inf, 0.0))
+        return imitate(lessons, state, action, rng, self.steps, tick=self._tick)
 
-        def loss(step: int) -> torch.Tensor:
-            rows = rng.integers(len(data), size=_BATCH)
-            value = state(now[rows])
-            violations = (
-                (1 - inside[rows]) * torch.relu(-value),
-                inside[rows] * torch.relu(action(guided[rows]) - _BETA * value),
-                inside[rows] * torch.relu(state(later[rows]) - action(tried[rows])),
-            )
-            penalties = [w * part**2 for w, part in zip(_PENALTIES, violations, strict=True)]
-            return (value + sum(penalties)).mean()
+    def _tick(self, share: float) -> None:
+        self.training.progress("Training on the paper's loss", share)
 
-        self._descend(state.parameters + action.parameters, loss)
-        state_record = _finite(state.frozen()).record("state ")
-        return {**state_record, **_finite(action.frozen()).record("state_action ")}
 
-    def _descend(self, parameters: list[torch.Tensor], loss: Callable[[int], torch.Tensor]) -> None:
-        tick = partial(self.training.progress, "Training on the paper's loss")
-        descend(parameters, loss, self.steps, plain=True, tick=tick)
+@dataclass(frozen=True, eq=False)
+class Lessons:
+    """What the expert-guided loss knows of each transition."""
+
+    data: Transitions
+    chosen: Floats  # The expert's input at the state.
+    inside: Bools  # Whether the state is in S₀.
+    floor: Floats  # What q should be at least. The paper asks for 0 outside S₀.
+
+
+def imitate(
+    lessons: Lessons,
+    state_net: Mlp,
+    action_net: Mlp,
+    rng: np.random.Generator,
+    steps: int,
+    *,
+    beta: float = BETA,
+    pull: float = 1.0,
+    tick: Callable[[float], None],
+) -> Record:
+    """Train q and Q on `pull` times the mean of q, with penalties for a q below its floor, and
+    for (20a) and (20b) on S₀."""
+    data, state, action = lessons.data, Trainable(state_net), Trainable(action_net)
+    inside, floor = tensor(lessons.inside.astype(np.float64)), tensor(lessons.floor)
+    now, later = state.inputs(data.states), state.inputs(data.next_states)
+    tried = action.inputs(pairs(data))
+    guided = action.inputs(np.hstack([data.states, lessons.chosen]))
+
+    def loss(step: int) -> torch.Tensor:
+        rows = rng.integers(len(data), size=BATCH)
+        value = state(now[rows])
+        violations = (
+            torch.relu(floor[rows] - value),
+            inside[rows] * torch.relu(action(guided[rows]) - beta * value),
+            inside[rows] * torch.relu(state(later[rows]) - action(tried[rows])),
+        )
+        penalties = [w * part**2 for w, part in zip(_PENALTIES, violations, strict=True)]
+        return (pull * value + sum(penalties)).mean()
+
+    descend(state.parameters + action.parameters, loss, steps, plain=True, tick=tick)
+    state_record = _finite(state.frozen()).record("state ")
+    return {**state_record, **_finite(action.frozen()).record("state_action ")}
 
 
 def _finite(net: Mlp) -> Mlp:

@@ -1,0 +1,107 @@
+"""What the recipe's networks are worth: ε on samples, ε by falsifier and bounds, and a verdict."""
+
+import math
+
+import numpy as np
+
+import certify
+import proofs
+from benchmarks.paper import recipe, vehicle
+from benchmarks.paper.store import Record
+from certify import successor
+from certify.conditions import conditions, ideal
+from certify.terms import theorem_terms
+from learners.paper import Lessons
+from proofs.falsifier import falsify
+from proofs.obligation import Obligation
+from proofs.search import Search
+from proofs.workers import threads
+from systems.arrays import Floats
+
+DELTA = 0.01
+_ATTEMPTS = (1.1, 1.5, 2, 4)  # Multiples of the lower bound on ε at which a proof is tried.
+
+
+def _residuals(record: Record, beta: float, states: Floats, inputs: Floats) -> Floats:
+    """The least ε at which (20a) and (20b) both hold, for each row."""
+    state, action = recipe.networks(record)
+    descent = action(np.hstack([states, recipe.EXPERT(states)])) - beta * state(states)
+    under = state(vehicle.step(states, inputs)) - action(np.hstack([states, inputs]))
+    return np.maximum(descent, under)
+
+
+def on_samples(record: Record, beta: float, training: Lessons, fresh: Lessons) -> Record:
+    """ε as the paper finds it, and how often it fails on two kinds of independent sample."""
+    data, rng = training.data.take(training.inside), np.random.default_rng(2)
+    epsilon = max(float(_residuals(record, beta, data.states, data.inputs).max()), 0.0)
+    level = theorem_terms("theorem2", beta, epsilon).level
+
+    def held_out(states: Floats) -> Floats:
+        """The samples, the violations among them, and Hoeffding's bound."""
+        inputs = vehicle.INPUTS.sample(len(states), rng)
+        failed = int((_residuals(record, beta, states, inputs) > epsilon).sum())
+        bound = proofs.hoeffding(failed, len(states), DELTA) if len(states) else 1.0
+        return np.array([len(states), failed, bound])
+
+    # The states of one rollout are not independent, so each rollout gives only one.
+    shuffled = fresh.data.take(rng.permutation(np.flatnonzero(fresh.inside)))
+    assert shuffled.episodes is not None
+    one_each = shuffled.states[np.unique(shuffled.episodes, return_index=True)[1]]
+    uniform = vehicle.STATES.sample(200_000, rng)
+    values, allowed = recipe.networks(record)[0](uniform), vehicle.excess(uniform).max(axis=1) <= 0
+    inside = values <= level
+    found = {
+        "samples": len(training.data),
+        "epsilon": epsilon,
+        "level": level,
+        "on rollouts": held_out(one_each),
+        "on the set": held_out(uniform[inside & ~vehicle.at_target(uniform)]),
+        "share": inside[allowed].mean(),
+        "share at zero": (values[allowed] <= 0).mean(),
+        "unsafe share": (inside & ~allowed).sum() / max(inside.sum(), 1),
+        "least unsafe q": values[~allowed].min(),
+    }
+    return {name: np.array(value) for name, value in found.items()}
+
+
+def verdict(problem: certify.Problem, epsilon: float | None, boxes: int) -> Record:
+    """The certifier's answer at one ε or, with None, after its search over every ε."""
+    result = certify.certify(problem, epsilon=epsilon, max_boxes=boxes, time_limit=600, workers=1)
+    return {
+        "status": np.array(result.status),
+        "message": np.array(result.message),
+        "failed": np.array(result.failed or ""),
+        "refuted": np.array([each.name for each in result.findings if each.status == "refuted"]),
+    }
+
+
+def bracket(problem: certify.Problem, beta: float, boxes: int) -> Record:
+    """Bounds on the least ε at which (20a) and (20b) hold on all of S(ε), be S safe or not.
+
+    The lower one iterates ε ← the worst confirmed violation on S(ε). The upper one is proved,
+    and is infinite if no proof ends within `boxes`.
+    """
+    wanted = conditions(problem, "theorem2", successor.from_equations(problem))
+
+    def obligations(epsilon: float) -> list[Obligation]:
+        limits = ideal(theorem_terms("theorem2", beta, epsilon))
+        return [wanted[name].at(limits) for name in ("feasible", "invariant")]
+
+    def shortfall(obligation: Obligation) -> float:
+        points = falsify(obligation, rng, samples=2**15).violations(obligation)
+        return float(obligation.evaluate(points)[1].max()) if len(points) else 0.0
+
+    def proved(obligation: Obligation) -> bool:
+        search = Search(obligation)
+        while not (search.finished or len(search.violations)) and search.boxes < boxes:
+            search.advance(pool, boxes - search.boxes)
+        return search.proved
+
+    rng, lower, gain = np.random.default_rng(0), 0.0, math.inf
+    while gain > 0.002 * lower:
+        gain = max(map(shortfall, obligations(lower)))
+        lower += gain
+    with threads(1) as pool:
+        tries = (factor * lower for factor in _ATTEMPTS)
+        upper = next((each for each in tries if all(map(proved, obligations(each)))), math.inf)
+    return {"lower": np.array(lower), "upper": np.array(upper)}

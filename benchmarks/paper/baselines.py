@@ -1,0 +1,147 @@
+"""The paper's two learned filters: the 3DSF and the indirect one. Neither is proved.
+
+Both learn h + 0.2 from uniform transitions, and both run on sacbf's own search for the nearest
+admitted input, so that they differ from the proved filter in their networks alone.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+
+import certify
+from benchmarks.filter_networks import unproved
+from benchmarks.paper import vehicle
+from benchmarks.paper.store import Record
+from benchmarks.paper.vehicle import INPUTS, STATES
+from learners.export import Builder, with_learned
+from learners.frame import Frame
+from learners.gradient import Trainable, descend, tensor
+from learners.mlp import Mlp
+from learners.paper import STATE_ACTION_LAYERS
+from systems import graph
+from systems.arrays import Floats
+from systems.graph import Node
+from systems.networks.activations import elu
+from systems.networks.network import Network, input_vector
+
+_ACTIONS = np.array(list(itertools.product((-5, -2, 0, 2), (-np.pi / 4, 0, np.pi / 4))))
+_PAIRS = Frame.of_box(STATES * INPUTS)
+_EPOCHS, _BATCH = 10, 256
+_RHO = 0.002
+_MODEL_LAYERS, _MODEL_BATCH = (128, 128, 128), 512
+_HORIZON = 20
+_MOVES = np.array([0.05, 0.05, 0.2, 0.3])  # The size of one step, in each state.
+
+
+# One filter that knows the learned safe set, and one that admits Q ≤ 0 at any state, as the
+# paper's does.
+Filters = tuple[certify.SafetyFilter, certify.SafetyFilter]
+
+
+def _filters(**functions: Builder) -> Filters:
+    def build(learned: dict[str, Builder], **table: object) -> certify.SafetyFilter:
+        problem = with_learned(vehicle.PROBLEM, learned, actions=_ACTIONS.tolist(), **table)
+        return certify.SafetyFilter(unproved(problem, (0, 0, 0.5, 0)), allow_statistical=True)
+
+    return build(functions), build({"state_action": functions["state_action"]}, state=-1.0)
+
+
+def _with_actions(states: Floats) -> Floats:
+    """Each state beside each listed input, as rows."""
+    return np.hstack([states.repeat(len(_ACTIONS), axis=0), np.tile(_ACTIONS, (len(states), 1))])
+
+
+def _transitions(count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Uniform rows of (x, u), and x⁺."""
+    points = (STATES * INPUTS).sample(count, rng)
+    return points, vehicle.step(points[:, :4], points[:, 4:])
+
+
+def train_direct(samples: int) -> Record:
+    """Temporal difference: (max{h(x), min Q(x⁺, ·)} − Q(x, u))² + ρ·Q(x, u)."""
+    rng = np.random.default_rng(0)
+    points, following = _transitions(samples, rng)
+    floor = tensor(np.maximum(vehicle.tightened(points[:, :4]), vehicle.tightened(following)))
+    net = Trainable(Mlp.random(_PAIRS, STATE_ACTION_LAYERS, rng))
+
+    def loss(step: int) -> torch.Tensor:
+        rows = rng.integers(samples, size=_BATCH)
+        future = net.frozen()(_with_actions(STATES.clip(following[rows])))
+        target = torch.maximum(floor[rows], tensor(future.reshape(_BATCH, -1).min(axis=1)))
+        value = net(net.inputs(points[rows]))
+        return ((target - value) ** 2 + _RHO * value).mean()
+
+    descend(net.parameters, loss, _EPOCHS * samples // _BATCH, plain=False, tick=lambda _: None)
+    return net.frozen().record()
+
+
+def direct_filter(record: Record) -> Filters:
+    return _filters(state_action=Mlp.of_record(record, 6).node)
+
+
+def train_model(samples: int) -> Record:
+    """An ELU network for x⁺ − x, with its mean squared error on fresh transitions."""
+    rng = np.random.default_rng(0)
+    torch.manual_seed(0)
+    points, following = _transitions(samples, rng)
+    features, moves = tensor(2 * _PAIRS(points)), tensor((following - points[:, :4]) / _MOVES)
+    layers = [torch.nn.Linear(*ends) for ends in itertools.pairwise((6, *_MODEL_LAYERS, 4))]
+    net = torch.nn.Sequential(*[part for layer in layers for part in (layer, torch.nn.ELU())][:-1])
+    optimiser = torch.optim.Adam(net.parameters(), fused=True)
+    updates = _EPOCHS * samples // _MODEL_BATCH
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 5e-3, total_steps=updates)
+    for rows in rng.integers(samples, size=(updates, _MODEL_BATCH)):
+        optimiser.zero_grad()
+        ((net(features[rows]) - moves[rows]) ** 2).mean().backward()
+        optimiser.step()
+        schedule.step()
+    record = {name: part.double().numpy() for name, part in net.state_dict().items()}
+    points, following = _transitions(10_000, rng)
+    return record | {"error": np.mean((_model(record)(points) - following) ** 2)}
+
+
+def _model(record: Record) -> Network:
+    """g(x, u) ≈ x⁺."""
+    layers = [(record[f"{i}.weight"], record[f"{i}.bias"]) for i in range(0, 8, 2)]
+    first = 2 * layers[0][0] @ _PAIRS.matrix
+    node = graph.affine(vector := input_vector(6), first, layers[0][1] - first @ _PAIRS.centre)
+    for weight, bias in layers[1:]:
+        node = graph.affine(elu(node), weight, bias)
+    state = graph.affine(vector, np.eye(4, 6), np.zeros(4))
+    return Network(6, state + graph.affine(node, np.diag(_MOVES), np.zeros(4)))
+
+
+def train_cbf(model: Record, samples: int) -> Record:
+    """The horizon-20 reachability value under the model, by 20 fitted backups of
+
+    B(x) ← max{h(x), min over u of B(g(x, u))}.
+    """
+    rng = np.random.default_rng(0)
+    states = STATES.sample(samples // 10, rng)
+    following = STATES.clip(_model(model)(_with_actions(states))).reshape(len(states), -1, 4)
+    now, later = vehicle.tightened(states), vehicle.tightened(following)
+    net = Trainable(Mlp.random(Frame.of_box(STATES), STATE_ACTION_LAYERS, rng))
+    points, updates = net.inputs(states), max(samples // 1000, 20)
+    targets = tensor(np.maximum(now, later.min(axis=1)))
+
+    def loss(step: int) -> torch.Tensor:
+        nonlocal targets
+        if step and step % updates == 0:
+            future = np.maximum(later, net.frozen()(following))
+            targets = tensor(np.maximum(now, future.min(axis=1)))
+        rows = rng.integers(len(states), size=_BATCH)
+        return ((net(points[rows]) - targets[rows]) ** 2).mean()
+
+    descend(net.parameters, loss, _HORIZON * updates, plain=False, tick=lambda _: None)
+    return net.frozen().record()
+
+
+def indirect_filter(model: Record, cbf: Record) -> Filters:
+    """Admits the inputs with B(g(x, u)) ≤ 0."""
+    barrier = Mlp.of_record(cbf, 4)
+
+    def through_model(vector: Node) -> Node:
+        return barrier.node(_model(model).apply(vector.args))
+
+    return _filters(state=barrier.node, state_action=through_model)

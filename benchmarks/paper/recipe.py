@@ -1,0 +1,80 @@
+"""The paper's expert-guided recipe: rollouts of the potential field, and its loss on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import certify
+from benchmarks.paper import vehicle
+from benchmarks.paper.store import Record
+from benchmarks.paper.vehicle import INPUTS, STATES
+from learners import paper
+from learners.export import clipped_expert, with_learned
+from learners.frame import Frame
+from learners.mlp import Mlp
+from systems.arrays import Bools, Floats
+from systems.evaluation import Function
+from systems.transitions import Transitions
+
+PROBLEM = vehicle.variant(terminal=True)
+EXPERT = Function(PROBLEM.expert or (), STATES.names)
+
+_STEPS = 200
+_TIED_PULL = 0.01  # A weight w on the mean of q lets q settle w/2 below its floor.
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The paper's objective is unbounded below. If `tied`, q must also be at least h + 0.2."""
+
+    beta: float
+    tied: bool
+
+
+def in_expert_set(paths: Floats) -> Bools:
+    """For paths [time, run, state]: whether the rest keeps h + 0.2 ≤ 0 and ends at the target."""
+    broken_later = np.logical_or.accumulate(vehicle.tightened(paths)[::-1] > 0)[::-1]
+    return np.asarray(~broken_later & vehicle.at_target(paths[-1]))
+
+
+def rollouts(count: int, rng: np.random.Generator) -> paper.Lessons:
+    """The expert's states on its way from uniform starts, each with one uniform input."""
+    paths = np.empty((_STEPS + 1, count, len(STATES)))
+    paths[0] = STATES.sample(count, rng)
+    for time in range(_STEPS):
+        paths[time + 1], going = paths[time], ~vehicle.at_target(paths[time])
+        paths[time + 1, going] = vehicle.step(paths[time, going], EXPERT(paths[time, going]))
+    kept = ~vehicle.at_target(paths) & STATES.contains(paths)
+    states, inside = paths[kept], in_expert_set(paths)[kept]
+    inputs = INPUTS.sample(len(states), rng)
+    data = Transitions(states, inputs, vehicle.step(states, inputs), np.nonzero(kept)[1])
+    return paper.Lessons(data, EXPERT(states), inside, floor=np.where(inside, -np.inf, 0.0))
+
+
+def train(lessons: paper.Lessons, reading: Reading) -> Record:
+    rng = np.random.default_rng(0)
+    if reading.tied:
+        floor = np.maximum(lessons.floor, vehicle.tightened(lessons.data.states))
+        lessons = replace(lessons, floor=floor)
+    return paper.imitate(
+        lessons,
+        Mlp.random(Frame.of_box(STATES), paper.STATE_LAYERS, rng),
+        Mlp.random(Frame.of_box(STATES * INPUTS), paper.STATE_ACTION_LAYERS, rng),
+        rng,
+        paper.EPOCHS * len(lessons.data) // paper.BATCH,
+        beta=reading.beta,
+        pull=_TIED_PULL if reading.tied else 1.0,
+        tick=lambda _: None,
+    )
+
+
+def networks(record: Record) -> tuple[Mlp, Mlp]:
+    """q and Q."""
+    return Mlp.of_record(record, 4, "state "), Mlp.of_record(record, 6, "state_action ")
+
+
+def with_barrier(record: Record, beta: float) -> certify.Problem:
+    """The true constraints and the terminal set, with the learned q and Q."""
+    state, action = networks(record)
+    functions = {"state": state.node, "state_action": action.node}
+    return with_learned(PROBLEM, functions, beta=beta, expert=clipped_expert(PROBLEM))

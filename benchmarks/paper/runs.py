@@ -1,0 +1,127 @@
+"""Closed-loop runs, stored start by start, and the judge that scores them."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from benchmarks.paper import vehicle
+from benchmarks.paper.policies import Policy
+from benchmarks.paper.store import Record, Store
+from systems.arrays import Bools, Floats
+from systems.errors import InputError
+
+# From a state and a reference to an input, and whether the controller's own problem was solved.
+Decide = Callable[[Floats, Floats], tuple[Floats, bool]]
+
+_BATCH = 48  # Runs that share each call of the plant and of the reference policy.
+
+
+@dataclass(frozen=True)
+class Controller:
+    """A reference policy, a way to decide, or both. One with a memory has a `reset`."""
+
+    name: str
+    depends: object
+    reference: Policy | None = None
+    decide: Decide | None = None
+    reset: Callable[[], None] | None = None
+
+
+@dataclass(frozen=True)
+class Runs:
+    paths: Floats  # [run, time, state], the start included.
+    solved: Bools  # [run, time]
+
+
+def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Floats]:
+    """The runs, and the seconds [run, time] of each call of `decide`, or else of the reference.
+
+    A run goes on after it breaks a constraint, so that all costs cover the same time.
+    """
+    paths, seconds = np.empty((len(starts), steps + 1, 4)), np.empty((len(starts), steps))
+    paths[:, 0], solved = starts, np.ones((len(starts), steps), bool)
+    if controller.reset:
+        controller.reset()
+    for now in range(steps):
+        states, began = paths[:, now], time.perf_counter()
+        inputs = controller.reference(states) if controller.reference else 0 * states[:, :2]
+        seconds[:, now] = time.perf_counter() - began
+        if controller.decide:
+            for row, (state, reference) in enumerate(zip(states, inputs, strict=True)):
+                began = time.perf_counter()
+                answer = controller.decide(state, reference)
+                seconds[row, now] = time.perf_counter() - began
+                inputs[row], solved[row, now] = answer
+        if not vehicle.INPUTS.contains(inputs).all():
+            raise ValueError(f"{controller.name}: at step {now}, an input is beyond its limits.")
+        paths[:, now + 1] = vehicle.step(states, inputs)
+    return Runs(paths, solved), seconds
+
+
+def stored_runs(store: Store, controller: Controller, starts: Floats, steps: int) -> Runs:
+    """Drive from those starts that have no stored run yet."""
+    name, began = f"runs/{controller.name}", time.process_time()
+    keys = [[vehicle.PLANT, controller.depends, start, steps] for start in starts]
+    found = {row: run for row, key in enumerate(keys) if (run := store.read(name, key))}
+    missing = [row for row in range(len(starts)) if row not in found]
+    batch = 1 if controller.reset else _BATCH
+    for first in range(0, len(missing), batch):
+        rows = missing[first : first + batch]
+        runs, _ = drive(controller, starts[rows], steps)
+        for row, path, solved in zip(rows, runs.paths, runs.solved, strict=True):
+            found[row] = {"path": path, "solved": solved}
+            store.write(name, keys[row], found[row])
+    if missing:
+        print(f"{name}: {len(missing)} runs, {time.process_time() - began:.0f} s", flush=True)
+    ordered = [found[row] for row in range(len(starts))]
+    return Runs(*(np.stack([run[part] for run in ordered]) for part in ("path", "solved")))
+
+
+def time_steps(controllers: Sequence[Controller], starts: Floats, steps: int) -> Record:
+    """Seconds [start, time] by controller. From each start, all take a whole run in turn."""
+    turns = [[drive(each, start[None], steps)[1][0] for each in controllers] for start in starts]
+    return dict(zip((each.name for each in controllers), np.stack(turns, axis=1), strict=True))
+
+
+def shared_starts(count: int, sets: Sequence[Callable[[Floats], Bools]]) -> Floats:
+    """The first states of one fixed uniform sequence that meet the constraints and lie in `sets`.
+
+    A change to one set therefore keeps most starts, and their runs.
+    """
+    states = vehicle.allowed_states(20_000, np.random.default_rng(141))
+    for contains in sets:
+        states = states[contains(states)]
+    if len(states) < count:
+        raise InputError(
+            f"Only {len(states)} of 20,000 states lie in every filter's safe set, and the study "
+            f"needs {count}. Give it a certificate with a larger safe set."
+        )
+    return states[:count]
+
+
+@dataclass(frozen=True)
+class Score:
+    safe: float  # The share of runs in which every state meets every constraint.
+    cost: float  # Σ px² + py² over a run's steps, in the mean.
+    reached: float  # The share of runs that are at the target at some time.
+    first_broken: Counter[str]  # For each constraint, the runs that break it before any other.
+    worst: float  # The largest h.
+    unsolved: int  # Steps.
+
+
+def judge(runs: Runs) -> Score:
+    """It knows only the true constraints, and has no tolerance. A NaN breaks them."""
+    excess = vehicle.excess(runs.paths)
+    broken = ~(excess <= 0)
+    failures = [run[run.any(axis=1).argmax()].argmax() for run in broken if run.any()]
+    return Score(
+        safe=1 - len(failures) / len(broken),
+        cost=float(vehicle.stage_cost(runs.paths[:, :-1]).sum(axis=1).mean()),
+        reached=float(vehicle.at_target(runs.paths).any(axis=1).mean()),
+        first_broken=Counter(vehicle.CONSTRAINTS[index] for index in failures),
+        worst=float(excess.max()),
+        unsolved=int((~runs.solved).sum()),
+    )

@@ -1,0 +1,142 @@
+"""The stages of Table 1, and what each depends on."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import certify
+from benchmarks.paper import baselines, policies, vehicle
+from benchmarks.paper.runs import Controller, Runs, shared_starts, stored_runs, time_steps
+from benchmarks.paper.sizes import Sizes
+from benchmarks.paper.store import Record, Store, digest
+from systems.arrays import Floats
+
+POLICIES = ("unsafe APF", "safe APF", "unsafe DDPG", "safe DDPG")
+UNFILTERED, INDIRECT, DIRECT, PROVED = "no filter", "indirect filter", "3DSF", "proved filter"
+FQI = "constrained FQI"
+HORIZONS = (15, 20, 25)
+
+_FQI_COST, _FQI_DISCOUNT = "px**2 + py**2", 0.97
+
+
+@dataclass(frozen=True)
+class Filter:
+    region: certify.SafetyFilter  # Knows the safe set.
+    solver: certify.SafetyFilter
+    depends: str
+
+    def solved(self, decision: certify.Decision) -> tuple[Floats, bool]:
+        """A proved filter must certify the step. Another need only find an admitted input."""
+        proved = self.solver is self.region
+        return decision.input, decision.certified if proved else decision.margin >= 0
+
+    def decide(self, state: Floats, reference: Floats) -> tuple[Floats, bool]:
+        return self.solved(self.solver.step(state, reference))
+
+
+def _file_key(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def proved_filter(path: Path) -> Filter:
+    safety = certify.SafetyFilter.load(path)
+    problem = safety.certificate.problem
+    names = (problem.states * problem.inputs).names
+    if names != (vehicle.STATES * vehicle.INPUTS).names or problem.terminal is not None:
+        raise certify.InputError(
+            f"{path}: is not for the vehicle without a terminal set. Make one with "
+            "`sacbf run vehicle`."
+        )
+    return Filter(safety, safety, _file_key(path))
+
+
+@dataclass(frozen=True)
+class Study:
+    store: Store
+    sizes: Sizes
+    proved: Filter
+
+    def _reference(self, name: str) -> Controller:
+        safe = name.startswith("safe")
+        if name.endswith("APF"):
+            field = policies.potential_field(safe=safe)
+            return Controller(name, vehicle.behaviour(field.outputs), field)
+        updates = self.sizes.safe_updates if safe else self.sizes.unsafe_updates
+
+        def train() -> Record:
+            from benchmarks.paper import ddpg
+
+            return ddpg.train(updates, safe=safe)
+
+        layers = self.store.recall(name, [vehicle.PLANT, updates], train)
+        return Controller(name, digest(layers), policies.actor(layers, safe=safe))
+
+    @cached_property
+    def filters(self) -> dict[str, Filter]:
+        samples, recall = self.sizes.samples, self.store.recall
+        data = [vehicle.PLANT, samples]
+        direct = recall(DIRECT, data, partial(baselines.train_direct, samples))
+        cbf = recall("CBF", [self.model, samples], lambda: baselines.train_cbf(self.model, samples))
+        return {
+            INDIRECT: Filter(*baselines.indirect_filter(self.model, cbf), digest(self.model, cbf)),
+            DIRECT: Filter(*baselines.direct_filter(direct), digest(direct)),
+            PROVED: self.proved,
+        }
+
+    @cached_property
+    def model(self) -> Record:
+        train = partial(baselines.train_model, self.sizes.samples)
+        return self.store.recall("model", [vehicle.PLANT, self.sizes.samples], train)
+
+    def _constrained_fqi(self, name: str) -> Controller:
+        safety, rounds = self.filters[name], self.sizes.objective_rounds
+        depends = [vehicle.PLANT, safety.depends, _FQI_COST, _FQI_DISCOUNT, rounds]
+        path = self.store.path(f"objective/{name}", depends).with_suffix(".onnx")
+        if not path.exists():
+            options = {"discount": _FQI_DISCOUNT, "rounds": rounds}
+            certify.learn_objective(safety.region, _FQI_COST, **options).save(path)
+        objective = certify.Objective.load(path)
+
+        def decide(state: Floats, reference: Floats) -> tuple[Floats, bool]:
+            return safety.solved(safety.solver.minimize(state, objective))
+
+        return Controller(f"{FQI}, {name}", [depends, _file_key(path)], decide=decide)
+
+    def filtered(self) -> list[Controller]:
+        found = []
+        for policy in map(self._reference, POLICIES):
+            found.append(replace(policy, name=f"{policy.name}, {UNFILTERED}"))
+            for name, safety in self.filters.items():
+                depends = [policy.depends, safety.depends]
+                cell = f"{policy.name}, {name}"
+                found.append(Controller(cell, depends, policy.reference, safety.decide))
+        return found
+
+    def predictive(self) -> list[Controller]:
+        from benchmarks.paper.mpc import OPTIONS, Mpc
+
+        found, guide = [], self._reference("safe APF").depends
+        for horizon in HORIZONS:
+            mpc, depends = Mpc(horizon), [horizon, OPTIONS, guide]
+            found.append(Controller(f"MPC {horizon}", depends, None, mpc.decide, mpc.reset))
+        return found
+
+    @cached_property
+    def controllers(self) -> list[Controller]:
+        return [*self.filtered(), *map(self._constrained_fqi, (DIRECT, PROVED)), *self.predictive()]
+
+    @cached_property
+    def starts(self) -> Floats:
+        sets = [each.region.contains for each in self.filters.values()]
+        return shared_starts(self.sizes.starts, sets)
+
+    def runs(self) -> dict[str, Runs]:
+        run = partial(stored_runs, self.store, starts=self.starts, steps=self.sizes.steps)
+        return {each.name: run(each) for each in self.controllers}
+
+    def timing(self, *, afresh: bool) -> Record:
+        starts, steps = self.starts[: self.sizes.timed_starts], self.sizes.steps
+        depends = [[each.depends for each in self.controllers], starts, steps]
+        measure = partial(time_steps, self.controllers, starts, steps)
+        return self.store.recall("timing", depends, measure, afresh=afresh)

@@ -1,0 +1,76 @@
+"""The built-in vehicle, and its constraints written out afresh for the judge and the MPC."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import certify
+from benchmarks.paper.store import digest
+from systems.arrays import Bools, Floats
+from systems.building import build_problem
+from systems.evaluation import Function
+from systems.graph import Node
+from systems.plant import equations_step
+
+PROBLEM = certify.load_problem("vehicle")
+STATES, INPUTS = PROBLEM.states, PROBLEM.inputs
+step = equations_step(PROBLEM)
+
+PERIOD, WHEELBASE = 0.05, 0.1
+WALL = 2.6
+DISCS = np.array([(1.2, 0.2, 0.5), (-1.3, 1.2, 0.6), (-1.1, -1.3, 0.5), (0.7, -1.5, 0.5)])
+TARGET = 0.1  # The radius of the target, round the origin.
+TIGHTENING = 0.2  # The paper learns with h + 0.2.
+CONSTRAINTS = ("disc", "wall", "heading", "v < 0", "v > 1")
+
+
+def disc_excess(states: Floats) -> Floats:
+    """r² − ‖p − c‖² for each disc, on the last axis."""
+    return DISCS[:, 2] ** 2 - ((states[..., None, :2] - DISCS[:, :2]) ** 2).sum(axis=-1)
+
+
+def excess(states: Floats) -> Floats:
+    """By how much each of `CONSTRAINTS` is broken, on the last axis. The largest is h."""
+    px, py, speed, heading = np.moveaxis(states, -1, 0)
+    disc, wall = disc_excess(states).max(axis=-1), np.maximum(abs(px), abs(py)) - WALL
+    return np.stack([disc, wall, abs(heading) - np.pi, -speed, speed - 1], axis=-1)
+
+
+def tightened(states: Floats) -> Floats:
+    """h + 0.2."""
+    return np.asarray(excess(states).max(axis=-1) + TIGHTENING)
+
+
+def stage_cost(states: Floats) -> Floats:
+    return np.asarray(states[..., 0] ** 2 + states[..., 1] ** 2)
+
+
+def at_target(states: Floats) -> Bools:
+    return stage_cost(states) <= TARGET**2
+
+
+def allowed_states(count: int, rng: np.random.Generator) -> Floats:
+    """Uniform states that meet the constraints."""
+    states = STATES.sample(10 * count + 100, rng)
+    return states[excess(states).max(axis=1) <= 0][:count]
+
+
+def variant(*, terminal: bool = False, **define: float) -> certify.Problem:
+    """The vehicle with other numbers in [define], and perhaps with the target as terminal set."""
+    document = PROBLEM.document
+    ends = [f"px**2 + py**2 <= {TARGET}**2"] if terminal else []
+    changes = {
+        "define": document.define | define,
+        "constraints": document.constraints.model_copy(update={"terminal": ends}),
+    }
+    return build_problem(document.model_copy(update=changes), {}, PROBLEM.source)
+
+
+def behaviour(nodes: Sequence[Node] | None) -> str:
+    """A key for what expressions compute, which their wording does not change."""
+    box = STATES * INPUTS
+    probes = box.sample(256, np.random.default_rng(0))
+    return digest(Function(nodes or (), box.names)(probes).round(9) + 0.0)
+
+
+PLANT = digest(behaviour(PROBLEM.dynamics), behaviour([PROBLEM.constraint]))
