@@ -137,7 +137,7 @@ class Mlp:
     def gradient(self, points: Floats, pull: Callable[[Floats], Floats]) -> list[torch.Tensor]:
         """Of a loss by each layer's weights, with the bias as a last row.
 
-        `pull` gives the loss's derivatives by the network's values at the points, from those values.
+        `pull` turns the values at the points into the derivatives of the loss by those values.
         """
         values = self._activations(points)
         seeds = torch.from_numpy(pull(self._output(values))).float()[:, None]

@@ -43,7 +43,7 @@ class Watchlist:
         return -float(self.shortfalls.max(initial=-1.0)), float(least)
 
     def renewed(self, search: Search, fresh: Floats, concern: float) -> "Watchlist":
-        """For the search's network, with `fresh` states added. A margin above `concern` is ample."""
+        """For the search's network, with `fresh` added. A margin above `concern` is ample."""
         net, rng, domain = search.net, search.rng, search.setting.problem.states
         parents = favour_first(len(self.moving), _OFFSPRING, 2, rng)
         moved = _scatter(search, self.moving[parents])
@@ -90,7 +90,7 @@ def _shortfalls(search: Search, states: Floats, actions: Ints, limits: Floats) -
 
 
 def _beyond_edge(search: Search, states: Floats) -> Floats:
-    """Those states that break a constraint, and all that do so after a Newton step to the nearest."""
+    """The states that break a constraint, and those that do after a Newton step to its edge."""
     excess, frame = search.setting.excess, search.net.frame
     now, probes = excess(states), frame.displacement(1e-5 * np.eye(states.shape[1]))
     slope = np.column_stack([excess(states + probe) - now for probe in probes]) / 1e-5

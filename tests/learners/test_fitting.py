@@ -6,6 +6,7 @@ from scipy import optimize
 from learners.frame import Frame
 from learners.gradient import Trainable
 from learners.least_squares import Descent, _solve
+from learners.lifting import Lift
 from learners.mlp import Mlp
 from learners.step_model import fit_step_model
 from systems.box import Box
@@ -39,6 +40,20 @@ def test_derivatives_agree_with_autograd(net, rng):
     np.testing.assert_allclose(net.slope(point), slope, atol=1e-5)
     by_weights = torch.cat([part.ravel() for part in parts])
     np.testing.assert_allclose(net.jacobian(point)[0], by_weights, atol=1e-5)
+
+
+def test_a_lifted_network_is_exported_stored_and_differentiated_alike(rng):
+    box = Box.of({"p": (1, 5), "heading": (-3, 4)})
+    net, points = Mlp.random(Frame.of_box(box), (5, 4), rng, Lift((1,))), box.sample(50, rng)
+    net = net.moved(rng.normal(0, 0.3, len(net.weights)).astype(np.float32))
+    exported = Network(2, net.node(input_vector(2)))
+    np.testing.assert_allclose(exported(points)[:, 0], net(points), atol=1e-5)
+    np.testing.assert_array_equal(Mlp.of_record(net.record(), 2)(points), net(points))
+    moves = net.frame.displacement(1e-6 * np.eye(2))
+    slopes = np.hstack([exported(points + move) - exported(points - move) for move in moves]) / 2e-6
+    np.testing.assert_allclose(net.slope(points), slopes, atol=1e-4)
+    gradient = torch.cat([part.ravel() for part in net.gradient(points, lambda values: values)])
+    np.testing.assert_allclose(gradient, net(points) @ net.jacobian(points), atol=1e-4)
 
 
 def test_a_step_with_inequalities_is_the_minimiser(rng):

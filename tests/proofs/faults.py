@@ -129,6 +129,30 @@ FAULTS = {
         "(1 + a * b)",
         "differences",
     ),
+    "wrong factor in a difference of products": (
+        "taylor/rewriting.py",
+        "b.args[0] * gap(1)",
+        "a.args[0] * gap(1)",
+        "feature_differences",
+    ),
+    "flipped sign in a difference of cosines": (
+        "taylor/rewriting.py",
+        'else -graph.apply("sin", middle)',
+        'else graph.apply("sin", middle)',
+        "feature_differences",
+    ),
+    "dropped bias among cancelled terms": (
+        "taylor/cancelling.py",
+        "_sum([*parts, {(): graph.constant(bias)}])",
+        "_sum(parts)",
+        "cancelled_terms",
+    ),
+    "lost repeat of a term": (
+        "taylor/cancelling.py",
+        "total[factors] + coefficient if",
+        "total[factors] if",
+        "cancelled_terms",
+    ),
     "skipped half of a box": (
         "tree.py",
         "= low[rows + 1, axes] =",

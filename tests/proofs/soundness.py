@@ -14,6 +14,7 @@ from proofs.rounding_error import error_bound
 from proofs.search import Search
 from proofs.taylor import layout
 from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
+from proofs.taylor.cancelling import cancelled
 from proofs.taylor.lanes import LANES
 from proofs.taylor.rewriting import with_differences
 from proofs.workers import threads
@@ -134,6 +135,64 @@ def differences(seed=0):
             rewritten, point = with_differences(claim), rng.uniform(-2, 2, 2)
             assert rewritten is not claim
             assert abs(real(rewritten, NAMES, point) - real(claim, NAMES, point)) < 1e-50
+
+
+def through_features(first, second):
+    """A small network of squares, sines and cosines of two values."""
+    vector = graph.concat([first, second])
+    framed = graph.affine(vector, [[0.5, 0.1], [0.0, 0.3]], [0.2, -0.1])
+    waves = [graph.apply(op, graph.select(vector, [1])) for op in ("cos", "sin")]
+    node, rng = graph.concat([framed, framed * framed, *waves]), np.random.default_rng(0)
+    for size in (4, 3):
+        weights = rng.normal(size=(size, node.width))
+        node = graph.apply("tanh", graph.affine(node, weights, rng.normal(size=size)))
+    return graph.affine(node, rng.normal(size=(1, 3)), [0.1])
+
+
+def feature_differences(seed=0):
+    """The same, where the points pass through products and waves ahead of the first layer."""
+    rng, wave = np.random.default_rng(seed), graph.apply("sin", Y)
+    here = through_features(X + 0.1 * X * wave, Y + X * graph.apply("tan", 0.3 * Y) / 7)
+    for at in ([X + X * wave * 0.11, Y - 0.2 * X], [X * X, Y], [X + 0.1 * X * wave, X + 2]):
+        claim, point = here - through_features(*at) - 0.1, rng.uniform(-2, 2, 2)
+        rewritten = with_differences(claim)
+        assert rewritten is not claim
+        assert abs(real(rewritten, NAMES, point) - real(claim, NAMES, point)) < 1e-50
+
+
+def _formula(rng, depth):
+    if not depth:
+        return [X, Y, graph.apply("cos", X), graph.constant(rng.normal())][rng.integers(4)]
+    a, b = _formula(rng, depth - 1), _formula(rng, rng.integers(depth))
+    pair = graph.concat([a, b])
+    forms = [a + b, a - b, -a, a * b, a / 0.3, a / (2 + b * b), a**2, b**3, b**4]
+    forms += [graph.affine(pair, rng.normal(size=(1, 2)), [0.7]), graph.select(pair * pair, [1])]
+    return forms[rng.integers(len(forms))]
+
+
+def cancelled_terms(seed=0, count=40):
+    """Multiplied out, a difference of random formulas keeps its real value."""
+    rng = np.random.default_rng(seed)
+    for _ in range(count):
+        a, b = (graph.concat([_formula(rng, 3) + X * Y, _formula(rng, 2)]) for _ in range(2))
+        point = rng.uniform(-1, 1, 2)
+        for index in range(2):
+            left, right, gap = (
+                real(graph.select(node, [index]), NAMES, point) for node in (a, b, cancelled(a, b))
+            )
+            assert abs(gap - (left - right)) < 1e-40 * (1 + abs(left) + abs(right))
+
+
+def contained_premises():
+    """A claim that is a multiple of its premise, plus a constant, closes only if it follows."""
+    premise, side = through_features(3 * X, 2 * Y), np.linspace(-1, 1, 9)
+    premise = premise - float(Function([premise], NAMES)(np.zeros((1, 2)))[0, 0])
+    centres = 0.05 * np.array(list(itertools.product(side[::2], repeat=2)))
+    for factor, shift in itertools.product((0.25, 3.0, -0.25), (-1e-6, 1e-3)):
+        box, claim = Box.of({"x": (-2, 2), "y": (-2, 2)}), factor * premise + shift
+        bounder = TaylorBounder(Obligation("test", box, (premise,), (claim,)))
+        closed = bounder.decide(centres - 0.5, centres + 0.5, np.zeros(25, np.int64)).closed
+        assert (closed == (factor > 0 > shift)).all()
 
 
 def implications(seed=0, boxes=160):

@@ -68,7 +68,13 @@ def test_layers_and_implications(seed):
     soundness.networks(seed, inputs=2 + seed)
     soundness.cancellation(seed)
     soundness.differences(seed)
+    soundness.feature_differences(seed)
+    soundness.cancelled_terms(seed, count=100)
     soundness.implications(seed, boxes=1000)
+
+
+def test_a_claim_that_holds_its_premise():
+    soundness.contained_premises()
 
 
 def test_a_wide_network_against_a_dense_sample_and_its_excess_is_of_third_order():
