@@ -1,8 +1,8 @@
 """The learner `fqi` for four states or more, where a grid is too coarse to outline the safe set."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from learners.iteration import Iteration, Schedule
 from learners.lifting import Lift
 from learners.mlp import Mlp
 from learners.modelled import ModelledTrainer
+from learners.settling import settle
 from learners.training import Candidate, NoSafeSetError, Training
 from learners.watchlist import Watchlist
 from systems.arrays import Floats
@@ -21,12 +22,13 @@ from systems.arrays import Floats
 _HIDDEN = (48, 48, 32)
 _OUTLINE = Schedule(5000, 6e-3)
 _SHAPE = Schedule(5000, 2e-3, (0.05, 1.0))
-_POLISH = Schedule(1000, 4e-4, (1.0, 1.0))
-_MOST_POLISHES = 8
+_POLISH, _MOST_POLISHES = 25, 6  # Steps of one, and how many.
 _SURVEYS = 25
 _ENOUGH = 0.4  # The share of the margin that must be found to hold.
 _THINNING = 1.6
 _COLLAPSE = 0.7  # The share of the outline's volume that shaping should keep.
+
+_Method = Callable[[Iteration, Watchlist], tuple[Mlp, Watchlist]]
 
 
 class IteratedTrainer(ModelledTrainer):
@@ -44,7 +46,7 @@ class IteratedTrainer(ModelledTrainer):
         for last in (False, False, True):
             self.net = Mlp.random(frame, _HIDDEN, self.training.rng(self.history), lift)
             self.watched = self.watched[:0]
-            self._train("outline", "Estimating the safe set", _OUTLINE, 0.0)
+            self._iterate("outline", "Estimating the safe set", _OUTLINE, 0.0)
             if outline := self._volume(self.net):
                 self._shape("Training")
                 if self._volume(self.net) > (0.0 if last else _COLLAPSE * outline):
@@ -80,15 +82,15 @@ class IteratedTrainer(ModelledTrainer):
         self.room = self.gauge.margin
 
     def _shape(self, task: str) -> None:
-        self._train("shape", task, _SHAPE, self._mend_model(f"{self.history}: shape"))
+        self._iterate("shape", task, _SHAPE, self._mend_model(f"{self.history}: shape"))
 
     def _polished(self) -> Candidate:
-        """Train on gently, until a thorough search finds enough of the margin everywhere."""
+        """Close gaps, until a thorough search finds enough of the margin everywhere."""
         error = self._mend_model(f"{self.history}: polish")
         for attempt in range(_MOST_POLISHES):
             if min(self.margins[0] - error, self.margins[1]) > _ENOUGH * self.room:
                 break
-            self._train(f"polish {attempt}", "Closing the last gaps", _POLISH, error)
+            self._train(f"polish {attempt}", self._polish, error)
         # What ε takes of the margin, the proof of (20a) cannot have.
         epsilon = 1.3 * error + 0.01 * self.room
         candidate = self._candidate(epsilon)
@@ -96,15 +98,28 @@ class IteratedTrainer(ModelledTrainer):
             return replace(candidate, doubt=why_not_provable(error, self.margins[0], self.room))
         return candidate
 
-    def _train(self, name: str, task: str, schedule: Schedule, error: float) -> None:
-        recipe, count = self.training.recipe, len(self.box)
+    def _polish(self, iteration: Iteration, watched: Watchlist) -> tuple[Mlp, Watchlist]:
+        recipe, tick = (
+            self.training.recipe,
+            partial(self.training.progress, "Closing the last gaps"),
+        )
+        net, watched = settle(iteration, max(recipe.steps(_POLISH), 10), watched, tick)
+        for _ in range(max(recipe.steps(_SURVEYS), 5)):
+            watched = iteration.surveyed(net, watched)
+        return net, watched
+
+    def _iterate(self, name: str, task: str, schedule: Schedule, error: float) -> None:
+        scaled = schedule._replace(steps=self.training.recipe.steps(schedule.steps))
+        tick = partial(self.training.progress, task)
+        self._train(name, lambda iteration, watched: iteration.run(scaled, watched, tick), error)
+        self.margins = 0.0, 0.0
+
+    def _train(self, name: str, method: _Method, error: float) -> None:
+        count = len(self.box)
 
         def compute(rng: np.random.Generator) -> Record:
             iteration = Iteration(self._search(rng), self.gauge, self.room + 1.3 * error)
-            scaled = schedule._replace(steps=recipe.steps(schedule.steps))
-            tick = partial(self.training.progress, task)
-            net, watched = iteration.run(scaled, Watchlist.of(self.watched), tick)
-            *_, watched = islice(iteration.surveys(net, watched), recipe.steps(_SURVEYS))
+            net, watched = method(iteration, Watchlist.of(self.watched))
             return {**net.record(), **watched.record(), "margins": np.array(watched.margins(net))}
 
         def read(record: Record) -> tuple[Mlp, Floats, tuple[float, float]]:

@@ -1,6 +1,6 @@
 """Fitted Q iteration in which the network is q itself, with a penalty where its conditions fail."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -62,14 +62,13 @@ class Iteration:
             descent.step(self._gradient(descent.net, labels, watched, weight), rate)
         return descent.net, watched
 
-    def surveys(self, net: Mlp, watched: Watchlist) -> Iterator[Watchlist]:
-        """Ever better lists for a network that stands still."""
+    def surveyed(self, net: Mlp, watched: Watchlist) -> Watchlist:
+        """The list after one more look at all of the network's boundary."""
         search = replace(self.search, net=net)
-        while True:
-            fresh = search.boundary(3000)
-            for states in (np.vstack([fresh, self._labels(search).doubtful]), fresh[:0]):
-                watched = watched.renewed(search, states, _CONCERN * self.margin)
-            yield watched
+        fresh = np.vstack([search.boundary(3000), self._labels(search).doubtful])
+        for states in (fresh, fresh[:0]):
+            watched = watched.renewed(search, states, _CONCERN * self.margin)
+        return watched
 
     def _labels(self, search: Search, ahead: bool = True) -> _Labels:
         """Mostly near the boundary of S, and wherever S breaks a constraint."""

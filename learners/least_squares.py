@@ -90,12 +90,12 @@ def _solve(gram: Singles, gradient: Singles, limits: tuple[Singles, Floats] | No
         slopes, values = limits
         columns = linalg.solve_triangular(factor, slopes.T, lower=True, check_finite=False)
         coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values))
-        pull = pull + columns @ _multipliers(coupling, values - pull @ columns).astype(np.float32)
+        pull = pull + columns @ multipliers(coupling, values - pull @ columns).astype(np.float32)
     step = linalg.solve_triangular(factor, pull, lower=True, trans="T", check_finite=False)
     return np.asarray(-step, dtype=np.float32)
 
 
-def _multipliers(coupling: Floats, values: Floats) -> Floats:
+def multipliers(coupling: Floats, values: Floats) -> Floats:
     """The λ ≥ 0 that minimises λᵀ·coupling·λ/2 − valuesᵀλ, by a primal-dual active set."""
     active, found = values > 0, np.zeros(len(values))
     for _ in range(20):
