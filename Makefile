@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint bench package browser kernels
+.PHONY: install demo test lint bench paper package browser kernels
 
 install: $(INSTALLED)
 
@@ -39,6 +39,14 @@ test:
 
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.prover
+
+.venv/bench: $(INSTALLED)
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[bench]"
+	touch $@
+
+# It resumes where it stopped. `make paper OPTIONS=--quick` only tests the stages.
+paper: .venv/bench
+	$(BIN)/python -m benchmarks.paper $(OPTIONS)
 
 package:
 	PYTHON=$(PYTHON) .ci/package

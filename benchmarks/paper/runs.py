@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.paper import vehicle
 from benchmarks.paper.policies import Policy
-from benchmarks.paper.store import Record, Store
+from benchmarks.paper.store import Store
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 
@@ -34,6 +34,7 @@ class Controller:
 class Runs:
     paths: Floats  # [run, time, state], the start included.
     solved: Bools  # [run, time]
+    changed: Bools  # [run, time]: whether the input differs from the reference.
 
 
 def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Floats]:
@@ -42,7 +43,8 @@ def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Flo
     A run goes on after it breaks a constraint, so that all costs cover the same time.
     """
     paths, seconds = np.empty((len(starts), steps + 1, 4)), np.empty((len(starts), steps))
-    paths[:, 0], solved = starts, np.ones((len(starts), steps), bool)
+    solved, changed = np.ones(seconds.shape, bool), np.zeros(seconds.shape, bool)
+    paths[:, 0] = starts
     if controller.reset:
         controller.reset()
     for now in range(steps):
@@ -54,11 +56,12 @@ def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Flo
                 began = time.perf_counter()
                 answer = controller.decide(state, reference)
                 seconds[row, now] = time.perf_counter() - began
+                changed[row, now] = (answer[0] != reference).any()
                 inputs[row], solved[row, now] = answer
         if not vehicle.INPUTS.contains(inputs).all():
             raise ValueError(f"{controller.name}: at step {now}, an input is beyond its limits.")
         paths[:, now + 1] = vehicle.step(states, inputs)
-    return Runs(paths, solved), seconds
+    return Runs(paths, solved, changed), seconds
 
 
 def stored_runs(store: Store, controller: Controller, starts: Floats, steps: int) -> Runs:
@@ -71,19 +74,13 @@ def stored_runs(store: Store, controller: Controller, starts: Floats, steps: int
     for first in range(0, len(missing), batch):
         rows = missing[first : first + batch]
         runs, _ = drive(controller, starts[rows], steps)
-        for row, path, solved in zip(rows, runs.paths, runs.solved, strict=True):
-            found[row] = {"path": path, "solved": solved}
+        for index, row in enumerate(rows):
+            found[row] = {part: array[index] for part, array in vars(runs).items()}
             store.write(name, keys[row], found[row])
     if missing:
         print(f"{name}: {len(missing)} runs, {time.process_time() - began:.0f} s", flush=True)
     ordered = [found[row] for row in range(len(starts))]
-    return Runs(*(np.stack([run[part] for run in ordered]) for part in ("path", "solved")))
-
-
-def time_steps(controllers: Sequence[Controller], starts: Floats, steps: int) -> Record:
-    """Seconds [start, time] by controller. From each start, all take a whole run in turn."""
-    turns = [[drive(each, start[None], steps)[1][0] for each in controllers] for start in starts]
-    return dict(zip((each.name for each in controllers), np.stack(turns, axis=1), strict=True))
+    return Runs(**{part: np.stack([run[part] for run in ordered]) for part in ordered[0]})
 
 
 def shared_starts(count: int, sets: Sequence[Callable[[Floats], Bools]]) -> Floats:

@@ -20,7 +20,7 @@ class Sizes:
 FULL = Sizes(
     starts=141,
     steps=1000,
-    timed_starts=5,
+    timed_starts=10,
     unsafe_updates=20_000,
     safe_updates=50_000,
     samples=1_000_000,

@@ -7,9 +7,10 @@ from pathlib import Path
 
 import certify
 from benchmarks.paper import baselines, policies, vehicle
-from benchmarks.paper.runs import Controller, Runs, shared_starts, stored_runs, time_steps
+from benchmarks.paper.runs import Controller, Runs, shared_starts, stored_runs
 from benchmarks.paper.sizes import Sizes
 from benchmarks.paper.store import Record, Store, digest
+from benchmarks.paper.timing import Timing, time_steps, timings
 from systems.arrays import Floats
 
 POLICIES = ("unsafe APF", "safe APF", "unsafe DDPG", "safe DDPG")
@@ -41,11 +42,9 @@ def _file_key(path: Path) -> str:
 
 def proved_filter(path: Path) -> Filter:
     safety = certify.SafetyFilter.load(path)
-    problem = safety.certificate.problem
-    names = (problem.states * problem.inputs).names
-    if names != (vehicle.STATES * vehicle.INPUTS).names or problem.terminal is not None:
+    if not vehicle.is_vehicle(safety.certificate.problem):
         raise certify.InputError(
-            f"{path}: is not for the vehicle without a terminal set. Make one with "
+            f"{path}: is not a certificate of the built-in vehicle. Make one with "
             "`sacbf run vehicle`."
         )
     return Filter(safety, safety, _file_key(path))
@@ -135,8 +134,8 @@ class Study:
         run = partial(stored_runs, self.store, starts=self.starts, steps=self.sizes.steps)
         return {each.name: run(each) for each in self.controllers}
 
-    def timing(self, *, afresh: bool) -> Record:
+    def timing(self, *, afresh: bool) -> dict[str, Timing]:
         starts, steps = self.starts[: self.sizes.timed_starts], self.sizes.steps
         depends = [[each.depends for each in self.controllers], starts, steps]
         measure = partial(time_steps, self.controllers, starts, steps)
-        return self.store.recall("timing", depends, measure, afresh=afresh)
+        return timings(self.store.recall("timing", depends, measure, afresh=afresh))

@@ -73,4 +73,14 @@ def behaviour(nodes: Sequence[Node] | None) -> str:
     return digest(Function(nodes or (), box.names)(probes).round(9) + 0.0)
 
 
-PLANT = digest(behaviour(PROBLEM.dynamics), behaviour([PROBLEM.constraint]))
+def _plant_key(problem: certify.Problem) -> str:
+    return digest(behaviour(problem.dynamics), behaviour([problem.constraint]))
+
+
+PLANT = _plant_key(PROBLEM)
+
+
+def is_vehicle(problem: certify.Problem) -> bool:
+    """Whether it has the vehicle's dynamics and constraints, and no terminal set."""
+    named = (problem.states * problem.inputs).names == (STATES * INPUTS).names
+    return named and problem.terminal is None and _plant_key(problem) == PLANT
