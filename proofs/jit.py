@@ -32,6 +32,13 @@ def entry(function: F) -> F:
         return cast(F, numba.njit(**_OPTIONS, fastmath=False)(function))
 
 
+def typed(kernel: F, *examples: Any) -> F:
+    """An `entry` that saves a microsecond by not checking that its arguments have these types."""
+    if numba.config.DISABLE_JIT:
+        return kernel
+    return cast(F, cast(Any, kernel).compile(tuple(map(numba.typeof, examples))))
+
+
 def source_digest(folder: Path) -> int:
     """A number that changes with any source file in `folder`.
 

@@ -180,7 +180,7 @@ static void sow(sacbf_workspace *w, double limit)
 /* Try inputs all around the centre, each a little nearer to the reference than the best. */
 static void ring(sacbf_workspace *w)
 {
-    const double gap = RING_GAP * EXTENT;
+    const double gap = RING_GAP * EXTENT, small = SMALL_RING * EXTENT;
     double base = 0.0, cost;
     EACH_INPUT(i) {
         base += WEIGHT[i] * (w->centre[i] - w->reference[i]) * (w->centre[i] - w->reference[i]);
@@ -191,6 +191,7 @@ static void ring(sacbf_workspace *w)
         const double *const heading = DIRECTIONS[row];
         double lean = 0.0, radius;
         int blocked = 0;
+        if (row == 2 * SACBF_INPUTS && cost < small * small) break;
         EACH_INPUT(i) {
             lean += WEIGHT[i] * heading[i] * (w->centre[i] - w->reference[i]);
             blocked |= heading[i] != 0.0 && w->centre[i] == (heading[i] > 0.0 ? HIGH[i] : LOW[i]);

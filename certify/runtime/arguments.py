@@ -8,6 +8,8 @@ from systems.arrays import Floats
 from systems.box import Box
 from systems.errors import InputError
 
+_FLOAT = np.dtype(np.float64)
+
 
 def _floats(values: ArrayLike, what: str) -> Floats:
     try:
@@ -23,6 +25,8 @@ def _floats(values: ArrayLike, what: str) -> Floats:
 
 def one_row(values: ArrayLike, box: Box, what: str) -> Floats:
     """A fresh array [1, len(box)] from a vector, or from a number if the box has one side."""
+    if type(values) is np.ndarray and values.dtype is _FLOAT and values.shape == box.low.shape:
+        return values[None].copy()
     array = _floats(values, what)
     if array.ndim > 1 or array.size != len(box.names):
         raise InputError(

@@ -15,6 +15,7 @@ from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machin
 from certify.runtime.objective import Objective, least_admitted
 from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
+from proofs.jit import typed
 from systems.arrays import Bools, Floats
 from systems.files import PathLike
 
@@ -26,6 +27,8 @@ class _PerThread(threading.local):
 
     def __init__(self, machine: Machine) -> None:
         self.parts = tuple(machine.fresh())
+        kernel = typed(filter_rows, self.parts, *[np.empty((1, 1))] * 3)
+        self.filter_rows = partial(kernel, self.parts)
 
 
 class SafetyFilter:
@@ -85,7 +88,7 @@ class SafetyFilter:
         """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
         inputs = one_row(reference, self._inputs, "reference")
         report = np.empty((1, 3))
-        filter_rows(self._own.parts, one_row(state, self._states, "state"), inputs, report)
+        self._own.filter_rows(one_row(state, self._states, "state"), inputs, report)
         code, margin, state_margin = report.tolist()[0]
         certified = self._proved and code <= FALLBACK
         return Decision(inputs[0], STATUSES[int(code)], certified, margin, state_margin)
@@ -95,7 +98,7 @@ class SafetyFilter:
         points = rows(states, self._states, "batch of states")
         inputs = rows(references, self._inputs, "batch of references", len(points))
         report = np.empty((len(points), 3))
-        filter_rows(self._own.parts, points, inputs, report)
+        self._own.filter_rows(points, inputs, report)
         codes = report[:, 0].astype(np.int64)
         certified = (codes <= FALLBACK) & self._proved
         return Decisions(inputs, _NAMES[codes], certified, report[:, 1], report[:, 2])

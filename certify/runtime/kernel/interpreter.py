@@ -34,12 +34,6 @@ def _tanh(x: float) -> float:
 
 @inner
 def _apply(op: int, a: float, b: float) -> float:
-    if op == tape.ADD:
-        return a + b
-    if op == tape.SUB:
-        return a - b
-    if op == tape.MUL:
-        return a * b
     if op == tape.DIV:
         return a / b
     if op == tape.MIN:
@@ -70,7 +64,7 @@ def _apply(op: int, a: float, b: float) -> float:
         return (a if a > 0.0 else 0.0) + math.log1p(math.exp(-abs(a)))
     if op == tape.ERF:
         return math.erf(a)
-    return a if op == tape.COPY else math.nan
+    return math.nan
 
 
 @inner
@@ -90,10 +84,22 @@ def run(code: Ints, numbers: Floats, values: Floats, start: int, stop: int) -> N
         if op == tape.CONSTANT:
             for i in range(count):
                 values[y + i] = numbers[place + np.int64(i) // LANES]
-        elif op == tape.TANH or op == tape.SIGMOID:
-            scale, shift = (1.0, 0.0) if op == tape.TANH else (0.5, 0.5)
+        elif op == tape.COPY:
             for i in range(count):
-                values[y + i] = shift + scale * _tanh(scale * values[a + i])
+                values[y + i] = values[a + i]
+        elif op == tape.MUL:
+            for i in range(count):
+                values[y + i] = values[a + i] * values[b + i]
+        elif op == tape.ADD or op == tape.SUB:
+            sign = 1.0 if op == tape.ADD else -1.0
+            for i in range(count):
+                values[y + i] = values[a + i] + sign * values[b + i]
+        elif op == tape.TANH:
+            for i in range(count):
+                values[y + i] = _tanh(values[a + i])
+        elif op == tape.SIGMOID:
+            for i in range(count):
+                values[y + i] = 0.5 + 0.5 * _tanh(0.5 * values[a + i])
         elif op == tape.RELU:
             for i in range(count):
                 values[y + i] = 0.0 if values[a + i] < 0.0 else values[a + i]

@@ -119,15 +119,15 @@ def spread(box: Box, count: int) -> Floats:
 
 
 def _directions(box: Box) -> Floats:
-    """Unit vectors all around, in the coordinates that have room."""
+    """Unit vectors all around, in the coordinates that have room. Those along an axis lead."""
     free = np.flatnonzero(box.width > 0)
     if len(free) == 2:
-        angles = np.arange(16) * np.pi / 8
-        around = np.round(np.column_stack([np.cos(angles), np.sin(angles)]), 12)
+        angles = np.array([1, 2, 3, 5, 6, 7]) * np.pi / 8
+        others = np.column_stack([np.cos(angles), np.sin(angles)])
     else:
         others = np.random.default_rng(0).normal(size=(16 * (len(free) > 2), len(free)))
-        half = np.vstack([np.eye(len(free)), others / np.linalg.norm(others, axis=1)[:, None]])
-        around = np.vstack([half, -half])
+        others /= np.linalg.norm(others, axis=1)[:, None]
+    around = np.vstack([np.eye(len(free)), -np.eye(len(free)), others, -others])
     directions = np.zeros((len(around), len(box)))
     directions[:, free] = around
     return directions

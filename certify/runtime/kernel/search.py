@@ -39,7 +39,8 @@ def _ring(machine: Machine) -> None:
     cost = head.best_cost - gap * (2.0 * math.sqrt(head.best_cost + floor) - gap)
     if not (cost > 0.0 and head.best_cost > gap * gap):
         return
-    for row in range(len(machine.directions)):
+    count, small = len(machine.directions), tuning.SMALL_RING * head.extent
+    for row in range(min(count, 2 * len(axes)) if cost < small * small else count):
         lean, blocked = 0.0, False
         for index in range(len(axes)):
             axis, heading = axes[index], machine.directions[row, index]

@@ -10,4 +10,5 @@ DIFFERENCE = 1e-7  # The step of a finite difference.
 INSIDE = 1e-4  # How far inside the boundary a descent aims.
 TOLERANCE = 3e-4  # A descent stops when it would gain less.
 RING_GAP = 2e-3  # How much nearer than the best input the ring lies.
+SMALL_RING = 0.05  # A ring of a smaller radius probes only along the axes.
 FARTHEST = 1e6  # A reference farther from the box is drawn in, so that squares stay finite.
