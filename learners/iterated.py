@@ -22,9 +22,8 @@ from systems.arrays import Floats
 _HIDDEN = (48, 48, 32)
 _OUTLINE = Schedule(5000, 6e-3)
 _SHAPE = Schedule(5000, 2e-3, (0.05, 1.0))
-_POLISH, _MOST_POLISHES = 25, 6  # Steps of one, and how many.
-_SURVEYS = 25
-_ENOUGH = 0.4  # The share of the margin that must be found to hold.
+_POLISH, _MOST_POLISHES = 100, 3  # The rounds of one, and how many.
+_ENOUGH = 0.3  # The share of the margin that must be found to hold.
 _THINNING = 1.6
 _COLLAPSE = 0.7  # The share of the outline's volume that shaping should keep.
 
@@ -99,14 +98,8 @@ class IteratedTrainer(ModelledTrainer):
         return candidate
 
     def _polish(self, iteration: Iteration, watched: Watchlist) -> tuple[Mlp, Watchlist]:
-        recipe, tick = (
-            self.training.recipe,
-            partial(self.training.progress, "Closing the last gaps"),
-        )
-        net, watched = settle(iteration, max(recipe.steps(_POLISH), 10), watched, tick)
-        for _ in range(max(recipe.steps(_SURVEYS), 5)):
-            watched = iteration.surveyed(net, watched)
-        return net, watched
+        tick = partial(self.training.progress, "Closing the last gaps")
+        return settle(iteration, max(self.training.recipe.steps(_POLISH), 20), watched, tick)
 
     def _iterate(self, name: str, task: str, schedule: Schedule, error: float) -> None:
         scaled = schedule._replace(steps=self.training.recipe.steps(schedule.steps))

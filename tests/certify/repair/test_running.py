@@ -9,7 +9,7 @@ import pytest
 import certify
 from certify.cli import main
 from certify.repair.judging import Judge
-from learners import shaped
+from learners import modelled, shaped
 from systems.evaluation import Function
 from systems.logs import split_log
 from systems.problem_file import save_problem
@@ -168,9 +168,9 @@ def test_a_simulator_gives_a_statistical_certificate():
 def test_a_log_trains_on_its_training_half_alone(monkeypatch):
     rng, seen = np.random.default_rng(0), []
     x, u = rng.uniform(-10, 10, (6000, 1)), rng.uniform(-1, 2, (6000, 1))
-    log, derive = Transitions(x, u, step(x, u)), shaped.derive_setting
+    log, derive = Transitions(x, u, step(x, u)), modelled.derive_setting
     monkeypatch.setattr(
-        shaped, "derive_setting", lambda given, rng: seen.append(given.log) or derive(given, rng)
+        modelled, "derive_setting", lambda given, rng: seen.append(given.log) or derive(given, rng)
     )
     problem = problem_of(dynamics=None, assumptions={"independent_rows": True})
     with pytest.raises(certify.InputError, match="no episodes"):
