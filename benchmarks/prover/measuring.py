@@ -60,7 +60,7 @@ def kernel_share(case: Case) -> tuple[float, float, float]:
     """On one core: boxes a second, their layers' GFLOP/s, and that of BLAS on large matrices."""
     wanted = obligation(case)
     bounder, square = TaylorBounder(wanted), np.random.default_rng(0).random((1024, 1024))
-    steps = bounder._encloser.tape.steps
+    steps = bounder._enclosers[0].tape.steps
     layers = steps[steps[:, layout.OP] == layout.AFFINE]
     weights = layers[:, layout.WIDTH] * steps[layers[:, layout.ARG_A], layout.WIDTH]
     # Each term goes forward, as do the residual and the size. One adjoint comes back.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from certify.certificate import Certificate
 from certify.runtime.arguments import one_row, require_usable, rows, scaled_weights, whole
 from certify.runtime.kernel.codes import FALLBACK, PASSED
-from certify.runtime.kernel.entries import filter_rows, measure_rows
+from certify.runtime.kernel.entries import Entry, filter_rows, measure_rows
 from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machine, threshold_of
 from certify.runtime.objective import Objective, least_admitted
 from certify.runtime.sampling import covered_states
@@ -25,9 +25,8 @@ _NAMES = np.array([status.value for status in STATUSES])
 class _PerThread(threading.local):
     """The kernels release the interpreter lock, so each thread gets working memory of its own."""
 
-    def __init__(self, machine: Machine) -> None:
+    def __init__(self, machine: Machine, kernel: Entry) -> None:
         self.parts = tuple(machine.fresh())
-        kernel = typed(filter_rows, self.parts, *[np.empty((1, 1))] * 3)
         self.filter_rows = partial(kernel, self.parts)
 
 
@@ -58,7 +57,8 @@ class SafetyFilter:
             "max_iterations": max_iterations,
         }
         self._machine = build_machine(certificate, weights, max_iterations)
-        self._own = _PerThread(self._machine)
+        kernel = typed(filter_rows, tuple(self._machine), *[np.empty((1, 1))] * 3)
+        self._own = _PerThread(self._machine, kernel)
         # Compile now, so that the first step is as quick as any.
         self.step(certificate.safe_state, self._inputs.centre)
         self.covers([certificate.safe_state])

@@ -112,22 +112,29 @@ class TaylorBounder:
         names = np.array(box.names)
         parameters = [*names[~self._free], *obligation.choice_names]
         premises, claims = parts(obligation.premises), parts(obligation.claims)
-        claims = [with_differences(claim) for claim in claims]
-        self._premises = len(premises)
-        self._encloser = Encloser(premises + claims, list(names[self._free]), parameters)
-        self._obligation = obligation
-        self.batch = LANES * max(
-            1, min(_BATCH_SLOTS // self._encloser.tape.size, _MOST_BOXES) // LANES
+        # Terms that are multiplied out may round worse, so the plainer form gets a second try.
+        forms = dict.fromkeys(
+            tuple(with_differences(claim, features=features) for claim in claims)
+            for features in (True, False)
         )
+        free = list(names[self._free])
+        self._enclosers = [Encloser([*premises, *form], free, parameters) for form in forms]
+        self._premises, self._obligation = len(premises), obligation
+        size = sum(encloser.tape.size for encloser in self._enclosers)
+        self.batch = LANES * max(1, min(_BATCH_SLOTS // size, _MOST_BOXES) // LANES)
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))
         self._entangled = any(node.args and node.op != "concat" for node in shared)
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         free, obligation = self._free, self._obligation
         parameters = np.hstack([low[:, ~free], obligation.table[rows]])
-        _, _, verdicts = self._encloser.run(
-            low[:, free], high[:, free], parameters, self._premises, self._entangled
-        )
+        given, (first, *others) = (low[:, free], high[:, free], parameters), self._enclosers
+        verdicts = first.run(*given, self._premises, self._entangled)[2]
+        for other in others:
+            left = np.flatnonzero(~verdicts.closed)
+            least, most, fixed = (part[left] for part in given)
+            again = other.run(least, most, fixed, self._premises, self._entangled)[2]
+            verdicts.closed[left] = again.closed
         scores = np.full(low.shape, -np.inf)
         scores[:, free] = verdicts.scores
         return verdicts._replace(scores=scores)

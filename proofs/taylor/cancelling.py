@@ -17,6 +17,7 @@ _WIDEST = 32
 _MOST_TERMS = 64
 _HIGHEST_DEGREE = 6
 _DEEPEST = 32
+_MOST_WORK = 1000  # Terms in all, so that a network among the arguments is not multiplied out.
 
 Terms = dict[tuple[Node, ...], Node]  # From factors, in a fixed order, to their coefficient.
 
@@ -27,7 +28,8 @@ def cancelled(a: Node, b: Node) -> Node:
         return a - b
     expand = _Expander()
     sides = [(expand(a, index), expand(b, index)) for index in range(a.width)]
-    if not any(_is_nonlinear(factors) for left, right in sides for factors in left.keys() & right):
+    shared = (factors for left, right in sides for factors in left.keys() & right)
+    if expand.work > _MOST_WORK or not any(map(_is_nonlinear, shared)):
         return a - b
     return graph.concat([_node(_sum([left, _negated(right)])) for left, right in sides])
 
@@ -35,14 +37,17 @@ def cancelled(a: Node, b: Node) -> Node:
 class _Expander:
     def __init__(self) -> None:
         self._known: dict[tuple[Node, int], Terms] = {}
+        self.work = 0
 
     def __call__(self, node: Node, index: int, depth: int = _DEEPEST) -> Terms:
         """The terms of one element. One that would have too many is a factor as it stands."""
         if (node, index) not in self._known:
-            terms = self._expanded(node, index, depth - 1) if depth else None
+            affordable = depth > 0 and self.work <= _MOST_WORK
+            terms = self._expanded(node, index, depth - 1) if affordable else None
             if terms is None or len(terms) > _MOST_TERMS or max(map(len, terms)) > _HIGHEST_DEGREE:
                 terms = {(graph.select(node, [index]),): graph.constant(1.0)}
             self._known[node, index] = terms
+            self.work += len(terms)
         return self._known[node, index]
 
     def _expanded(self, node: Node, index: int, depth: int) -> Terms | None:

@@ -28,42 +28,45 @@ def parts(nodes: Sequence[Node]) -> list[Node]:
     return found + waiting
 
 
-def with_differences(claim: Node) -> Node:
+def with_differences(claim: Node, *, features: bool = True) -> Node:
     """Where a claim subtracts a tanh network from itself at another point, carry the difference
     of the points through the layers, by tanh a − tanh b = tanh(a − b)·(1 − tanh a·tanh b).
 
-    Products, sines and cosines ahead of the first layer have identities of the same kind.
     The bound's looseness then shrinks with that difference. This suits (20b) for Q = q∘g, where
     g is close to f. The result uses the same values, so it is undefined wherever the claim is.
+    With `features`, the difference is also carried through what comes ahead of the first layer.
     """
     if claim.op == "sub":
-        return _difference(claim.args[0], claim.args[1], _DEEPEST) or claim
+        return _difference(claim.args[0], claim.args[1], _DEEPEST, features) or claim
     return claim
 
 
-def _difference(a: Node, b: Node, depth: int) -> Node | None:
+def _difference(a: Node, b: Node, depth: int, features: bool) -> Node | None:
     """a − b, or None unless both go through the same layers to a tanh."""
     if depth == 0 or a is b:
         return None
     if a.op == b.op == "tanh" and _same_weights(a.args[0], b.args[0]):
-        before = _difference(a.args[0], b.args[0], depth - 1)
-        before = before or _through_features(a.args[0], b.args[0], _DEEPEST_FEATURE, {})
+        before = _difference(a.args[0], b.args[0], depth - 1, features)
+        if before is None:
+            ends = a.args[0].args[0], b.args[0].args[0]
+            gap = _through_features(*ends, _DEEPEST_FEATURE, {}) if features else ends[0] - ends[1]
+            before = _through_layer(a.args[0], b.args[0], gap)
         return graph.apply("tanh", before) * (1 - a * b)
     if _same_weights(a, b):
-        inner = _difference(a.args[0], b.args[0], depth - 1)
+        inner = _difference(a.args[0], b.args[0], depth - 1, features)
         return inner and _through_layer(a, b, inner)
     if b.op == "constant":
-        inner = _difference(a.args[0], a.args[1], depth - 1) if a.op == "sub" else None
+        inner = _difference(a.args[0], a.args[1], depth - 1, features) if a.op == "sub" else None
         return inner and inner - b
     if b.op in ("add", "sub"):
-        inner = _difference(a, b.args[0], depth - 1)
+        inner = _difference(a, b.args[0], depth - 1, features)
         return inner and (inner - b.args[1] if b.op == "add" else inner + b.args[1])
     if a.op in ("add", "sub"):
-        inner = _difference(a.args[0], b, depth - 1)
+        inner = _difference(a.args[0], b, depth - 1, features)
         return inner and graph.apply(a.op, inner, a.args[1])
     if b.op == "max":
-        first = _difference(a, b.args[0], depth // 2)
-        second = first and _difference(a, b.args[1], depth // 2)
+        first = _difference(a, b.args[0], depth // 2, features)
+        second = first and _difference(a, b.args[1], depth // 2, features)
         return first and second and graph.apply("min", first, second)
     return None
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from numba.core.compiler_lock import global_compiler_lock
 
 from certify import InputError, SafetyFilter
 from certify.runtime.kernel import entries
@@ -213,3 +214,18 @@ def test_the_filter_loads_no_heavy_library(tmp_path):
 def test_the_compiled_cache_is_keyed_on_every_kernel_file(entry):
     held = [cell.cell_contents for cell in entry.py_func.__closure__]
     assert held == [source_digest(entries.Path(entries.__file__).parent)]
+
+
+def test_a_new_thread_does_not_wait_for_the_compiler():
+    filtered = safety("network")
+    with ThreadPoolExecutor(1) as pool, global_compiler_lock:
+        assert pool.submit(filtered.step, 0, 0).result(timeout=30).status == "passed"
+
+
+@pytest.mark.parametrize("dtype", ["<f8", ">f8", "<f4"])
+def test_a_strided_or_foreign_vector_is_read_as_its_numbers(dtype):
+    filtered = SafetyFilter.load("examples/double-integrator/certificate.sacbf")
+    state = np.array([0.5, 9, 0.875, 9], dtype)[::2]
+    state.flags.writeable = False
+    step, plain = filtered.step(state, np.ones(1, dtype)), filtered.step([0.5, 0.875], [1])
+    assert (step.input.tolist(), *step[1:]) == (plain.input.tolist(), *plain[1:])
