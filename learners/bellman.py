@@ -41,7 +41,7 @@ def bellman_estimate(training: Training, setting: Setting, rng: np.random.Genera
 
     def holds(states: Floats) -> Bools:
         least = net(_with_each(states, setting.actions)).min(axis=1)
-        return np.asarray(least <= 0) & region.contains(states)
+        return np.asarray((least <= 0) & region.contains(states))
 
     return Estimate(holds, region)
 

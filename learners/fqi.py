@@ -65,7 +65,7 @@ def grid_estimate(setting: Setting, size: int, discount: float | None) -> Estima
             break
 
     def holds(states: Floats) -> Bools:
-        return np.asarray(grid.interpolation(states) @ values <= 0) & grid.box.contains(states)
+        return np.asarray((grid.interpolation(states) @ values <= 0) & grid.box.contains(states))
 
     return Estimate(holds, grid.box)
 

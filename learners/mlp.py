@@ -68,9 +68,8 @@ class Mlp:
             f"{prefix}weights": self.weights.astype(np.float64),
         }
         if self.lift:
-            record[f"{prefix}angles"] = 1.0 * np.isin(
-                range(len(self.frame.centre)), self.lift.angles
-            )
+            is_angle = np.isin(range(len(self.frame.centre)), self.lift.angles)
+            record[f"{prefix}angles"] = is_angle.astype(np.float64)
         return record
 
     def restored(self, record: Record, prefix: str = "") -> "Mlp":

@@ -20,7 +20,7 @@ class Operation:
 
 
 def _sigmoid(x: Floats) -> Floats:
-    return 1 / (1 + np.exp(-x))
+    return np.asarray(1 / (1 + np.exp(-x)))
 
 
 def _erf(x: Floats) -> Floats:

@@ -1,11 +1,13 @@
 """Which files and versions a report speaks of, and how to get its verdict again."""
 
 import hashlib
+import io
 import shlex
 import tempfile
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
+from typing import cast
 
 from certify.report.numbers import Entry
 from certify.report.subject import Subject
@@ -74,7 +76,7 @@ def _argument(path: str) -> str:
 
 def _hash(path: Path) -> str:
     with reading(path) as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(cast(io.BufferedReader, file), "sha256").hexdigest()
 
 
 def _version() -> str:
