@@ -96,6 +96,10 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
     def of_witness(box: Box, claim: Node, limit: str, cost: Node = action_value) -> Condition:
         choices = None
         if barrier.actions is not None:
+            while cost.op in ("add", "sub") and not {*inputs.names} & graph.variables(
+                cost.args[1:]
+            ):
+                cost = cost.args[0]  # What every action costs alike need not be computed.
             choices = Cheapest(
                 inputs.names, barrier.actions, Function([cost], box.names + inputs.names)
             )
