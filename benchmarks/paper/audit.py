@@ -48,8 +48,10 @@ def on_samples(record: Record, beta: float, training: Lessons, fresh: Lessons) -
     assert shuffled.episodes is not None
     one_each = shuffled.states[np.unique(shuffled.episodes, return_index=True)[1]]
     uniform = vehicle.STATES.sample(200_000, rng)
-    values, allowed = recipe.networks(record)[0](uniform), vehicle.excess(uniform).max(axis=1) <= 0
-    inside = values <= level
+    values, broken = recipe.networks(record)[0](uniform), vehicle.excess(uniform) > 0
+    inside, allowed = values <= level, ~broken.any(axis=1)
+    # These lie in the paper's domain too, so our wider one is not what makes S unsafe.
+    crashed = broken[:, 0] & ~broken[:, 1:].any(axis=1)
     found = {
         "samples": len(training.data),
         "epsilon": epsilon,
@@ -59,7 +61,7 @@ def on_samples(record: Record, beta: float, training: Lessons, fresh: Lessons) -
         "share": inside[allowed].mean(),
         "share at zero": (values[allowed] <= 0).mean(),
         "unsafe share": (inside & ~allowed).sum() / max(inside.sum(), 1),
-        "least unsafe q": values[~allowed].min(),
+        "least q in a disc": values[crashed].min(),
     }
     return {name: np.array(value) for name, value in found.items()}
 

@@ -28,7 +28,7 @@ from systems.networks.network import Network, input_vector
 _ACTIONS = np.array(list(itertools.product((-5, -2, 0, 2), (-np.pi / 4, 0, np.pi / 4))))
 _PAIRS = Frame.of_box(STATES * INPUTS)
 _EPOCHS, _BATCH = 10, 256
-_RHO = 0.002
+RHO = 0.0002  # It lowers Q by ρ/2 a step. Ten times as much hides a slow drift into a wall.
 _MODEL_LAYERS, _MODEL_BATCH = (128, 128, 128), 512
 _HORIZON = 20
 _MOVES = np.array([0.05, 0.05, 0.2, 0.3])  # The size of one step, in each state.
@@ -70,7 +70,7 @@ def train_direct(samples: int) -> Record:
         future = net.frozen()(_with_actions(STATES.clip(following[rows])))
         target = torch.maximum(floor[rows], tensor(future.reshape(_BATCH, -1).min(axis=1)))
         value = net(net.inputs(points[rows]))
-        return ((target - value) ** 2 + _RHO * value).mean()
+        return ((target - value) ** 2 + RHO * value).mean()
 
     descend(net.parameters, loss, _EPOCHS * samples // _BATCH, plain=False, tick=lambda _: None)
     return net.frozen().record()

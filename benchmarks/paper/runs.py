@@ -103,6 +103,7 @@ def shared_starts(count: int, sets: Sequence[Callable[[Floats], Bools]]) -> Floa
 class Score:
     safe: float  # The share of runs in which every state meets every constraint.
     cost: float  # Σ px² + py² over a run's steps, in the mean.
+    median_cost: float
     reached: float  # The share of runs that are at the target at some time.
     first_broken: Counter[str]  # For each constraint, the runs that break it before any other.
     worst: float  # The largest h.
@@ -114,9 +115,11 @@ def judge(runs: Runs) -> Score:
     excess = vehicle.excess(runs.paths)
     broken = ~(excess <= 0)
     failures = [run[run.any(axis=1).argmax()].argmax() for run in broken if run.any()]
+    costs = vehicle.stage_cost(runs.paths[:, :-1]).sum(axis=1)
     return Score(
         safe=1 - len(failures) / len(broken),
-        cost=float(vehicle.stage_cost(runs.paths[:, :-1]).sum(axis=1).mean()),
+        cost=float(costs.mean()),
+        median_cost=float(np.median(costs)),
         reached=float(vehicle.at_target(runs.paths).any(axis=1).mean()),
         first_broken=Counter(vehicle.CONSTRAINTS[index] for index in failures),
         worst=float(excess.max()),

@@ -58,7 +58,8 @@ class Store:
         record = None if afresh else self.read(name, depends)
         if record is None:
             began = time.process_time()
-            record = compute()
+            # As arrays, it gives later stages the same keys as when it is read back.
+            record = {part: np.asarray(value) for part, value in compute().items()}
             self.write(name, depends, record)
             print(f"{name}: {time.process_time() - began:.0f} s", flush=True)
         return record

@@ -74,7 +74,7 @@ class Study:
     @cached_property
     def filters(self) -> dict[str, Filter]:
         samples, recall = self.sizes.samples, self.store.recall
-        data = [vehicle.PLANT, samples]
+        data = [vehicle.PLANT, samples, baselines.RHO]
         direct = recall(DIRECT, data, partial(baselines.train_direct, samples))
         cbf = recall("CBF", [self.model, samples], lambda: baselines.train_cbf(self.model, samples))
         return {

@@ -61,11 +61,12 @@ def controllers(runs: Mapping[str, Runs], times: Mapping[str, Timing]) -> str:
         if name in PUBLISHED:
             safe, cost, milliseconds = PUBLISHED[name]
             theirs = f"{safe:g}% / {cost:.0f} / {milliseconds:g}"
-        ours = _percent(score.safe), f"{score.cost:.0f}", _percent(score.reached)
+        costs = f"{score.cost:.0f}", f"{score.median_cost:.0f}"
+        ours = _percent(score.safe), *costs, _percent(score.reached)
         return [name, *ours, _figure(times[name].every.mean()), theirs]
 
-    header = ("controller", "safe", "cost", "reached", "mean ms", "the paper: safe / cost / ms")
-    return markdown(header, map(row, runs))
+    header = ("controller", "safe", "cost", "median cost", "reached", "ms")
+    return markdown((*header, "the paper: safe / cost / ms"), map(row, runs))
 
 
 def failures(runs: Mapping[str, Runs]) -> str:
@@ -160,10 +161,10 @@ def recipe_verdicts(audits: Sequence[Audited]) -> str:
             *_reading(each),
             _figure(lower),
             _figure(upper) if math.isfinite(upper) else "none found",
-            _figure(float(each.sampled["least unsafe q"])),
+            _figure(float(each.sampled["least q in a disc"])),
             verdict(each.at_sampled),
             verdict(each.searched),
         ]
 
-    header = ("loss", "β", "ε at least", "ε at most", "least unsafe q")
+    header = ("loss", "β", "ε at least", "ε at most", "least q in a disc")
     return markdown((*header, "at the samples' ε", "at any ε"), map(row, audits))

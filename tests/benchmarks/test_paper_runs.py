@@ -36,6 +36,7 @@ def test_the_judge_scores_known_runs():
     assert score.safe == pytest.approx(1 / 3)
     assert score.reached == pytest.approx(1 / 3)
     assert score.cost == pytest.approx((8 + 16 + 9.48) / 3)
+    assert score.median_cost == pytest.approx(9.48)
     assert score.first_broken == {"v < 0": 1, "disc": 1}
     assert score.worst == 0.25
 
