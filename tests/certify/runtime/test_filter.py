@@ -3,6 +3,7 @@ import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from certify.runtime.kernel import entries
 from proofs.jit import source_digest
 from systems.evaluation import Function
 from tests.certify.runtime.builders import NAMES, claim, problem, proved, random_network, safety
+
+EXAMPLE = Path(__file__).parents[3] / "examples/double-integrator/certificate.sacbf"
 
 
 def test_an_admitted_reference_passes_bit_for_bit():
@@ -224,7 +227,7 @@ def test_a_new_thread_does_not_wait_for_the_compiler():
 
 @pytest.mark.parametrize("dtype", ["<f8", ">f8", "<f4"])
 def test_a_strided_or_foreign_vector_is_read_as_its_numbers(dtype):
-    filtered = SafetyFilter.load("examples/double-integrator/certificate.sacbf")
+    filtered = SafetyFilter.load(EXAMPLE)
     state = np.array([0.5, 9, 0.875, 9], dtype)[::2]
     state.flags.writeable = False
     step, plain = filtered.step(state, np.ones(1, dtype)), filtered.step([0.5, 0.875], [1])
