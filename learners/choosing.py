@@ -70,7 +70,10 @@ def trainer_for(training: Training) -> Trainer:
         from learners.supervised import SupervisedTrainer
 
         return SupervisedTrainer(training)
-    if learner == "fqi" and np.count_nonzero(training.problem.states.width) > _MOST_GRID_STATES:
+    many = np.count_nonzero(training.problem.states.width) > _MOST_GRID_STATES
+    # A checkpoint goes on with the trainer that began it, and "outline" is a ShapedTrainer's.
+    outlined = training.recipe.discount is not None or "outline" in training.checkpoint.stages
+    if learner == "fqi" and many and not outlined:
         from learners.iterated import IteratedTrainer
 
         return IteratedTrainer(training)

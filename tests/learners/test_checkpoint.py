@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from learners import shaped
+from learners import choosing, shaped
 from learners.checkpoint import FORMAT, Checkpoint
 from learners.choosing import trainer_for
 from systems.archive import read_archive, write_archive
@@ -26,7 +26,9 @@ def resumed(path, problem=None, **options):
     return training
 
 
-def test_version_1_resumes_without_training(path, monkeypatch):
+@pytest.mark.parametrize("most_grid_states", [3, 0])
+def test_version_1_resumes_without_training(most_grid_states, path, monkeypatch):
+    monkeypatch.setattr(choosing, "_MOST_GRID_STATES", most_grid_states)
     monkeypatch.delattr(shaped, "fit")
     monkeypatch.delattr(shaped, "Shaping")
     candidate = trainer_for(resumed(path)).first()
