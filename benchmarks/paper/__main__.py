@@ -5,7 +5,7 @@ Every stage is stored as it ends, so the same command resumes an interrupted stu
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from benchmarks.paper.study import Study, proved_filter
 from benchmarks.paper.sweep import Sweep
 from learners.choosing import one_thread
 from learners.paper import BETA
+from systems.arrays import Bools, Floats
 from systems.files import write_atomically
 
 _CERTIFICATE = Path(__file__).parents[2] / "examples/vehicle/certificate.sacbf"
@@ -38,10 +39,11 @@ def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
     runs, audits, folder = study.runs(), sweep.all(), study.store.folder
     times = study.timing(afresh=retime)
 
-    tied = sweep.audited(recipe.Reading(BETA, tied=True))
-    state, level = recipe.networks(tied.networks)[0], float(tied.sampled["level"])
-    sets = {name: each.region.contains for name, each in study.filters.items()}
-    sets = {"the recipe, tied": lambda states: state(states) <= level, **sets}
+    state = recipe.networks(sweep.audited(recipe.Reading(BETA, tied=True)).networks)[0]
+    sets: dict[str, Callable[[Floats], Bools]] = {
+        **{name: each.region.contains for name, each in study.filters.items()},
+        "the tied recipe, q ≤ 0": lambda states: state(states) <= 0,
+    }
     write_atomically(folder / "vehicle-sets.png", plots.safe_sets(sets))
     drawn = {name: each for name, each in runs.items() if name not in _NOT_DRAWN}
     write_atomically(folder / "vehicle-runs.png", plots.trajectories(drawn))

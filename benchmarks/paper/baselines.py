@@ -98,7 +98,7 @@ def train_model(samples: int) -> Record:
         schedule.step()
     record = {name: part.double().numpy() for name, part in net.state_dict().items()}
     points, following = _transitions(10_000, rng)
-    return record | {"error": np.mean((_model(record)(points) - following) ** 2)}
+    return record | {"error": np.asarray(np.mean((_model(record)(points) - following) ** 2))}
 
 
 def _model(record: Record) -> Network:

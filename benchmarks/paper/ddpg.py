@@ -24,7 +24,7 @@ def training_cost(states: Floats, *, safe: bool) -> Floats:
     """max{0, ‖p‖² − 0.01}. The safe agent's penalty sets in just short of a violation."""
     cost = np.maximum(vehicle.stage_cost(states) - vehicle.TARGET**2, 0)
     worst = vehicle.excess(states)[:, :3].max(axis=1)  # `actuate` keeps the speed's limits.
-    return cost + safe * _PENALTY * np.clip(1 + worst / _MARGIN, 0, 2)
+    return np.asarray(cost + safe * _PENALTY * np.clip(1 + worst / _MARGIN, 0, 2))
 
 
 class _Fleet(VecEnv):

@@ -34,7 +34,7 @@ OPTIONS = {
 def _solver(horizon: int) -> Any:
     """A stage's variables are an input and the state that it leads to."""
     start, plan = casadi.SX.sym("start", 4), casadi.SX.sym("plan", 6, horizon)
-    cost, rows, state = 0, [], start
+    cost, rows, state = casadi.SX(0), [], start
     for stage in range(horizon):
         a, delta, following = plan[0, stage], plan[1, stage], plan[2:, stage]
         speed, heading = state[2], state[3]
@@ -45,7 +45,7 @@ def _solver(horizon: int) -> Any:
         cost += casadi.sumsqr(following[:2]) + 0.001 * (a**2 + delta**2)
         state = following
     program = {"x": casadi.vec(plan), "p": start, "f": cost, "g": casadi.vertcat(*rows)}
-    options = {"ipopt": OPTIONS, "print_time": False, "calc_lam_p": False}
+    options: dict[str, Any] = {"ipopt": OPTIONS, "print_time": False, "calc_lam_p": False}
     return casadi.nlpsol("mpc", "ipopt", program, options)
 
 
@@ -69,9 +69,9 @@ class Mpc:
         self._solver = _solver(horizon)
         self._buffer, self._run = self._solver.buffer()
         for name, array in self._given.items():
-            self._buffer.set_arg(self._solver.index_in(name), memoryview(array.reshape(-1)))
+            self._buffer.set_arg(self._solver.index_in(name), array.reshape(-1).data)
         for name, array in self._found.items():
-            self._buffer.set_res(self._solver.index_out(name), memoryview(array.reshape(-1)))
+            self._buffer.set_res(self._solver.index_out(name), array.reshape(-1).data)
         self._plan: dict[str, Floats] | None = None
 
     def reset(self) -> None:

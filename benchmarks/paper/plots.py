@@ -61,8 +61,8 @@ def trajectories(runs: Mapping[str, Runs]) -> bytes:
     """A panel for each controller. A run that breaks a constraint is drawn up to there."""
     figure, panels = _panels(-(-len(runs) // _COLUMNS), _COLUMNS)
     for panel, (name, each) in zip(panels, runs.items(), strict=False):
-        broken = ~(vehicle.excess(each.paths) <= 0).all(axis=-1)
-        for path, faults in zip(each.paths, broken, strict=True):
+        for path in each.paths:
+            faults = ~(vehicle.excess(path).max(axis=1) <= 0)
             if faults.any():
                 shown = path[: faults.argmax() + 1, :2]
                 panel.plot(*shown.T, color=_UNSAFE, linewidth=0.6, zorder=4)

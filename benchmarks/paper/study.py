@@ -93,8 +93,9 @@ class Study:
         depends = [vehicle.PLANT, safety.depends, _FQI_COST, _FQI_DISCOUNT, rounds]
         path = self.store.path(f"objective/{name}", depends).with_suffix(".onnx")
         if not path.exists():
-            options = {"discount": _FQI_DISCOUNT, "rounds": rounds}
-            certify.learn_objective(safety.region, _FQI_COST, **options).save(path)
+            certify.learn_objective(
+                safety.region, _FQI_COST, discount=_FQI_DISCOUNT, rounds=rounds
+            ).save(path)
         objective = certify.Objective.load(path)
 
         def decide(state: Floats, reference: Floats) -> tuple[Floats, bool]:

@@ -26,7 +26,8 @@ CONSTRAINTS = ("disc", "wall", "heading", "v < 0", "v > 1")
 
 def disc_excess(states: Floats) -> Floats:
     """r² − ‖p − c‖² for each disc, on the last axis."""
-    return DISCS[:, 2] ** 2 - ((states[..., None, :2] - DISCS[:, :2]) ** 2).sum(axis=-1)
+    offsets = states[..., None, :2] - DISCS[:, :2]
+    return np.asarray(DISCS[:, 2] ** 2 - (offsets**2).sum(axis=-1))
 
 
 def excess(states: Floats) -> Floats:
@@ -52,7 +53,7 @@ def at_target(states: Floats) -> Bools:
 def allowed_states(count: int, rng: np.random.Generator) -> Floats:
     """Uniform states that meet the constraints."""
     states = STATES.sample(10 * count + 100, rng)
-    return states[excess(states).max(axis=1) <= 0][:count]
+    return np.asarray(states[excess(states).max(axis=1) <= 0][:count])
 
 
 def variant(*, terminal: bool = False, **define: float) -> certify.Problem:
