@@ -32,7 +32,7 @@ def replay(
         return Gap("its tree has open leaves", nowhere, nowhere)
     if codes.max(initial=0) >= len(obligation.table):
         return Gap("its tree uses a witness or a sample that is not there", nowhere, nowhere)
-    bounder = TaylorBounder(obligation)
+    bounder = TaylorBounder(obligation, every_form=True)
 
     def unclosed(boxes: Boxes) -> Boxes:
         rows = codes[boxes.nodes].astype(np.int64)

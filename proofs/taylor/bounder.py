@@ -20,6 +20,7 @@ from systems.graph import Node
 
 _BATCH_SLOTS = 2**24  # Boxes times the tape's size. That many take about 15 ms.
 _MOST_BOXES = 2**13
+_WORSE_ROUNDING = 1000
 
 _local = threading.local()
 
@@ -103,16 +104,19 @@ class Encloser:
 
 
 class TaylorBounder:
-    """Decides boxes of one obligation, with outward rounding."""
+    """Decides boxes of one obligation, with outward rounding.
 
-    def __init__(self, obligation: Obligation) -> None:
+    A claim may have two forms. A search keeps to one. A stored tree may have been found with
+    either, so with `every_form` a box that one leaves open is tried with the other.
+    """
+
+    def __init__(self, obligation: Obligation, *, every_form: bool = False) -> None:
         box, used = obligation.box, graph.variables(obligation.outputs)
         # A variable of no width, or of no effect, needs no place in the polynomials.
         self._free = (box.width > 0) & np.array([name in used for name in box.names])
         names = np.array(box.names)
         parameters = [*names[~self._free], *obligation.choice_names]
         premises, claims = parts(obligation.premises), parts(obligation.claims)
-        # Terms that are multiplied out may round worse, so the plainer form gets a second try.
         forms = dict.fromkeys(
             tuple(with_differences(claim, features=features) for claim in claims)
             for features in (True, False)
@@ -120,10 +124,20 @@ class TaylorBounder:
         free = list(names[self._free])
         self._enclosers = [Encloser([*premises, *form], free, parameters) for form in forms]
         self._premises, self._obligation = len(premises), obligation
-        size = sum(encloser.tape.size for encloser in self._enclosers)
+        if len(self._enclosers) > 1 and not every_form:
+            first, plain = map(self._rounding, self._enclosers)
+            del self._enclosers[0 if first > _WORSE_ROUNDING * plain else 1]
+        size = max(encloser.tape.size for encloser in self._enclosers)
         self.batch = LANES * max(1, min(_BATCH_SLOTS // size, _MOST_BOXES) // LANES)
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))
         self._entangled = any(node.args and node.op != "concat" for node in shared)
+
+    def _rounding(self, encloser: Encloser) -> float:
+        """The widest claim at one point. Multiplying out around a large offset makes it grow."""
+        centre, row = self._obligation.box.centre[None], self._obligation.table[:1]
+        point = centre[:, self._free]
+        least, most, _ = encloser.run(point, point, np.hstack([centre[:, ~self._free], row]))
+        return float(np.max((most - least)[0, self._premises :]))
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         free, obligation = self._free, self._obligation

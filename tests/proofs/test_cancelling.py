@@ -11,9 +11,9 @@ from systems.box import Box
 from tests.proofs.soundness import X, Y, network, through_features
 
 
-def closes(claim, **ranges):
+def closes(claim, every_form=False, **ranges):
     box = Box.of(ranges)
-    bounder = TaylorBounder(Obligation("test", box, (), (claim,)))
+    bounder = TaylorBounder(Obligation("test", box, (), (claim,)), every_form=every_form)
     return bounder.decide(box.low[None], box.high[None], np.zeros(1, np.int64)).closed[0]
 
 
@@ -24,15 +24,16 @@ def test_one_box_serves_a_model_that_matches_term_for_term(gain, true):
     assert closes(plant - model - 1e-8, x=(-2, 2), y=(-3, 3)) == true
 
 
+@pytest.mark.parametrize("every_form", [False, True])
 @pytest.mark.parametrize(("offset", "power"), [(1e4, 3), (101325, 3), (6.4e6, 2)])
-def test_a_large_offset_does_not_keep_a_small_box_open(offset, power):
+def test_a_large_offset_does_not_keep_a_small_box_open(offset, power, every_form):
     def value(gain):
         moved = graph.affine(X - gain * (X - offset) ** power, [[1.0]], [-offset])
         return graph.affine(graph.apply("tanh", moved), [[1.0]], [0.0])
 
     near = offset + 0.5, offset + 0.500001
-    assert closes(value(0.1) - value(0.100001) - 1e-3, x=near)
-    assert not closes(value(0.1) - value(0.11) - 1e-4, x=near)
+    assert closes(value(0.1) - value(0.100001) - 1e-3, every_form, x=near)
+    assert not closes(value(0.1) - value(0.11) - 1e-4, every_form, x=near)
 
 
 def test_a_network_in_the_model_is_not_multiplied_out():
