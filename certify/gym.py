@@ -7,7 +7,7 @@ from typing import Any, SupportsFloat
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from certify.runtime.arguments import one_row
+from certify.runtime.arguments import vector
 from certify.runtime.kernel.machine import spread
 from certify.runtime.safety_filter import SafetyFilter
 from certify.runtime.status import Decision, Status
@@ -77,7 +77,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
             raise gymnasium.error.ResetNeeded("The filter has no state yet. Call reset first.")
         seen = self._observation
         given = self._read(self.env.unwrapped, seen) if self._read else seen
-        state = one_row(given, self._domain, "state")[0]
+        state = vector(given, self._domain, "state")
         self._decision = self._representable(state, self._safety.step(state, action))
         return self._decision.input.astype(self._low.dtype)
 

@@ -68,9 +68,22 @@ static sacbf_status choose(sacbf_workspace *work, double *chosen, int in_safe_se
     work->queued = 0;
     work->best_cost = work->least_value = ENDLESS;
     if (in_safe_set) {
+        double fall, stretch = 1.0;
         *value = value_at(work, chosen);
         if (admitted(chosen, *value)) return found;
-        if (nearest(work)) {
+        work->least_value = isfinite(*value) ? *value : ENDLESS;
+        fall = needed_fall(work, *value);
+        for (int glance = 0; glance < GLANCES && short_step(work, fall, stretch); glance++) {
+            const double reached = value_at(work, work->trial);
+            const int snug = THRESHOLD - reached <= (INSIDE + TOLERANCE) * span(work);
+            if (admitted(work->trial, reached) && snug) {
+                copy_input(chosen, work->trial);
+                *value = reached;
+                return SACBF_CORRECTED;
+            }
+            stretch *= fall / (*value - reached);
+        }
+        if (nearest(work, *value)) {
             copy_input(chosen, work->best);
             *value = value_at(work, chosen);
             if (admitted(chosen, *value)) return SACBF_CORRECTED;

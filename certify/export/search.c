@@ -44,12 +44,12 @@ static void enqueue(sacbf_workspace *w)
     if (++w->queued == SACBF_LANES) flush(w);
 }
 
-/* Set the slopes of Q at the point, and `bend` = step . (change of slope). Returns the excess. */
-static double linearise(sacbf_workspace *w, double *bend)
+/* Set the slopes of Q at the point, and `bend` = step . (change of slope). Returns the excess.
+ * `value` is Q at the point, or NaN if that is yet to be computed. */
+static double linearise(sacbf_workspace *w, double value, double *bend)
 {
-    double value = 0.0;
     *bend = 0.0;
-    for (int first = -1; first < SACBF_INPUTS; first += SACBF_LANES) {
+    for (int first = value != value ? -1 : 0; first < SACBF_INPUTS; first += SACBF_LANES) {
         for (int i = first; i < first + SACBF_LANES && i < SACBF_INPUTS; i++) {
             copy_input(w->trial, w->point);
             if (i >= 0) {
@@ -69,6 +69,14 @@ static double linearise(sacbf_workspace *w, double *bend)
         }
     }
     return value - THRESHOLD;
+}
+
+/* How far Q varies over the input box, by its slopes. */
+static double span(const sacbf_workspace *w)
+{
+    double total = 0.0;
+    EACH_INPUT(i) total += fabs(w->slope[i]) * (HIGH[i] - LOW[i]);
+    return total;
 }
 
 /* Set the trial: `share` of the way to the reference, and `push` down the slope, in the box.
@@ -130,14 +138,14 @@ static double project_on_both(sacbf_workspace *w, double share, double excess, d
 /* Sequential quadratic programming from the point, with a secant estimate of curvature. No step is
  * longer than `reach`, which shrinks whenever the path turns back. Returns whether it settled at
  * the best input so far. */
-static int descend(sacbf_workspace *w, double reach)
+static int descend(sacbf_workspace *w, double reach, double value)
 {
     double multiplier = 0.0, length = 0.0, size = 0.0, carried = 0.0;
     EACH_INPUT(i) w->step[i] = w->slope[i] = w->tangent[i] = 0.0;
     for (int pass = 0; pass < DESCENT_STEPS; pass++) {
-        double bend, share, scale = 0.0, gain = 0.0, distance = 0.0, turn = 0.0, wanted = 0.0;
-        const double excess = linearise(w, &bend);
-        EACH_INPUT(i) scale += fabs(w->slope[i]) * (HIGH[i] - LOW[i]);
+        double bend, share, gain = 0.0, distance = 0.0, turn = 0.0, wanted = 0.0;
+        const double excess = linearise(w, pass == 0 ? value : NO_NUMBER, &bend);
+        const double scale = span(w);
         if (w->iterations_left <= 0 || !(0.0 < scale && scale < ENDLESS)) return 0;
         share = multiplier * bend > 0.0 ? length / (length + multiplier * bend) : 1.0;
         multiplier = project_on_both(w, share, excess + INSIDE * scale, &carried) / share;
@@ -165,6 +173,29 @@ static int descend(sacbf_workspace *w, double reach)
     return 0;
 }
 
+/* A glance is a short correction straight down the slope, for where Q is nearly linear.
+ * Take the slopes at the centre, where Q is `value`. Returns by how much Q should fall. */
+static double needed_fall(sacbf_workspace *w, double value)
+{
+    double bend, excess;
+    copy_input(w->point, w->centre);
+    EACH_INPUT(i) w->step[i] = w->slope[i] = w->tangent[i] = 0.0;
+    excess = linearise(w, value, &bend);
+    return excess + INSIDE * span(w);
+}
+
+/* Set the trial where the slopes predict `stretch` times that fall, if that is near. */
+static int short_step(sacbf_workspace *w, double fall, double stretch)
+{
+    const double longest = SHORT * EXTENT;
+    double length = 0.0;
+    if (w->iterations_left <= 0 || !(fabs(stretch - 1.0) <= MOST_BEND)) return 0;
+    if (!(project(w, 1.0, stretch * fall) > 0.0)) return 0;
+    EACH_INPUT(i) length += WEIGHT[i] * (w->trial[i] - w->centre[i]) * (w->trial[i] - w->centre[i]);
+    w->iterations_left -= length <= longest * longest;
+    return length <= longest * longest;
+}
+
 /* Try the expert's input and the seeds, where they cost less than `limit`. */
 static void sow(sacbf_workspace *w, double limit)
 {
@@ -180,7 +211,7 @@ static void sow(sacbf_workspace *w, double limit)
 /* Try inputs all around the centre, each a little nearer to the reference than the best. */
 static void ring(sacbf_workspace *w)
 {
-    const double gap = RING_GAP * EXTENT, small = SMALL_RING * EXTENT;
+    const double gap = RING_GAP * EXTENT;
     double base = 0.0, cost;
     EACH_INPUT(i) {
         base += WEIGHT[i] * (w->centre[i] - w->reference[i]) * (w->centre[i] - w->reference[i]);
@@ -191,7 +222,6 @@ static void ring(sacbf_workspace *w)
         const double *const heading = DIRECTIONS[row];
         double lean = 0.0, radius;
         int blocked = 0;
-        if (row == 2 * SACBF_INPUTS && cost < small * small) break;
         EACH_INPUT(i) {
             lean += WEIGHT[i] * heading[i] * (w->centre[i] - w->reference[i]);
             blocked |= heading[i] != 0.0 && w->centre[i] == (heading[i] > 0.0 ? HIGH[i] : LOW[i]);
@@ -203,13 +233,13 @@ static void ring(sacbf_workspace *w)
     }
 }
 
-/* Search from the centre. Returns whether `best` holds an input that seems admitted. */
-static int nearest(sacbf_workspace *w)
+/* Search from the centre, where Q is `value`. Returns whether `best` seems admitted. */
+static int nearest(sacbf_workspace *w, double value)
 {
     double reach = 1.0;
     copy_input(w->point, w->centre);
     for (int start = 0; start < STARTS; start++, reach *= SHRINK) {
-        const int settled = descend(w, reach);
+        const int settled = descend(w, reach, start == 0 ? value : NO_NUMBER);
         const double before = w->best_cost;
         if (start == 0) sow(w, before);
         if (before < ENDLESS) ring(w);

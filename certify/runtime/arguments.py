@@ -8,8 +8,6 @@ from systems.arrays import Floats
 from systems.box import Box
 from systems.errors import InputError
 
-_FLOAT = np.dtype(np.float64)
-
 
 def _floats(values: ArrayLike, what: str) -> Floats:
     try:
@@ -23,17 +21,15 @@ def _floats(values: ArrayLike, what: str) -> Floats:
     return array.astype(np.float64, order="C")
 
 
-def one_row(values: ArrayLike, box: Box, what: str) -> Floats:
-    """A fresh array [1, len(box)] from a vector, or from a number if the box has one side."""
-    if type(values) is np.ndarray and values.dtype is _FLOAT and values.shape == box.low.shape:
-        return values[None].copy()
+def vector(values: ArrayLike, box: Box, what: str) -> Floats:
+    """A fresh array [len(box)] from a vector, or from a number if the box has one side."""
     array = _floats(values, what)
     if array.ndim > 1 or array.size != len(box.names):
         raise InputError(
             f"The {what} has shape {list(array.shape)}. Give one number for each of "
             f"{', '.join(box.names)}."
         )
-    return array.reshape(1, -1)
+    return array.reshape(-1)
 
 
 def rows(values: ArrayLike, box: Box, what: str, count: int | None = None) -> Floats:
@@ -58,7 +54,7 @@ def scaled_weights(weights: ArrayLike | None, inputs: Box) -> Floats:
     """One weight for each input, the largest being 1."""
     if weights is None:
         return np.ones(len(inputs))
-    given: Floats = one_row(weights, inputs, "list of weights")[0]
+    given = vector(weights, inputs, "list of weights")
     if not (np.isfinite(given).all() and given.min() > 1e-100 * given.max() >= 0):
         raise InputError(
             f"The weights are {given.tolist()}. Use finite, positive numbers, within a "

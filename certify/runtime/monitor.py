@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from certify.findings import Counterexample
-from certify.runtime.arguments import one_row, rows
+from certify.runtime.arguments import rows, vector
 from certify.runtime.plants import plant_step
 from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Bools, Floats
@@ -67,7 +67,7 @@ class Monitor:
         otherwise = ", or watch the barrier alone with model=False"
         self._model = plant_step(self._problem, plant, otherwise) if model else None
         each = [tolerance] * len(domain) if np.isscalar(tolerance) else tolerance
-        given = one_row(np.asarray(each), domain, "tolerance")[0]
+        given = vector(np.asarray(each), domain, "tolerance")
         if not (np.isfinite(given) & (given >= 0)).all():
             raise InputError(f"The tolerance is {given.tolist()}. Use finite numbers, 0 or more.")
         self._tolerance = given + _ROUNDING * np.maximum(np.abs(domain.low), np.abs(domain.high))
@@ -81,9 +81,9 @@ class Monitor:
         """The alarms of one transition, where `input` is what the plant really got."""
         domain, box = self._problem.states, self._problem.inputs
         return self.observe_batch(
-            one_row(state, domain, "state"),
-            one_row(input, box, "input"),
-            one_row(next_state, domain, "next state"),
+            vector(state, domain, "state")[None],
+            vector(input, box, "input")[None],
+            vector(next_state, domain, "next state")[None],
         )
 
     def observe_batch(

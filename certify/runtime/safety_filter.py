@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from certify.certificate import Certificate
-from certify.runtime.arguments import one_row, require_usable, rows, scaled_weights, whole
+from certify.runtime.arguments import require_usable, rows, scaled_weights, vector, whole
 from certify.runtime.kernel.codes import FALLBACK, PASSED
-from certify.runtime.kernel.entries import Entry, filter_rows, measure_rows
+from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
+from certify.runtime.kernel.handle import handle_of
 from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machine, threshold_of
 from certify.runtime.objective import Objective, least_admitted
 from certify.runtime.sampling import covered_states
@@ -20,14 +21,16 @@ from systems.arrays import Bools, Floats
 from systems.files import PathLike
 
 _NAMES = np.array([status.value for status in STATUSES])
+_NO_REPORT = np.empty((0, 3))
+_FLOAT = np.dtype(np.float64)
 
 
 class _PerThread(threading.local):
     """The kernels release the interpreter lock, so each thread gets working memory of its own."""
 
-    def __init__(self, machine: Machine, kernel: Entry) -> None:
-        self.parts = tuple(machine.fresh())
-        self.filter_rows = partial(kernel, self.parts)
+    def __init__(self, machine: Machine, kernel: Filtering) -> None:
+        self.handle = handle_of(machine.fresh())
+        self.filter_one = partial(kernel, self.handle, _NO_REPORT)
 
 
 class SafetyFilter:
@@ -49,6 +52,7 @@ class SafetyFilter:
         require_usable(certificate, allow_statistical)
         self._certificate = certificate
         self._states, self._inputs = certificate.problem.states, certificate.problem.inputs
+        self._shapes = (len(self._states),), (len(self._inputs),)
         self._proved = certificate.status == "proved"
         self._threshold = threshold_of(certificate)
         self._options: dict[str, Any] = {
@@ -57,7 +61,7 @@ class SafetyFilter:
             "max_iterations": max_iterations,
         }
         self._machine = build_machine(certificate, weights, max_iterations)
-        kernel = typed(filter_rows, tuple(self._machine), *[np.empty((1, 1))] * 3)
+        kernel = typed(filter_rows, handle_of(self._machine), _NO_REPORT, *[np.empty(1)] * 2)
         self._own = _PerThread(self._machine, kernel)
         # Compile now, so that the first step is as quick as any.
         self.step(certificate.safe_state, self._inputs.centre)
@@ -86,19 +90,26 @@ class SafetyFilter:
 
     def step(self, state: ArrayLike, reference: ArrayLike) -> Decision:
         """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
-        inputs = one_row(reference, self._inputs, "reference")
-        report = np.empty((1, 3))
-        self._own.filter_rows(one_row(state, self._states, "state"), inputs, report)
-        code, margin, state_margin = report.tolist()[0]
+        if (  # The usual case is written out, since `vector` would add a tenth to the step.
+            type(state) is np.ndarray
+            and type(reference) is np.ndarray
+            and state.dtype is reference.dtype is _FLOAT
+            and (state.shape, reference.shape) == self._shapes
+        ):
+            chosen, point = reference.copy(), state.copy()
+        else:
+            chosen = vector(reference, self._inputs, "reference")
+            point = vector(state, self._states, "state")
+        code, margin, state_margin, _ = self._own.filter_one(point, chosen)
         certified = self._proved and code <= FALLBACK
-        return Decision(inputs[0], STATUSES[int(code)], certified, margin, state_margin)
+        return tuple.__new__(Decision, (chosen, STATUSES[code], certified, margin, state_margin))
 
     def step_batch(self, states: ArrayLike, references: ArrayLike) -> Decisions:
         """`step` for each row of states [n, states] and references [n, inputs]."""
         points = rows(states, self._states, "batch of states")
         inputs = rows(references, self._inputs, "batch of references", len(points))
         report = np.empty((len(points), 3))
-        self._own.filter_rows(points, inputs, report)
+        filter_rows(self._own.handle, report, points.ravel(), inputs.ravel())
         codes = report[:, 0].astype(np.int64)
         certified = (codes <= FALLBACK) & self._proved
         return Decisions(inputs, _NAMES[codes], certified, report[:, 1], report[:, 2])
@@ -109,7 +120,7 @@ class SafetyFilter:
         The status is `corrected` if a cheaper input had to be refused, and `fallback` if no
         admitted input had a cost.
         """
-        point = one_row(state, self._states, "state")
+        point = vector(state, self._states, "state")[None]
         anchor = self.step(point[0], self._inputs.centre)
         if not (anchor.margin >= 0 and anchor.state_margin >= 0):
             return anchor
@@ -158,7 +169,7 @@ class SafetyFilter:
             inputs = np.full((len(points), len(self._inputs)), np.nan)
         chosen = rows(inputs, self._inputs, "batch of inputs", len(points))
         report = np.empty((len(points), 3))
-        measure_rows(self._own.parts, points, chosen, report)
+        measure_rows(self._own.handle, points, chosen, report)
         return report
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
-from certify.runtime.arguments import one_row
+from certify.runtime.arguments import vector
 from certify.runtime.sampling import Membership, edge_between
 from certify.testing.common import Source, as_certificate, as_filter, place
 from systems.arrays import Bools, Floats
@@ -59,7 +59,7 @@ def admitted_inputs(certificate: Source, state: ArrayLike) -> st.SearchStrategy[
     """Inputs that the filter admits at a covered state. Many are at a limit, or on Q = κ."""
     safety = as_filter(certificate)
     problem = safety.certificate.problem
-    here = one_row(state, problem.states, "state")
+    here = vector(state, problem.states, "state")[None]
     if not safety.covers(here)[0]:
         raise InputError(
             f"The certificate does not cover the {place(safety, here[0])}. Draw the state from "

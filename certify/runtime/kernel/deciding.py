@@ -8,8 +8,8 @@ the threshold. Whatever the search proposes is tested afresh.
 import math
 
 from certify.runtime.kernel import codes, tuning
-from certify.runtime.kernel.descent import prime
-from certify.runtime.kernel.interpreter import run
+from certify.runtime.kernel.glance import is_snug, needed_fall, short_step
+from certify.runtime.kernel.interpreter import at, run_inputs, run_state
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.search import lowest, nearest
 from certify.runtime.kernel.tape import LANES
@@ -24,7 +24,7 @@ def _value(machine: Machine, chosen: Floats) -> float:
     head, values = machine.heads[0], machine.values
     for index in range(len(chosen)):
         values[machine.axes[index].place] = chosen[index]
-    run(machine.code, machine.numbers, values, head.split, len(machine.code))
+    run_inputs(machine, 1)
     return float(values[head.state_action])
 
 
@@ -50,10 +50,11 @@ def _best_action(machine: Machine) -> tuple[int, float]:
         count = min(LANES, head.actions - first)
         for lane in range(count):
             for index in range(len(machine.axes)):
-                values[machine.axes[index].place + lane] = machine.seeds[first + lane, index]
-        run(machine.code, machine.numbers, values, head.split, len(machine.code))
+                place = at(machine, machine.axes[index].place, lane)
+                values[place] = machine.seeds[first + lane, index]
+        run_inputs(machine, count)
         for lane in range(count):
-            value = values[head.state_action + lane]
+            value = values[at(machine, head.state_action, lane)]
             undefined |= math.isnan(value)
             if value < least:
                 best, least = first + lane, value
@@ -80,12 +81,12 @@ def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
     head, values, domain = machine.heads[0], machine.values, machine.domain
     inside = True
     for index in range(len(state)):
-        if not math.isfinite(state[index]):
+        given = state[index]
+        if not math.isfinite(given):
             return codes.INVALID, math.nan
-        inside &= domain[0, index] <= state[index] <= domain[1, index]
-        for lane in range(LANES):
-            values[index * LANES + lane] = clip(state[index], domain[0, index], domain[1, index])
-    run(machine.code, machine.numbers, values, 0, head.split)
+        inside &= domain[0, index] <= given <= domain[1, index]
+        values[index] = clip(given, domain[0, index], domain[1, index])
+    run_state(machine)
     value = values[head.state] if head.state >= 0 else _best_action(machine)[1]
     if not inside:
         return codes.OUTSIDE_DOMAIN, math.nan
@@ -111,11 +112,21 @@ def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, f
     head.iterations_left, head.queued = head.max_iterations, 0
     head.best_cost = head.least_value = math.inf
     if in_safe_set:
-        prime(machine)
         value = _value(machine, chosen)
         if _admitted(machine, chosen, value):
             return found, value
-        if nearest(machine):
+        head.least_value = value if math.isfinite(value) else math.inf
+        fall, stretch = needed_fall(machine, value), 1.0
+        for _ in range(tuning.GLANCES):
+            if not short_step(machine, fall, stretch):
+                break
+            for index in range(len(chosen)):
+                chosen[index] = axes[index].trial
+            reached = _value(machine, chosen)
+            if _admitted(machine, chosen, reached) and is_snug(machine, reached):
+                return codes.CORRECTED, reached
+            stretch *= fall / (value - reached)
+        if nearest(machine, value):
             for index in range(len(chosen)):
                 chosen[index] = axes[index].best
             value = _value(machine, chosen)
@@ -140,29 +151,25 @@ def _rounds_as_assumed(tiny: float) -> bool:
 
 
 @inner
-def decide(machine: Machine, states: Floats, inputs: Floats, report: Floats) -> None:
-    """Replace each reference in `inputs`. A row of `report` gets the status and both margins."""
+def decide(machine: Machine, state: Floats, chosen: Floats) -> tuple[int, float, float]:
+    """Replace the reference in `chosen`. Returns the status and both margins."""
     head = machine.heads[0]
-    for row in range(len(states)):
-        chosen = inputs[row]
-        place, state_value = _set_state(machine, states[row])
-        valid = place != codes.INVALID
+    place, state_value = _set_state(machine, state)
+    valid = place != codes.INVALID
+    for index in range(len(chosen)):
+        valid &= math.isfinite(chosen[index])
+    if not valid:
         for index in range(len(chosen)):
-            valid &= math.isfinite(chosen[index])
-        if not valid:
-            for index in range(len(chosen)):
-                chosen[index] = machine.axes[index].rest
-        found, value = codes.INVALID, math.nan
-        if place != codes.INVALID:
-            in_safe_set = place == codes.PASSED or place == codes.TERMINAL
-            found, value = _choose(machine, chosen, in_safe_set)
-        if not (valid and _rounds_as_assumed(head.tiny)):
-            found = codes.INVALID
-        elif place != codes.PASSED:
-            found = place
-        report[row, 0] = found
-        report[row, 1] = math.nan if place == codes.OUTSIDE_DOMAIN else head.threshold - value
-        report[row, 2] = head.level - state_value
+            chosen[index] = machine.axes[index].rest
+    found, value = codes.INVALID, math.nan
+    if place != codes.INVALID:
+        found, value = _choose(machine, chosen, place == codes.PASSED or place == codes.TERMINAL)
+    if not (valid and _rounds_as_assumed(head.tiny)):
+        found = codes.INVALID
+    elif place != codes.PASSED:
+        found = place
+    margin = math.nan if place == codes.OUTSIDE_DOMAIN else head.threshold - value
+    return found, margin, head.level - state_value
 
 
 @inner
@@ -184,14 +191,14 @@ def measure(machine: Machine, states: Floats, inputs: Floats, report: Floats) ->
             place, state_value = _set_state(machine, states[row])
         report[row, 0], report[row, 1], report[row, 2] = place, math.nan, state_value
         for index in range(len(machine.axes)):
-            values[machine.axes[index].place + row - first] = inputs[row, index]
+            values[at(machine, machine.axes[index].place, row - first)] = inputs[row, index]
         known = place != codes.INVALID and place != codes.OUTSIDE_DOMAIN
         count += known and _in_box(machine, inputs[row])
         # Rows that share a state share a run of the tape.
         if row + 1 in (first + LANES, len(states)) or _differ(states, row, row + 1):
             if count:
-                run(machine.code, machine.numbers, values, head.split, len(machine.code))
+                run_inputs(machine, row + 1 - first)
                 for done in range(first, row + 1):
                     if _in_box(machine, inputs[done]):
-                        report[done, 1] = values[head.state_action + done - first]
+                        report[done, 1] = values[at(machine, head.state_action, done - first)]
             first, count = row + 1, 0

@@ -3,6 +3,7 @@
 import math
 
 from certify.runtime.kernel import tuning
+from certify.runtime.kernel.interpreter import at
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES
 from certify.runtime.kernel.trials import clip, enqueue, flush, trial_cost
@@ -24,20 +25,14 @@ def _queue_nudged(machine: Machine, first: int) -> None:
 
 
 @inner
-def prime(machine: Machine) -> None:
-    """Fill the lanes for the first iteration, so that the test of the centre computes it too."""
-    for axis in machine.axes:
-        axis.point = axis.centre
-    _queue_nudged(machine, -1)
-    machine.heads[0].queued = 0
+def linearise(machine: Machine, value: float) -> tuple[float, float]:
+    """Set the slopes of Q at the point. Returns Q − threshold, and step · (change of slope).
 
-
-@inner
-def _linearise(machine: Machine) -> tuple[float, float]:
-    """Set the slopes of Q at the point. Returns Q − threshold, and step · (change of slope)."""
+    `value` is Q at the point, or NaN if that is yet to be computed.
+    """
     head, axes, values = machine.heads[0], machine.axes, machine.values
-    value = bend = 0.0
-    for first in range(-1, len(axes), LANES):
+    bend = 0.0
+    for first in range(-1 if math.isnan(value) else 0, len(axes), LANES):
         count = min(LANES, len(axes) - first)
         _queue_nudged(machine, first)
         flush(machine)
@@ -46,11 +41,21 @@ def _linearise(machine: Machine) -> tuple[float, float]:
                 value = values[head.state_action]
                 continue
             axis = axes[first + lane]
-            nudge = values[axis.place + lane] - axis.point
-            slope = (values[head.state_action + lane] - value) / nudge if nudge != 0.0 else 0.0
+            nudge = values[at(machine, axis.place, lane)] - axis.point
+            rise = values[at(machine, head.state_action, lane)] - value
+            slope = rise / nudge if nudge != 0.0 else 0.0
             bend += axis.step * (slope - axis.tangent)
             axis.former, axis.tangent, axis.slope = axis.slope, slope, slope
     return value - head.threshold, bend
+
+
+@inner
+def span(machine: Machine) -> float:
+    """How far Q varies over the input box, by its slopes."""
+    total = 0.0
+    for axis in machine.axes:
+        total += abs(axis.slope) * (axis.high - axis.low)
+    return total
 
 
 @inner
@@ -68,7 +73,7 @@ def _shift(machine: Machine, share: float, push: float) -> float:
 
 
 @inner
-def _project(machine: Machine, share: float, excess: float) -> float:
+def project(machine: Machine, share: float, excess: float) -> float:
     """Shift with the least push that removes `excess`, and return it; 0 if none is enough.
 
     The predicted Q falls with the push, and is linear between the pushes at which a coordinate
@@ -104,7 +109,7 @@ def _project_on_both(
     """
     weak, strong, mix, push = 0.0, 1.0, 0.0, 0.0
     for _ in range(tuning.BLEND_ROUNDS):
-        push = _project(machine, share, excess + mix * (carried - excess))
+        push = project(machine, share, excess + mix * (carried - excess))
         new, old = excess, carried
         for axis in machine.axes:
             new += axis.tangent * (axis.trial - axis.point)
@@ -119,21 +124,19 @@ def _project_on_both(
 
 
 @inner
-def descend(machine: Machine, reach: float) -> bool:
+def descend(machine: Machine, reach: float, value: float) -> bool:
     """Sequential quadratic programming from the point, with a secant estimate of curvature.
 
     No step is longer than `reach`, which shrinks whenever the path turns back. Returns whether it
-    settled at the best input so far.
+    settled at the best input so far. `value` is as in `linearise`.
     """
     head, axes = machine.heads[0], machine.axes
     multiplier = length = size = carried = 0.0
     for axis in axes:
         axis.step = axis.slope = axis.tangent = 0.0
     for _ in range(tuning.DESCENT_STEPS):
-        excess, bend = _linearise(machine)
-        scale = 0.0
-        for axis in axes:
-            scale += abs(axis.slope) * (axis.high - axis.low)
+        excess, bend = linearise(machine, value)
+        scale, value = span(machine), math.nan
         if head.iterations_left <= 0 or not 0.0 < scale < math.inf:
             return False
         share = length / (length + multiplier * bend) if multiplier * bend > 0.0 else 1.0

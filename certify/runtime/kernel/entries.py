@@ -1,31 +1,42 @@
-"""The kernels that Python calls. They take a `Machine` as a plain tuple, which is quicker."""
+"""The kernels that Python calls. They take a `Machine` by its handle."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 from certify.runtime.kernel.deciding import decide, measure
-from certify.runtime.kernel.machine import Machine
-from proofs.jit import entry, source_digest
-from systems.arrays import Floats
+from certify.runtime.kernel.handle import machine_at
+from proofs.jit import lean_entry, source_digest
+from proofs.taylor import lanes
+from systems.arrays import Floats, Ints
 
-Entry = Callable[[Any, Floats, Floats, Floats], int]
+Filtering = Callable[[Ints, Floats, Floats, Floats], tuple[int, float, float, int]]
+Measuring = Callable[[Ints, Floats, Floats, Floats], int]
 
 
-def _entries(digest: int) -> tuple[Entry, Entry]:
-    """Both close over the digest of this folder, so that the cache never serves stale code."""
+def _entries(digest: int) -> tuple[Filtering, Measuring]:
+    """Both close over the digest of their sources, so that the cache never serves stale code."""
 
-    @entry
-    def filter_rows(parts: Any, states: Floats, inputs: Floats, report: Floats) -> int:
-        decide(Machine(*parts), states, inputs, report)
-        return digest
+    @lean_entry
+    def filter_rows(
+        handle: Ints, report: Floats, states: Floats, inputs: Floats
+    ) -> tuple[int, float, float, int]:
+        """States and inputs are flat. Returns what the last row of `report` would get."""
+        machine = machine_at(handle)
+        n, m = machine.domain.shape[1], len(machine.axes)
+        status, margin, state_margin = 0, 0.0, 0.0
+        for row in range(len(states) // n):
+            state, chosen = states[row * n : (row + 1) * n], inputs[row * m : (row + 1) * m]
+            status, margin, state_margin = decide(machine, state, chosen)
+            if row < len(report):
+                report[row, 0], report[row, 1], report[row, 2] = status, margin, state_margin
+        return status, margin, state_margin, digest
 
-    @entry
-    def measure_rows(parts: Any, states: Floats, inputs: Floats, report: Floats) -> int:
-        measure(Machine(*parts), states, inputs, report)
+    @lean_entry
+    def measure_rows(handle: Ints, states: Floats, inputs: Floats, report: Floats) -> int:
+        measure(machine_at(handle), states, inputs, report)
         return digest
 
     return filter_rows, measure_rows
 
 
-filter_rows, measure_rows = _entries(source_digest(Path(__file__).parent))
+filter_rows, measure_rows = _entries(source_digest(Path(__file__).parent, Path(lanes.__file__)))

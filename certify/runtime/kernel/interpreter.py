@@ -9,27 +9,12 @@ import math
 import numpy as np
 
 from certify.runtime.kernel import tape
-from certify.runtime.kernel.lanes import affine_block, multiply_add
+from certify.runtime.kernel.layers import affine, squash
+from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import BLOCK, LANES
 from proofs.jit import inlined, inner
+from proofs.taylor.lanes import slots
 from systems.arrays import Floats, Ints
-
-
-@inlined
-def _tanh(x: float) -> float:
-    """Lambert's continued fraction for tanh(x/4) to 9 terms, then the doubling formula twice.
-
-    With u = 2^-53, the fraction is cut off with an error below u in the result. Its terms are
-    positive, so rounding adds a relative error of at most 26u, and the rest at most 7u.
-    """
-    a = 0.25 * (20.0 if x > 20.0 else -20.0 if x < -20.0 else x)
-    s = a * a
-    top = multiply_add(multiply_add(s + 990.0, s, 135135.0), s, 4729725.0)
-    low = multiply_add(multiply_add(45.0, s, 13860.0), s, 945945.0)
-    top = multiply_add(top, s, 34459425.0) * a
-    low = multiply_add(multiply_add(low, s, 16216200.0), s, 34459425.0)
-    top, low = 2.0 * top * low, multiply_add(top, top, low * low)
-    return float(2.0 * top * low / multiply_add(top, top, low * low))
 
 
 @inner
@@ -68,41 +53,59 @@ def _apply(op: int, a: float, b: float) -> float:
 
 
 @inner
-def run(code: Ints, numbers: Floats, values: Floats, start: int, stop: int) -> None:
-    """Carry out the instructions from `start` up to `stop`, in every lane."""
-    for row in range(start, stop):
-        op, width, place = code[row, 0], code[row, 2], code[row, 5]
+def _run(code: Ints, numbers: Floats, values: Floats, lanes: int) -> None:
+    size = len(values) // LANES
+    for row in range(len(code)):
+        op, result, width = code[row, 0], code[row, 1], code[row, 2]
+        first, second, place = code[row, 3], code[row, 4], code[row, 5]
         if op == tape.AFFINE:
-            result, source, columns = code[row, 1], code[row, 3], code[row, 4]
-            for done in range(0, width, BLOCK):
-                block = place + done * (columns + 1)
-                affine_block(values, numbers, result + done, source, columns, block)
+            weights, out = slots(numbers) + place // BLOCK, slots(values) + result // BLOCK
+            affine(weights, values[first:], out, (width, second), lanes, size)
             continue
-        # Unsigned indices need no test for wrapping around, which lets the loops be vectorised.
-        count, y = np.uint64(width * LANES), np.uint64(code[row, 1] * LANES)
-        a, b = np.uint64(code[row, 3] * LANES), np.uint64(code[row, 4] * LANES)
-        if op == tape.CONSTANT:
-            for i in range(count):
-                values[y + i] = numbers[place + np.int64(i) // LANES]
-        elif op == tape.COPY:
-            for i in range(count):
-                values[y + i] = values[a + i]
-        elif op == tape.MUL:
-            for i in range(count):
-                values[y + i] = values[a + i] * values[b + i]
-        elif op == tape.ADD or op == tape.SUB:
-            sign = 1.0 if op == tape.ADD else -1.0
-            for i in range(count):
-                values[y + i] = values[a + i] + sign * values[b + i]
-        elif op == tape.TANH:
-            for i in range(count):
-                values[y + i] = _tanh(values[a + i])
-        elif op == tape.SIGMOID:
-            for i in range(count):
-                values[y + i] = 0.5 + 0.5 * _tanh(0.5 * values[a + i])
-        elif op == tape.RELU:
-            for i in range(count):
-                values[y + i] = 0.0 if values[a + i] < 0.0 else values[a + i]
-        else:
-            for i in range(count):
-                values[y + i] = _apply(op, values[a + i], values[b + i])
+        for start in range(0, lanes * size, size):
+            # Unsigned indices need no test for wrapping around.
+            count, y = np.uint64(width), np.uint64(start + result)
+            a, b = np.uint64(start + first), np.uint64(start + second)
+            if op == tape.COPY:
+                for i in range(count):
+                    values[y + i] = values[a + i]
+            elif op == tape.TANH or op == tape.SIGMOID:
+                squash(values, start + result, start + first, width, op == tape.SIGMOID)
+            elif op == tape.MUL:
+                for i in range(count):
+                    values[y + i] = values[a + i] * values[b + i]
+            elif op == tape.ADD or op == tape.SUB:
+                sign = 1.0 if op == tape.ADD else -1.0
+                for i in range(count):
+                    values[y + i] = values[a + i] + sign * values[b + i]
+            elif op == tape.RELU:
+                for i in range(count):
+                    values[y + i] = 0.0 if values[a + i] < 0.0 else values[a + i]
+            elif op == tape.CONSTANT:
+                for i in range(count):
+                    values[y + i] = numbers[np.uint64(place) + i]
+            else:
+                for i in range(count):
+                    values[y + i] = _apply(op, values[a + i], values[b + i])
+
+
+@inner
+def run_state(machine: Machine) -> None:
+    """Compute all that depends on the state alone in the first lane, and share it with the rest."""
+    values, size = machine.values, machine.heads[0].slots
+    _run(machine.code[: machine.heads[0].split], machine.numbers, values, 1)
+    for slot in machine.shared:
+        for lane in range(1, LANES):
+            values[lane * size + slot] = values[slot]
+
+
+@inner
+def run_inputs(machine: Machine, lanes: int) -> None:
+    """Compute the rest, for the inputs in the first so many lanes."""
+    _run(machine.code[machine.heads[0].split :], machine.numbers, machine.values, lanes)
+
+
+@inlined
+def at(machine: Machine, slot: int, lane: int) -> int:
+    """Where in `values` a lane keeps a slot."""
+    return int(lane * machine.heads[0].slots + slot)

@@ -24,14 +24,14 @@ def _record(integers: str, floats: str) -> np.dtype[Any]:
 
 
 HEAD = _record(
-    # Places in `values` of q (-1 for a lone Q), Q and the terminal function (-1 for none). Then
-    # the tape's split, the number of witness actions, the cap, and the search's counters.
-    "state state_action terminal split actions max_iterations iterations_left queued primed",
+    # The slots of q (-1 for a lone Q), Q and the terminal function (-1 for none). Then the tape's
+    # size and split, the number of witness actions, the cap, and the search's counters.
+    "state state_action terminal slots split actions max_iterations iterations_left queued",
     # `extent` is the input box's widest side, weighted. `tiny` is the least normal float.
     "level threshold extent tiny best_cost least_value",
 )
 AXIS = _record(
-    # One for each input. Places in `values` of the input, and of the expert's choice for it.
+    # One for each input. The slots of the input, and of the expert's choice for it.
     "place expert",
     # `rest` is the input nearest to zero. `centre` is the reference, clipped to the box.
     "low high weight rest reference centre trial best least point step "
@@ -43,7 +43,8 @@ AXIS = _record(
 class Machine(NamedTuple):
     code: Ints
     numbers: Floats
-    values: Floats  # [slots · LANES]
+    values: Floats  # [LANES · slots]
+    shared: Ints
     domain: Floats  # [2, states]: low and high.
     seeds: Floats  # [count, inputs]: the witness actions, and then a spread over the input box.
     directions: Floats  # [count, inputs], of weighted length 1.
@@ -52,7 +53,7 @@ class Machine(NamedTuple):
 
     def fresh(self) -> "Machine":
         """A copy that shares nothing that the kernels write."""
-        values = _aligned_zeros(len(self.values))
+        values = _aligned(self.values)
         return self._replace(values=values, axes=self.axes.copy(), heads=self.heads.copy())
 
 
@@ -73,17 +74,17 @@ def build_machine(
     state = None if barrier.is_lone else barrier.state
     outputs = [barrier.state_action, state, problem.terminal, *(barrier.expert or ())]
     tape = record([node for node in outputs if node], problem.states.names, inputs.names)
-    places = [tape.slots[node] * LANES if node else -1 for node in outputs]
+    places = [tape.slots[node] if node else -1 for node in outputs]
     actions = np.empty((0, len(inputs))) if barrier.actions is None else barrier.actions
 
     heads = np.zeros(1, HEAD)
     heads["state_action"], heads["state"], heads["terminal"] = places[:3]
-    heads["split"], heads["actions"] = tape.split, len(actions)
+    heads["slots"], heads["split"], heads["actions"] = tape.size, tape.split, len(actions)
     heads["level"], heads["threshold"] = certificate.terms.level, threshold_of(certificate)
     heads["max_iterations"], heads["tiny"] = max_iterations, sys.float_info.min
     heads["extent"] = np.max(inputs.width * np.sqrt(weights))
     axes = np.zeros(len(inputs), AXIS)
-    axes["place"] = (len(problem.states) + np.arange(len(inputs))) * LANES
+    axes["place"] = len(problem.states) + np.arange(len(inputs))
     axes["expert"] = places[3:] or -1
     axes["low"], axes["high"], axes["weight"] = inputs.low, inputs.high, weights
     axes["rest"] = inputs.clip(np.zeros(len(inputs)))
@@ -92,8 +93,9 @@ def build_machine(
     fresh = ~(seeds[:, None] == actions).all(axis=2).any(axis=1)
     return Machine(
         code=tape.code,
-        numbers=tape.numbers,
-        values=_aligned_zeros(tape.size * LANES),
+        numbers=_aligned(tape.numbers),
+        values=_aligned(np.zeros(LANES * tape.size)),
+        shared=tape.shared,
         domain=np.array([problem.states.low, problem.states.high]),
         seeds=np.ascontiguousarray(np.vstack([actions, seeds[fresh]])),
         directions=np.ascontiguousarray(_directions(inputs) / np.sqrt(weights)),
@@ -119,21 +121,23 @@ def spread(box: Box, count: int) -> Floats:
 
 
 def _directions(box: Box) -> Floats:
-    """Unit vectors all around, in the coordinates that have room. Those along an axis lead."""
+    """Unit vectors all around, in the coordinates that have room."""
     free = np.flatnonzero(box.width > 0)
     if len(free) == 2:
-        angles = np.array([1, 2, 3, 5, 6, 7]) * np.pi / 8
-        others = np.column_stack([np.cos(angles), np.sin(angles)])
+        angles = np.arange(16) * np.pi / 8
+        around = np.round(np.column_stack([np.cos(angles), np.sin(angles)]), 12)
     else:
         others = np.random.default_rng(0).normal(size=(16 * (len(free) > 2), len(free)))
-        others /= np.linalg.norm(others, axis=1)[:, None]
-    around = np.vstack([np.eye(len(free)), -np.eye(len(free)), others, -others])
+        half = np.vstack([np.eye(len(free)), others / np.linalg.norm(others, axis=1)[:, None]])
+        around = np.vstack([half, -half])
     directions = np.zeros((len(around), len(box)))
     directions[:, free] = around
     return directions
 
 
-def _aligned_zeros(count: int) -> Floats:
-    """Zeros that start on a cache line, so that no slot straddles two."""
-    room = np.zeros(count + 8)
-    return room[-room.ctypes.data % 64 // 8 :][:count]
+def _aligned(numbers: Floats) -> Floats:
+    """A copy that starts on a cache line, so that no block straddles two."""
+    room = np.zeros(len(numbers) + 8)
+    copy = room[-room.ctypes.data % 64 // 8 :][: len(numbers)]
+    copy[:] = numbers
+    return copy

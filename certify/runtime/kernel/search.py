@@ -2,7 +2,7 @@
 
 A local descent starts at the reference. Since Q is not convex, seeds and a ring of probes then
 try the region nearer than the best input so far, and any that is admitted starts a new descent.
-certify/export/search.c is this file, `descent` and `trials` in C.
+certify/export/search.c is this file, `descent`, `glance` and `trials` in C.
 """
 
 import math
@@ -39,8 +39,7 @@ def _ring(machine: Machine) -> None:
     cost = head.best_cost - gap * (2.0 * math.sqrt(head.best_cost + floor) - gap)
     if not (cost > 0.0 and head.best_cost > gap * gap):
         return
-    count, small = len(machine.directions), tuning.SMALL_RING * head.extent
-    for row in range(min(count, 2 * len(axes)) if cost < small * small else count):
+    for row in range(len(machine.directions)):
         lean, blocked = 0.0, False
         for index in range(len(axes)):
             axis, heading = axes[index], machine.directions[row, index]
@@ -54,15 +53,13 @@ def _ring(machine: Machine) -> None:
 
 
 @inner
-def nearest(machine: Machine) -> bool:
-    """Search from the centre, once the tape has run on what `prime` set.
-
-    Returns whether `best` holds an input that seems admitted.
-    """
+def nearest(machine: Machine, value: float) -> bool:
+    """Search from the centre, where Q is `value`. Returns whether `best` seems admitted."""
     head, axes = machine.heads[0], machine.axes
-    head.primed = head.iterations_left > 0
+    for axis in axes:
+        axis.point = axis.centre
     for start in range(tuning.STARTS):
-        settled = descend(machine, tuning.SHRINK**start)
+        settled = descend(machine, tuning.SHRINK**start, value if start == 0 else math.nan)
         before = head.best_cost
         if start == 0:
             _sow(machine, before)

@@ -1,7 +1,8 @@
 """A graph as a flat list of instructions, which the interpreter and the exported C both run.
 
 Every node keeps its own instruction: nothing is folded or reordered, so the certificate's
-rounding allowance applies. A value lives in a slot, which holds it for `LANES` inputs at once.
+rounding allowance applies. A value lives in a slot. Each of `LANES` lanes has all the slots,
+and works on an input of its own.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from systems.errors import InputError
 from systems.graph import Node, walk
 
 LANES = 4
-BLOCK = 8  # An affine node's rows are computed this many at a time.
+BLOCK = 8  # A layer's neurons are computed this many at a time.
+_LAYERS = ("affine", "tanh", "sigmoid")
 
 OPCODES = (
     *("constant", "copy", "affine", "tanh", "sigmoid", "relu", "add", "sub", "mul", "div", "min"),
@@ -31,7 +33,8 @@ class Tape:
 
     An affine row has its argument's width for a second slot. Its numbers are, for each block of
     rows, the biases and then the weights column by column. The states fill the first slots and
-    the inputs the next. The rows before `split` do not depend on the inputs.
+    the inputs the next. The rows before `split` do not depend on the inputs. A layer's slots, and
+    each node's numbers, are whole blocks.
     """
 
     code: Ints
@@ -39,6 +42,7 @@ class Tape:
     split: int
     size: int  # In slots.
     slots: dict[Node, int]
+    shared: Ints  # The slots that do not depend on the inputs, of outputs and for the later rows.
 
 
 def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]) -> Tape:
@@ -48,21 +52,28 @@ def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]
     varying: set[Node] = set()
     sections: tuple[list[tuple[int, ...]], ...] = ([], [])
     numbers: list[Floats] = [np.empty(0)]
-    size, place = len(names), 0
+    places: dict[bytes, int] = {}  # Q often holds q's network, whose weights are then stored once.
+    size, end = len(names), 0
     for node in walk(outputs):
         if node.name in inputs or varying.intersection(node.args):
             varying.add(node)
         if node.op == "variable":
             slots[node] = names.index(node.name)
             continue
-        slots[node] = size
-        sections[node in varying].extend(_instructions(node, slots, place))
-        size += _padded(node.width) if node.op == "affine" else node.width
+        slots[node] = size = _padded(size) if node.op in _LAYERS else size
+        size += _padded(node.width) if node.op in _LAYERS else node.width
+        place = 0
         if node.op in ("affine", "constant"):
-            numbers.append(_blocks(*node.data) if node.op == "affine" else node.data[0])
-            place += numbers[-1].size
+            data = _blocks(*node.data) if node.op == "affine" else node.data[0]
+            if (place := places.setdefault(data.tobytes(), end)) == end:
+                numbers.append(np.pad(data, (0, -data.size % BLOCK)))
+                end += numbers[-1].size
+        sections[node in varying].extend(_instructions(node, slots, place))
     code = np.array(sections[0] + sections[1], dtype=np.int64).reshape(-1, 6)
-    return Tape(code, np.concatenate(numbers), len(sections[0]), size, slots)
+    needed = {*outputs, *(arg for node in varying for arg in node.args)} - varying
+    shared = sorted(slots[node] + index for node in needed for index in range(node.width))
+    parts = np.concatenate(numbers), len(sections[0]), _padded(size), slots
+    return Tape(code, *parts, np.array(shared, dtype=np.int64))
 
 
 def _instructions(node: Node, slots: dict[Node, int], place: int) -> list[tuple[int, ...]]:

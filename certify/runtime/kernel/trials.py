@@ -2,7 +2,7 @@
 
 import math
 
-from certify.runtime.kernel.interpreter import run
+from certify.runtime.kernel.interpreter import at, run_inputs
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES
 from proofs.jit import inner
@@ -32,13 +32,11 @@ def flush(machine: Machine) -> None:
     if count == 0 or head.iterations_left <= 0:
         return
     head.iterations_left -= 1
-    if not head.primed:
-        run(machine.code, machine.numbers, values, head.split, len(machine.code))
-    head.primed = False
+    run_inputs(machine, count)
     for lane in range(count):
-        value = values[head.state_action + lane]
+        value = values[at(machine, head.state_action, lane)]
         for axis in machine.axes:
-            axis.trial = values[axis.place + lane]
+            axis.trial = values[at(machine, axis.place, lane)]
         cost = trial_cost(machine)
         if -math.inf < value < head.least_value:
             head.least_value = value
@@ -55,6 +53,6 @@ def enqueue(machine: Machine) -> bool:
     """Put the trial, clipped, into the next lane. Returns whether the lanes are full."""
     head = machine.heads[0]
     for axis in machine.axes:
-        machine.values[axis.place + head.queued] = clip(axis.trial, axis.low, axis.high)
+        machine.values[at(machine, axis.place, head.queued)] = clip(axis.trial, axis.low, axis.high)
     head.queued += 1
     return bool(head.queued == LANES)
