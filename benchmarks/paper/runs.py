@@ -4,6 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from benchmarks.paper.store import Store
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 
-# From a state and a reference to an input, and whether the controller's own problem was solved.
-Decide = Callable[[Floats, Floats], tuple[Floats, bool]]
+# From a state and a reference to an answer, and from that to an input and whether the controller's
+# own problem was solved. Only the first is timed.
+Decide = Callable[[Floats, Floats], Any]
+Read = Callable[[Any], tuple[Floats, bool]]
 
 _BATCH = 48  # Runs that share each call of the plant and of the reference policy.
 
@@ -28,6 +31,7 @@ class Controller:
     reference: Policy | None = None
     decide: Decide | None = None
     reset: Callable[[], None] | None = None
+    read: Read | None = None  # If the answer is not that pair already.
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Flo
                 began = time.perf_counter()
                 answer = controller.decide(state, reference)
                 seconds[row, now] = time.perf_counter() - began
+                answer = controller.read(answer) if controller.read else answer
                 changed[row, now] = (answer[0] != reference).any()
                 inputs[row], solved[row, now] = answer
         if not vehicle.INPUTS.contains(inputs).all():

@@ -32,8 +32,9 @@ class Filter:
         proved = self.solver is self.region
         return decision.input, decision.certified if proved else decision.margin >= 0
 
-    def decide(self, state: Floats, reference: Floats) -> tuple[Floats, bool]:
-        return self.solved(self.solver.step(state, reference))
+    def behind(self, policy: Controller, name: str) -> Controller:
+        cell, depends = f"{policy.name}, {name}", [policy.depends, self.depends]
+        return Controller(cell, depends, policy.reference, self.solver.step, read=self.solved)
 
 
 def _file_key(path: Path) -> str:
@@ -107,10 +108,7 @@ class Study:
         found = []
         for policy in map(self._reference, POLICIES):
             found.append(replace(policy, name=f"{policy.name}, {UNFILTERED}"))
-            for name, safety in self.filters.items():
-                depends = [policy.depends, safety.depends]
-                cell = f"{policy.name}, {name}"
-                found.append(Controller(cell, depends, policy.reference, safety.decide))
+            found += [safety.behind(policy, name) for name, safety in self.filters.items()]
         return found
 
     def predictive(self) -> list[Controller]:

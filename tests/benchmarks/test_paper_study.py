@@ -33,7 +33,7 @@ def test_the_proved_filter_saves_the_unsafe_potential_field():
         shared_starts(20, [safety.region.contains]),
     )
     assert judge(drive(Controller("bare", 0, field), starts, 150)[0]).safe < 1
-    score = judge(drive(Controller("filtered", 0, field, safety.decide), starts, 150)[0])
+    score = judge(drive(safety.behind(Controller("APF", 0, field), "filtered"), starts, 150)[0])
     assert (score.safe, score.unsolved) == (1, 0)
 
 
