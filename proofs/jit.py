@@ -39,8 +39,6 @@ def lean_entry(function: F) -> F:
 
 def typed(kernel: F, *examples: Any) -> F:
     """An `entry` that saves a microsecond by not checking that its arguments have these types."""
-    if numba.config.DISABLE_JIT:
-        return kernel
     return cast(F, cast(Any, kernel).compile(tuple(map(numba.typeof, examples))))
 
 

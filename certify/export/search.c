@@ -137,14 +137,17 @@ static double project_on_both(sacbf_workspace *w, double share, double excess, d
 
 /* Sequential quadratic programming from the point, with a secant estimate of curvature. No step is
  * longer than `reach`, which shrinks whenever the path turns back. Returns whether it settled at
- * the best input so far. */
+ * the best input so far. `value` is Q at the point if its slopes are set, or else NaN. */
 static int descend(sacbf_workspace *w, double reach, double value)
 {
     double multiplier = 0.0, length = 0.0, size = 0.0, carried = 0.0;
-    EACH_INPUT(i) w->step[i] = w->slope[i] = w->tangent[i] = 0.0;
+    if (value != value) {
+        EACH_INPUT(i) w->step[i] = w->slope[i] = w->tangent[i] = 0.0;
+    }
     for (int pass = 0; pass < DESCENT_STEPS; pass++) {
-        double bend, share, gain = 0.0, distance = 0.0, turn = 0.0, wanted = 0.0;
-        const double excess = linearise(w, pass == 0 ? value : NO_NUMBER, &bend);
+        double bend = 0.0, share, gain = 0.0, distance = 0.0, turn = 0.0, wanted = 0.0;
+        const int known = pass == 0 && value == value;
+        const double excess = known ? value - THRESHOLD : linearise(w, NO_NUMBER, &bend);
         const double scale = span(w);
         if (w->iterations_left <= 0 || !(0.0 < scale && scale < ENDLESS)) return 0;
         share = multiplier * bend > 0.0 ? length / (length + multiplier * bend) : 1.0;
@@ -233,11 +236,11 @@ static void ring(sacbf_workspace *w)
     }
 }
 
-/* Search from the centre, where Q is `value`. Returns whether `best` seems admitted. */
+/* Search from the centre, where Q is `value` and needed_fall has taken the slopes.
+ * Returns whether `best` holds an input that seems admitted. */
 static int nearest(sacbf_workspace *w, double value)
 {
     double reach = 1.0;
-    copy_input(w->point, w->centre);
     for (int start = 0; start < STARTS; start++, reach *= SHRINK) {
         const int settled = descend(w, reach, start == 0 ? value : NO_NUMBER);
         const double before = w->best_cost;

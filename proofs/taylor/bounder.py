@@ -124,9 +124,9 @@ class TaylorBounder:
         free = list(names[self._free])
         self._enclosers = [Encloser([*premises, *form], free, parameters) for form in forms]
         self._premises, self._obligation = len(premises), obligation
-        if len(self._enclosers) > 1 and not every_form:
+        if len(self._enclosers) > 1 and len(obligation.table) and not every_form:
             first, plain = map(self._rounding, self._enclosers)
-            del self._enclosers[0 if first > _WORSE_ROUNDING * plain else 1]
+            del self._enclosers[0 if plain < np.inf and not first <= _WORSE_ROUNDING * plain else 1]
         size = max(encloser.tape.size for encloser in self._enclosers)
         self.batch = LANES * max(1, min(_BATCH_SLOTS // size, _MOST_BOXES) // LANES)
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))

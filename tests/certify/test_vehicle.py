@@ -68,3 +68,28 @@ def test_a_hostile_driver_crashes_only_without_the_filter(safety, policy):
     runs = simulate(safety, policy=policy, plant=step, starts=20, steps=300)
     assert allowed(runs.filtered.states.reshape(-1, 4)).all()
     assert runs.unfiltered.violated.any()
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 7])
+def test_q_is_the_same_however_many_inputs_share_a_state(safety, count):
+    inputs = safety.certificate.problem.inputs.sample(count, np.random.default_rng(count))
+    states = np.repeat(safety.sample(1), count, axis=0)
+    alone = [safety.action_value(states[:1], [each])[0] for each in inputs]
+    assert safety.action_value(states, inputs).tolist() == alone
+    network = safety.certificate.problem.networks["state_action_net"]
+    np.testing.assert_allclose(alone, network(np.hstack([states, inputs]))[:, 0], atol=1e-12)
+
+
+def test_a_short_correction_is_as_near_as_any_on_a_fine_grid(safety):
+    box, rng = safety.certificate.problem.inputs, np.random.default_rng(0)
+    states, references = safety.sample(4000), box.sample(4000, rng)
+    steps = safety.step_batch(states, references)
+    distances = np.linalg.norm(steps.input - references, axis=1)
+    rows = np.flatnonzero((distances > 0) & (distances < 0.35))[:40]
+    assert len(rows) == 40
+    square = np.mgrid[-1:1:61j, -1:1:61j].reshape(2, -1).T
+    for row in rows:
+        grid = references[row] + distances[row] * square
+        admitted = grid[safety.admits(np.tile(states[row], (len(grid), 1)), grid)]
+        nearest = np.linalg.norm(admitted - references[row], axis=1).min(initial=np.inf)
+        assert distances[row] <= nearest + 0.002 * box.width.max()

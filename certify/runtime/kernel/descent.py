@@ -128,14 +128,17 @@ def descend(machine: Machine, reach: float, value: float) -> bool:
     """Sequential quadratic programming from the point, with a secant estimate of curvature.
 
     No step is longer than `reach`, which shrinks whenever the path turns back. Returns whether it
-    settled at the best input so far. `value` is as in `linearise`.
+    settled at the best input so far. `value` is Q at the point if its slopes are set, or else NaN.
     """
     head, axes = machine.heads[0], machine.axes
     multiplier = length = size = carried = 0.0
-    for axis in axes:
-        axis.step = axis.slope = axis.tangent = 0.0
+    if math.isnan(value):
+        for axis in axes:
+            axis.step = axis.slope = axis.tangent = 0.0
     for _ in range(tuning.DESCENT_STEPS):
-        excess, bend = linearise(machine, value)
+        excess, bend = value - head.threshold, 0.0
+        if math.isnan(value):
+            excess, bend = linearise(machine, value)
         scale, value = span(machine), math.nan
         if head.iterations_left <= 0 or not 0.0 < scale < math.inf:
             return False

@@ -7,8 +7,10 @@ import numpy as np
 
 from certify.runtime.kernel.tape import BLOCK
 from proofs.jit import inlined
-from proofs.taylor.lanes import Lanes, Slots, multiply_add, slots, where
+from proofs.taylor.lanes import LANES, Lanes, Slots, multiply_add, slots, where
 from systems.arrays import Floats
+
+assert BLOCK == LANES, "A block must fill one of the prover's vectors."
 
 
 @inlined

@@ -54,10 +54,11 @@ def _ring(machine: Machine) -> None:
 
 @inner
 def nearest(machine: Machine, value: float) -> bool:
-    """Search from the centre, where Q is `value`. Returns whether `best` seems admitted."""
+    """Search from the centre, where Q is `value` and `needed_fall` has taken the slopes.
+
+    Returns whether `best` holds an input that seems admitted.
+    """
     head, axes = machine.heads[0], machine.axes
-    for axis in axes:
-        axis.point = axis.centre
     for start in range(tuning.STARTS):
         settled = descend(machine, tuning.SHRINK**start, value if start == 0 else math.nan)
         before = head.best_cost

@@ -233,3 +233,9 @@ def test_a_strided_or_foreign_vector_is_read_as_its_numbers(dtype):
     state.flags.writeable = False
     step, plain = filtered.step(state, np.ones(1, dtype)), filtered.step([0.5, 0.875], [1])
     assert (step.input.tolist(), *step[1:]) == (plain.input.tolist(), *plain[1:])
+
+
+def test_two_iterations_correct_a_linear_barrier():
+    decision = SafetyFilter(safety("line").certificate, max_iterations=2).step([0.8], [1.0])
+    assert decision.status == "corrected"
+    assert decision.input[0] == pytest.approx(0.2, abs=1e-3)
