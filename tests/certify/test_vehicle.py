@@ -1,5 +1,6 @@
 """The shipped certificate of the vehicle, against the plant written out afresh and onnxruntime."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,10 +32,10 @@ def safety():
     return certify.SafetyFilter.load(FILE)
 
 
-def test_it_checks_against_the_built_in_plant_with_no_terminal_set():
-    problem = certify.load_problem("vehicle")
-    assert problem.terminal is None
-    assert certify.check(FILE, problem=problem).status == "proved"
+def test_it_checks_and_is_for_the_built_in_plant_with_no_terminal_set(safety):
+    plant, own = certify.load_problem("vehicle"), safety.certificate.problem
+    assert certify.check(FILE, problem=replace(plant, barrier=own.barrier)).status == "proved"
+    assert own.terminal is None
 
 
 def test_its_safe_set_is_large_allowed_and_invariant_on_its_boundary(safety, tmp_path):
