@@ -26,7 +26,7 @@ from systems.problem import Problem
 from systems.progress import Progress
 
 _MOST_GRID_STATES = 3
-_MOST_FQI_STATES = 4  # Beyond this, an expert is the better guide if there is one.
+_MOST_FQI_STATES = 4  # Beyond this there is no grid, and an expert is the better guide.
 
 
 def prepare(
@@ -107,7 +107,7 @@ def _estimate(training: Training, setting: Setting, rng: np.random.Generator) ->
     training.progress("Estimating the safe set", 0.0)
     if recipe.learner == "expert":
         return expert_estimate(setting, setting.model, rng)
-    if recipe.learner == "fqi":
+    if recipe.learner == "fqi" and np.count_nonzero(setting.region.width) <= _MOST_FQI_STATES:
         return grid_estimate(setting, training.sizes.grid, recipe.discount)
     from learners.bellman import bellman_estimate
 
