@@ -17,8 +17,8 @@ import certify
 from benchmarks.filter_native import NativeFilter
 from benchmarks.filter_safety import proved_example
 from systems.arrays import Floats
-from systems.evaluation import Function
-from systems.graph import walk
+from systems.expressions.evaluation import Function
+from systems.expressions.graph import walk
 
 PLANTS = ("double-integrator", "vehicle")
 GRID = {1: 4001, 2: 201}  # Points along each side of the input box.

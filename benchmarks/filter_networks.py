@@ -11,14 +11,14 @@ import numpy as np
 import torch
 
 import certify
-from certify.terms import Allowance, Terms
+from certify.theory.thresholds import Allowance, Terms
 from systems.arrays import Floats
 from systems.box import Box
-from systems.document import BarrierTable
-from systems.evaluation import Function
+from systems.dynamics.step import equations_step
+from systems.expressions.evaluation import Function
 from systems.networks.network import Network
-from systems.plant import equations_step
-from systems.problem_file import with_barrier
+from systems.problems.problem_file import with_barrier
+from systems.problems.schema import BarrierTable
 
 HORIZON = 15
 BATCH = 256

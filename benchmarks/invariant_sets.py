@@ -13,9 +13,9 @@ from scipy.ndimage import map_coordinates
 
 from systems.arrays import Floats
 from systems.box import Box
-from systems.evaluation import Function
-from systems.plant import equations_step
-from systems.problem import Problem
+from systems.dynamics.step import equations_step
+from systems.expressions.evaluation import Function
+from systems.problems.problem import Problem
 
 NODES = {1: 2001, 2: 401, 3: 91, 4: 29}  # On each axis.
 

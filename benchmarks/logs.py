@@ -19,9 +19,9 @@ import numpy as np
 
 import certify
 from systems.arrays import Floats
+from systems.dynamics.step import equations_step
 from systems.logs import load_log, split_log
-from systems.plant import equations_step
-from systems.problem_file import load_problem
+from systems.problems.problem_file import load_problem
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "double-integrator" / "certificate.sacbf"
 STEPS = 100

@@ -16,21 +16,21 @@ if not getattr(systems, "IS_SACBF", False):
     )
 
 if TYPE_CHECKING:
-    from certify.certificate import Certificate
     from certify.certifying import certify
     from certify.checker import check
     from certify.export import export_c
-    from certify.repair import Objective, learn, learn_objective, run
     from certify.report import write_report
-    from certify.result import Result
+    from certify.results.certificate import Certificate
+    from certify.results.result import Result
     from certify.runtime.monitor import Alarm, Monitor
     from certify.runtime.safety_filter import SafetyFilter
     from certify.runtime.status import Decision, Decisions, Status
+    from certify.synthesis import Objective, learn, learn_objective, run
     from systems.errors import InputError
     from systems.logs import load_log
     from systems.networks import load_network
-    from systems.problem import Problem
-    from systems.problem_file import load_problem
+    from systems.problems.problem import Problem
+    from systems.problems.problem_file import load_problem
 
 __all__ = [
     "Alarm",
@@ -58,22 +58,22 @@ __all__ = [
 
 _HOMES = {
     "write_report": "certify.report",
-    "Objective": "certify.repair",
-    "learn": "certify.repair",
-    "learn_objective": "certify.repair",
-    "run": "certify.repair",
+    "Objective": "certify.synthesis",
+    "learn": "certify.synthesis",
+    "learn_objective": "certify.synthesis",
+    "run": "certify.synthesis",
     "Alarm": "certify.runtime.monitor",
     "Monitor": "certify.runtime.monitor",
     "export_c": "certify.export",
-    "Certificate": "certify.certificate",
+    "Certificate": "certify.results.certificate",
     "Decision": "certify.runtime.status",
     "Decisions": "certify.runtime.status",
     "Status": "certify.runtime.status",
     "InputError": "systems.errors",
-    "Problem": "systems.problem",
-    "Result": "certify.result",
+    "Problem": "systems.problems.problem",
+    "Result": "certify.results.result",
     "load_log": "systems.logs",
-    "load_problem": "systems.problem_file",
+    "load_problem": "systems.problems.problem_file",
     "SafetyFilter": "certify.runtime.safety_filter",
     "load_network": "systems.networks",
     "certify": "certify.certifying",

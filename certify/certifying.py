@@ -5,25 +5,25 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from certify.conditions import conditions
-from certify.options import Options
 from certify.proving import direct
 from certify.proving.allowance import find_allowance
 from certify.proving.budget import Budget
-from certify.proving.checkpoint import Ledger, fingerprint
+from certify.proving.checkpoint import ProofCache, fingerprint
 from certify.proving.epsilon import FOR_PROOF, FOR_SAMPLING, EpsilonSearch
+from certify.proving.options import Options
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
-from certify.result import Result
-from certify.terms import Rule
-from certify.verdict import conclude
+from certify.proving.verdict import conclude
+from certify.results.result import Result
+from certify.theory.obligations import conditions
+from certify.theory.thresholds import Rule
 from proofs.obligation import Backend
 from proofs.taylor.bounder import TaylorBounder
 from proofs.workers import Workers, threads
 from systems.errors import InputError
-from systems.files import PathLike
-from systems.problem import Problem
+from systems.io.files import PathLike
+from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
 
@@ -115,14 +115,14 @@ def _certify(
 ) -> Result:
     problem, backend = plant.problem, _backend(options.backend)
     wanted = conditions(problem, rule, plant.successor)
-    ledger = Ledger(fingerprint(wanted.values()), options.checkpoint)
+    cache = ProofCache(fingerprint(wanted.values()), options.checkpoint)
     if options.resume:
-        ledger.load(wanted)
+        cache.load(wanted)
     progress("preparing the kernel, which compiles on first use", 0.0)
     allowance, rounding, rounding_tree = find_allowance(problem)
     seconds = math.inf if options.time_limit is None else options.time_limit
     budget = Budget(seconds, options.max_boxes or math.inf)
-    parts = problem, wanted, allowance, backend, pool, ledger, budget, options.falsify, options.seed
+    parts = problem, wanted, allowance, backend, pool, cache, budget, options.falsify, options.seed
     prover = Prover(*parts, progress)
     if options.method == "sampling":
         from certify.sampling.sampler import sampler_for
@@ -135,8 +135,8 @@ def _certify(
     outcome.attempt.findings["rounding"] = rounding
     trees, samples = plant.evidence(outcome.attempt.trees | {"rounding": rounding_tree})
     result = conclude(problem, options, outcome, allowance, trees, samples)
-    if result.status == "unknown" and (ledger.trees or ledger.points):
-        ledger.save()
+    if result.status == "unknown" and (cache.trees or cache.points):
+        cache.save()
     if options.trajectories and result.certificate and plant.step:
         from certify.sampling.trajectories import with_trajectories
 
@@ -172,7 +172,7 @@ def _workers(options: Options) -> Iterator[Workers]:
         if options.scheduler is None:
             yield local
         else:
-            from proofs.cluster import cluster
+            from proofs.branch_and_bound.cluster import cluster
 
             with cluster(options.scheduler) as remote:
                 yield remote

@@ -10,24 +10,24 @@ from functools import partial
 
 import numpy as np
 
-from certify import successor
-from certify.certificate import Certificate
-from certify.conditions import Condition, conditions, ideal, is_safe_state, padded, rounding
-from certify.examples import counterexample
-from certify.findings import MEANINGS, Finding
-from certify.identity import difference
-from certify.result import Result
-from certify.successor import Successor
-from certify.terms import require_consistent
-from certify.volume import safe_fraction
+from certify.results.certificate import Certificate
+from certify.results.counterexample import counterexample
+from certify.results.findings import MEANINGS, Finding
+from certify.results.result import Result
+from certify.results.safe_fraction import safe_fraction
+from certify.theory import next_state
+from certify.theory.equivalence import difference
+from certify.theory.next_state import Successor
+from certify.theory.obligations import Condition, conditions, ideal, is_safe_state, padded, rounding
+from certify.theory.thresholds import require_consistent
 from proofs.obligation import Obligation
-from proofs.points import Judge
+from proofs.points import PointChecker
 from proofs.replay import replay
 from proofs.workers import Threads, threads
 from systems.arrays import Floats, Ints
 from systems.errors import InputError
-from systems.files import PathLike, located
-from systems.problem import Problem
+from systems.io.files import PathLike, located
+from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
 
@@ -90,9 +90,9 @@ class _Stored:
 def _successor(certificate: Certificate) -> Successor:
     problem, samples = certificate.problem, certificate.samples
     if problem.dynamics is not None and samples is None:
-        return successor.from_equations(problem)
+        return next_state.from_equations(problem)
     if certificate.status == "statistical":
-        return successor.observed(problem, logged=False)
+        return next_state.observed(problem, logged=False)
     if samples is None or problem.jacobian is None or problem.dynamics is not None:
         raise InputError("needs either equations, or samples and a Jacobian bound. Certify again.")
     pairs = problem.states * problem.inputs
@@ -100,8 +100,8 @@ def _successor(certificate: Certificate) -> Successor:
         pairs.contains(samples.table[:, : len(pairs)]).all() and np.isfinite(samples.table).all()
     ):
         raise InputError("has a sample outside the domain or the input box. Certify again.")
-    stored = _Stored(successor.sample_names(problem), samples.table)
-    return successor.from_samples(problem, stored, logged=samples.logged)
+    stored = _Stored(next_state.sample_names(problem), samples.table)
+    return next_state.from_samples(problem, stored, logged=samples.logged)
 
 
 def _replayed(
@@ -120,7 +120,9 @@ def _replayed(
         return Finding(name, "proved", "bounds", leaves, time.monotonic() - began)
     if condition is not None:  # The faulty leaves may show that the claim is false.
         points = np.vstack([0.5 * (gap.low + gap.high), gap.low, gap.high])
-        for point in points[Judge(condition.at(ideal(certificate.terms))).violated(points)][:1]:
+        for point in points[PointChecker(condition.at(ideal(certificate.terms))).violated(points)][
+            :1
+        ]:
             example = counterexample(certificate.problem, condition, point)
             return Finding(name, "refuted", "point", counterexample=example, note=gap.reason)
     return Finding(name, "unknown", "bounds", open_share=1.0, note=gap.reason)

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 from proofs.taylor.bounder import Encloser
-from systems import graph
 from systems.box import Box
-from systems.parser import Scope, parse_expression
+from systems.expressions import graph
+from systems.expressions.parser import Scope, parse_expression
 
 
 def enclose(expression: str, ranges: Mapping[str, Sequence[float]]) -> tuple[float, float]:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from proofs.obligation import Obligation
-from proofs.points import Judge
-from systems import graph
+from proofs.points import PointChecker
 from systems.arrays import Floats, Ints
 from systems.box import Box
-from systems.evaluation import Function
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
 
 SAMPLES = 8192
 STARTS = 96
@@ -25,7 +25,7 @@ class Peaks(NamedTuple):
     def violations(self, obligation: Obligation) -> Floats:
         """Those that are confirmed counterexamples."""
         suspects = self.points[self.claims > 0]
-        return suspects[Judge(obligation).violated(suspects)]
+        return suspects[PointChecker(obligation).violated(suspects)]
 
 
 def falsify(

@@ -9,9 +9,9 @@ import numpy as np
 
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
-from systems.evaluation import Function
-from systems.graph import Node
-from systems.storage import Packed, pack, unpack
+from systems.expressions.evaluation import Function
+from systems.expressions.graph import Node
+from systems.expressions.serialisation import Packed, pack, unpack
 
 
 class Choices(Protocol):

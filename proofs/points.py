@@ -8,7 +8,7 @@ from proofs.obligation import Obligation
 from proofs.taylor.bounder import Encloser
 from systems.arrays import Bools, Floats
 from systems.box import Box
-from systems.graph import Node
+from systems.expressions.graph import Node
 
 
 def enclose_at(outputs: Sequence[Node], box: Box, point: Sequence[float]) -> tuple[Floats, Floats]:
@@ -19,7 +19,7 @@ def enclose_at(outputs: Sequence[Node], box: Box, point: Sequence[float]) -> tup
     return least[0] + outside, most[0] + outside
 
 
-class Judge:
+class PointChecker:
     """Evaluates an obligation at points, with outward rounding, and for all held values at once."""
 
     def __init__(self, obligation: Obligation) -> None:

@@ -10,9 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from systems import graph
 from systems.errors import InputError
-from systems.graph import Node, apply
+from systems.expressions import graph
+from systems.expressions.graph import Node, apply
 
 UNIT = 2.0**-53
 LIBRARY = 2.0**-47  # Relative. For tanh, sigmoid and softplus, also absolute.

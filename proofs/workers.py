@@ -1,4 +1,4 @@
-"""Where jobs run: on this machine's threads. `proofs.cluster` has the other place."""
+"""The interface of a pool of workers, and a pool of threads on this machine."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from proofs.growing import Grower, Growth
+from proofs.branch_and_bound.job import Grower, Growth
 from systems.arrays import Floats
 
 T = TypeVar("T", covariant=True)

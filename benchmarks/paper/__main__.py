@@ -15,10 +15,10 @@ from benchmarks.paper.sizes import FULL, QUICK
 from benchmarks.paper.store import Store
 from benchmarks.paper.study import Study, proved_filter
 from benchmarks.paper.sweep import Sweep
-from learners.choosing import one_thread
-from learners.paper import BETA
+from learners.methods.paper_baseline import BETA
+from learners.registry import one_thread
 from systems.arrays import Bools, Floats
-from systems.files import write_atomically
+from systems.io.files import write_atomically
 
 _CERTIFICATE = Path(__file__).parents[2] / "examples/vehicle/certificate.sacbf"
 _NOT_DRAWN = ("MPC 15", "MPC 25")

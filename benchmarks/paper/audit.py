@@ -8,13 +8,13 @@ import certify
 import proofs
 from benchmarks.paper import recipe, vehicle
 from benchmarks.paper.store import Record
-from certify import successor
-from certify.conditions import conditions, ideal
-from certify.terms import theorem_terms
-from learners.paper import Lessons
+from certify.theory import next_state
+from certify.theory.obligations import conditions, ideal
+from certify.theory.thresholds import theorem_terms
+from learners.methods.paper_baseline import Lessons
+from proofs.branch_and_bound.search import Search
 from proofs.falsifier import falsify
 from proofs.obligation import Obligation
-from proofs.search import Search
 from proofs.workers import threads
 from systems.arrays import Floats
 
@@ -83,7 +83,7 @@ def bracket(problem: certify.Problem, beta: float, boxes: int) -> Record:
     The lower one iterates ε ← the worst confirmed violation on S(ε). The upper one is proved,
     and is infinite if no proof ends within `boxes`.
     """
-    wanted = conditions(problem, "theorem2", successor.from_equations(problem))
+    wanted = conditions(problem, "theorem2", next_state.from_equations(problem))
 
     def obligations(epsilon: float) -> list[Obligation]:
         limits = ideal(theorem_terms("theorem2", beta, epsilon))

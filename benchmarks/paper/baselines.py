@@ -14,14 +14,14 @@ from benchmarks.filter_networks import unproved
 from benchmarks.paper import vehicle
 from benchmarks.paper.store import Record
 from benchmarks.paper.vehicle import INPUTS, STATES
-from learners.export import Builder, with_learned
-from learners.frame import Frame
-from learners.gradient import Trainable, descend, tensor
-from learners.mlp import Mlp
-from learners.paper import STATE_ACTION_LAYERS
-from systems import graph
+from learners.barrier.export import Builder, with_learned
+from learners.methods.paper_baseline import STATE_ACTION_LAYERS
+from learners.nn.gradient_descent import Trainable, descend, tensor
+from learners.nn.mlp import Mlp
+from learners.nn.normalisation import Frame
 from systems.arrays import Floats
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 from systems.networks.activations import elu
 from systems.networks.network import Network, input_vector
 

@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks.paper import vehicle
 from benchmarks.paper.store import Record
 from systems.arrays import Floats
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 # States [n, 4] to inputs [n, 2].
 Policy = Callable[[Floats], Floats]

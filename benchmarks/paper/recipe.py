@@ -8,13 +8,13 @@ import certify
 from benchmarks.paper import vehicle
 from benchmarks.paper.store import Record
 from benchmarks.paper.vehicle import INPUTS, STATES
-from learners import paper
-from learners.export import clipped_expert, with_learned
-from learners.frame import Frame
-from learners.mlp import Mlp
+from learners.barrier.export import clipped_expert, with_learned
+from learners.methods import paper_baseline
+from learners.nn.mlp import Mlp
+from learners.nn.normalisation import Frame
 from systems.arrays import Bools, Floats
-from systems.evaluation import Function
-from systems.transitions import Transitions
+from systems.dynamics.transitions import Transitions
+from systems.expressions.evaluation import Function
 
 PROBLEM = vehicle.variant(terminal=True)
 EXPERT = Function(PROBLEM.expert or (), STATES.names)
@@ -37,7 +37,7 @@ def in_expert_set(paths: Floats) -> Bools:
     return np.asarray(~broken_later & vehicle.at_target(paths[-1]))
 
 
-def rollouts(count: int, rng: np.random.Generator) -> paper.Lessons:
+def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.Lessons:
     """The expert's states on its way from uniform starts, each with one uniform input."""
     paths = np.empty((_STEPS + 1, count, len(STATES)))
     paths[0] = STATES.sample(count, rng)
@@ -48,20 +48,22 @@ def rollouts(count: int, rng: np.random.Generator) -> paper.Lessons:
     states, inside = paths[kept], in_expert_set(paths)[kept]
     inputs = INPUTS.sample(len(states), rng)
     data = Transitions(states, inputs, vehicle.step(states, inputs), np.nonzero(kept)[1])
-    return paper.Lessons(data, EXPERT(states), inside, floor=np.where(inside, -np.inf, 0.0))
+    return paper_baseline.Lessons(
+        data, EXPERT(states), inside, floor=np.where(inside, -np.inf, 0.0)
+    )
 
 
-def train(lessons: paper.Lessons, reading: Reading) -> Record:
+def train(lessons: paper_baseline.Lessons, reading: Reading) -> Record:
     rng = np.random.default_rng(0)
     if reading.tied:
         floor = np.maximum(lessons.floor, vehicle.tightened(lessons.data.states))
         lessons = replace(lessons, floor=floor)
-    return paper.imitate(
+    return paper_baseline.imitate(
         lessons,
-        Mlp.random(Frame.of_box(STATES), paper.STATE_LAYERS, rng),
-        Mlp.random(Frame.of_box(STATES * INPUTS), paper.STATE_ACTION_LAYERS, rng),
+        Mlp.random(Frame.of_box(STATES), paper_baseline.STATE_LAYERS, rng),
+        Mlp.random(Frame.of_box(STATES * INPUTS), paper_baseline.STATE_ACTION_LAYERS, rng),
         rng,
-        paper.EPOCHS * len(lessons.data) // paper.BATCH,
+        paper_baseline.EPOCHS * len(lessons.data) // paper_baseline.BATCH,
         beta=reading.beta,
         pull=_TIED_PULL if reading.tied else 1.0,
         tick=lambda _: None,

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from systems.files import write_atomically
+from systems.io.files import write_atomically
 
 Record = Mapping[str, NDArray[Any]]
 

@@ -9,7 +9,7 @@ from benchmarks.paper import audit, recipe, vehicle
 from benchmarks.paper.recipe import Reading
 from benchmarks.paper.sizes import Sizes
 from benchmarks.paper.store import Record, Store, digest
-from learners.paper import BETA, Lessons
+from learners.methods.paper_baseline import BETA, Lessons
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ import numpy as np
 import certify
 from benchmarks.paper.store import digest
 from systems.arrays import Bools, Floats
-from systems.building import build_problem
-from systems.evaluation import Function
-from systems.graph import Node
-from systems.plant import equations_step
+from systems.dynamics.step import equations_step
+from systems.expressions.evaluation import Function
+from systems.expressions.graph import Node
+from systems.problems.builder import build_problem
 
 PROBLEM = certify.load_problem("vehicle")
 STATES, INPUTS = PROBLEM.states, PROBLEM.inputs

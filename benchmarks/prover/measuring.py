@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.prover.problems import Case, obligation
+from proofs.branch_and_bound.search import Search
 from proofs.obligation import Backend, Obligation
-from proofs.search import Search
 from proofs.taylor import layout
 from proofs.taylor.bounder import TaylorBounder
 from proofs.workers import threads

@@ -13,12 +13,12 @@ import numpy as np
 
 from proofs.falsifier import falsify
 from proofs.obligation import Obligation
-from systems import graph
-from systems.archive import read_archive, write_archive
 from systems.box import Box
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
+from systems.expressions.serialisation import Packed, pack, unpack
+from systems.io.archive import read_archive, write_archive
 from systems.networks.network import Network
-from systems.storage import Packed, pack, unpack
 
 CACHE = Path("out/benchmarks")
 

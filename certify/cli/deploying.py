@@ -39,8 +39,8 @@ def simulate(
     from certify.runtime.safety_filter import SafetyFilter
     from certify.simulation.plot import draw, picture_format
     from certify.simulation.summary import describe, figures, to_csv
-    from systems.files import write_atomically
-    from systems.simulators import load_simulator
+    from systems.dynamics.simulators import load_simulator
+    from systems.io.files import write_atomically
 
     kind = picture_format(plot) if plot else ""
     _check_distinct(file, csv, plot)
@@ -96,8 +96,8 @@ def export(
     as_json: Json = False,
 ) -> int:
     """Write the filter as C99, with no heap use and no library but the C maths library."""
-    from certify.certificate import Certificate
     from certify.export import export_c
+    from certify.results.certificate import Certificate
     from certify.runtime.kernel.machine import MAX_ITERATIONS
 
     certificate = Certificate.load(file)

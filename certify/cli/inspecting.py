@@ -21,7 +21,7 @@ def init(
     from importlib.resources import files
 
     from systems.errors import InputError
-    from systems.files import write_atomically
+    from systems.io.files import write_atomically
 
     path = path / "problem.toml" if path.is_dir() else path
     if os.path.lexists(path):
@@ -38,23 +38,23 @@ def inspect(
     as_json: Json = False,
 ) -> int:
     """Describe a network, a log, a certificate or a problem, as sacbf reads it."""
-    from systems import describing
+    from systems import inspection
     from systems.logs import load_log
     from systems.networks import load_network
-    from systems.problem_file import load_problem
+    from systems.problems.problem_file import load_problem
 
     kind = "log" if problem else "network" if activation else _kind(file)
     if problem:
         loaded = load_problem(problem)
-        facts = describing.describe_log(load_log(file, loaded), loaded)
+        facts = inspection.describe_log(load_log(file, loaded), loaded)
     elif kind == "log":
-        facts = describing.describe_columns(file)
+        facts = inspection.describe_columns(file)
     elif kind == "problem":
-        facts = describing.describe_problem(load_problem(file))
+        facts = inspection.describe_problem(load_problem(file))
     elif kind == "certificate":
         facts = _describe_certificate(file)
     else:
-        facts = describing.describe_network(load_network(file, activation=activation))
+        facts = inspection.describe_network(load_network(file, activation=activation))
     lines = [f"{file}: a {kind}", *_lines(facts, "  ", top=True)]
     text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
     emit({"kind": kind, **facts}, text, as_json)
@@ -64,10 +64,10 @@ def inspect(
 def _kind(file: str) -> str:
     import zipfile
 
-    from systems.array_files import ZIP_DAMAGE
-    from systems.files import located, reading
+    from systems.io.array_files import ZIP_DAMAGE
+    from systems.io.files import located, reading
     from systems.logs.loading import log_arrays
-    from systems.networks.matlab_reader import holds_network
+    from systems.networks.matlab.reader import holds_network
 
     path = Path(file)
     suffix = Path(file.lower().removesuffix(".gz")).suffix
@@ -85,8 +85,8 @@ def _kind(file: str) -> str:
 
 
 def _describe_certificate(file: str) -> dict[str, Any]:
-    from certify.certificate import Certificate
-    from systems.describing import describe_problem
+    from certify.results.certificate import Certificate
+    from systems.inspection import describe_problem
 
     certificate = Certificate.load(file)
     terms = certificate.terms

@@ -45,15 +45,15 @@ def run(
     as_json: Json = False,
 ) -> int:
     """Learn a barrier, certify it, and write the certificate and a report."""
-    from certify import repair
+    from certify import synthesis
     from certify.cli.summary import summarise
-    from certify.result import EXIT_CODES
-    from systems.problem_file import load_problem
+    from certify.results.result import EXIT_CODES
+    from systems.problems.problem_file import load_problem
 
     loaded = load_problem(problem)
     plant = plant_from(loaded, simulator, data)
     with progress_bars() as progress:
-        result = repair.run(
+        result = synthesis.run(
             loaded,
             out=out,
             learner=learner,
@@ -91,15 +91,15 @@ def learn(
     as_json: Json = False,
 ) -> int:
     """Learn a barrier, and write the problem with its networks. Nothing is certified."""
-    from certify import repair
-    from learners.training import NoSafeSetError
-    from systems.problem_file import load_problem
+    from certify import synthesis
+    from learners.core.trainer import NoSafeSetError
+    from systems.problems.problem_file import load_problem
 
     loaded = load_problem(problem)
     plant = plant_from(loaded, simulator, data)
     try:
         with progress_bars() as progress:
-            repair.learn(
+            synthesis.learn(
                 loaded,
                 out=out,
                 learner=learner,

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from systems.plant import Step
-    from systems.problem import Problem
-    from systems.transitions import Transitions
+    from systems.dynamics.step import Step
+    from systems.dynamics.transitions import Transitions
+    from systems.problems.problem import Problem
 
 Simulator = Annotated[
     str | None,
@@ -33,7 +33,7 @@ def plant_from(
     if simulator is not None and data is not None:
         raise InputError("--simulator and --data both give the plant. Keep one.")
     if simulator is not None:
-        from systems.simulators import load_simulator
+        from systems.dynamics.simulators import load_simulator
 
         return load_simulator(simulator, problem)
     if data is None:

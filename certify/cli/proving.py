@@ -11,7 +11,7 @@ from certify.cli.plant_options import Data, Simulator, plant_from
 from certify.cli.summary import summarise
 
 if TYPE_CHECKING:
-    from certify.result import Result
+    from certify.results.result import Result
 
 
 def _option(text: str, metavar: str | None = None) -> Any:
@@ -73,7 +73,7 @@ def certify(
     as_json: Json = False,
 ) -> int:
     """Prove, refute or test a barrier, and write its certificate."""
-    from systems.problem_file import load_problem
+    from systems.problems.problem_file import load_problem
 
     _require_writable(problem, out, report)
     if report:
@@ -139,7 +139,7 @@ def check(
 ) -> int:
     """Prove a certificate again, from the file alone and with no search."""
     from certify import checker
-    from systems.problem_file import load_problem
+    from systems.problems.problem_file import load_problem
 
     given = None if problem is None else load_problem(problem)
     with progress_bars() as progress:
@@ -148,7 +148,7 @@ def check(
 
 
 def _answer(result: "Result", notes: list[str], as_json: bool) -> int:
-    from certify.result import EXIT_CODES
+    from certify.results.result import EXIT_CODES
 
     emit(
         result.to_json(), "\n\n".join(filter(None, [summarise(result), "\n".join(notes)])), as_json

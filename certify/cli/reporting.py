@@ -27,14 +27,14 @@ def report(
     as_json: Json = False,
 ) -> int:
     """Check a certificate, and write a report of it for a reviewer or for CI."""
-    from certify.certificate import Certificate
     from certify.cli.plant_options import plant_from
     from certify.report.claims import verdict
     from certify.report.obligations import rows
     from certify.report.subject import subject_of
     from certify.report.text import visible
     from certify.report.writing import require_report_path, write
-    from certify.result import EXIT_CODES
+    from certify.results.certificate import Certificate
+    from certify.results.result import EXIT_CODES
 
     paths = out or [Path("report.html")]
     for path in paths:
@@ -64,8 +64,8 @@ def diff(
     as_json: Json = False,
 ) -> int:
     """Show what changed between two certificates, and how the safe set moved."""
-    from certify.certificate import Certificate
     from certify.report.diff import compare
+    from certify.results.certificate import Certificate
 
     difference = compare(Certificate.load(old), Certificate.load(new))
     emit(difference.to_json(), str(difference), as_json)

@@ -3,11 +3,11 @@
 import textwrap
 from typing import TYPE_CHECKING
 
-from certify.digits import at_least, at_most
+from certify.results.formatting import at_least, at_most
 
 if TYPE_CHECKING:
-    from certify.findings import Finding
-    from certify.result import Result
+    from certify.results.findings import Finding
+    from certify.results.result import Result
 
 
 def summarise(result: "Result") -> str:

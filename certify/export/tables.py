@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from certify.certificate import Certificate
 from certify.export import literals
+from certify.results.certificate import Certificate
 from certify.runtime.kernel import tuning
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES, OPCODES
 from certify.runtime.status import STATUSES
 from systems.arrays import Floats
 from systems.errors import InputError
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 _PROBES = 16
 _LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.

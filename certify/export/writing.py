@@ -7,13 +7,13 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from certify.certificate import Certificate
 from certify.export.operations import cases
 from certify.export.tables import operations_in, sizes, tables
+from certify.results.certificate import Certificate
 from certify.runtime.arguments import require_usable
 from certify.runtime.kernel.machine import MAX_ITERATIONS, build_machine
 from systems.errors import InputError
-from systems.files import PathLike, write_atomically
+from systems.io.files import PathLike, write_atomically
 
 _PARTS = ("preamble.c", "interpreter.c", "search.c", "deciding.c")
 

@@ -4,16 +4,16 @@ import time
 
 import numpy as np
 
-from certify.conditions import rounding, rounding_errors
-from certify.findings import Finding
-from certify.terms import Allowance
+from certify.results.findings import Finding
+from certify.theory.obligations import rounding, rounding_errors
+from certify.theory.thresholds import Allowance
+from proofs.branch_and_bound.search import Search
 from proofs.falsifier import scatter
-from proofs.search import Search
 from proofs.tree import Tree
 from proofs.workers import threads
 from systems.box import in_words
-from systems.evaluation import Function
-from systems.problem import Problem
+from systems.expressions.evaluation import Function
+from systems.problems.problem import Problem
 
 # Multiples of the largest sampled error bound, each with the boxes that its proof may take.
 _TRIES = ((2.0**6, 64), (2.0**12, 2048), (2.0**20, 32768))

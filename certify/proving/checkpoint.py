@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from certify.conditions import Condition, Limits
+from certify.theory.obligations import Condition, Limits
 from proofs import tree
 from proofs.obligation import Obligation
 from proofs.tree import Tree
-from systems.archive import read_archive, write_archive
 from systems.arrays import Floats
 from systems.errors import InputError
-from systems.files import PathLike
+from systems.io.archive import read_archive, write_archive
+from systems.io.files import PathLike
 
 FORMAT = "sacbf proof checkpoint"
 VERSION = 1
@@ -34,7 +34,7 @@ def fingerprint(conditions: Iterable[Condition]) -> str:
     return digest.hexdigest()
 
 
-class Ledger:
+class ProofCache:
     """Trees and counterexamples by obligation. `latest` has the last tree of each name."""
 
     def __init__(self, subject: str, path: PathLike | None = None) -> None:

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from certify.conditions import Condition, Limits
 from certify.proving.outcome import Outcome
 from certify.proving.prover import Attempt, Prover
-from certify.terms import Terms
+from certify.theory.obligations import Condition, Limits
+from certify.theory.thresholds import Terms
 from systems.arrays import Floats
 
 # For each try, the room to leave, as a share of the spread of q on the largest S.

@@ -6,16 +6,16 @@ from typing import Literal
 
 import numpy as np
 
-from certify.conditions import Limits, barrier_of, is_safe_state
-from certify.findings import Finding
 from certify.proving.budget import Budget
+from certify.results.findings import Finding
+from certify.theory.obligations import Limits, barrier_of, is_safe_state
+from proofs.branch_and_bound.search import Search
 from proofs.falsifier import STEPS, falsify
 from proofs.obligation import Obligation
-from proofs.search import Search
 from proofs.workers import Workers
 from systems.arrays import Floats
-from systems.graph import Node
-from systems.problem import Problem
+from systems.expressions.graph import Node
+from systems.problems.problem import Problem
 
 _CLEARANCE = 1e-9  # A state this near to the terminal set might be taken for terminal.
 

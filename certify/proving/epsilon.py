@@ -10,16 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify.conditions import barrier_of, ideal
 from certify.proving.emptiness import finish
 from certify.proving.exclusions import Exclusion, Exclusions
 from certify.proving.outcome import Outcome
 from certify.proving.plants import STEP_OBLIGATIONS
 from certify.proving.prover import Attempt, Prover
-from certify.terms import Rule, Terms, theorem_terms
+from certify.theory.obligations import barrier_of, ideal
+from certify.theory.thresholds import Rule, Terms, theorem_terms
 from proofs.obligation import Obligation
-from systems import graph
-from systems.evaluation import Function
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
 
 PRECISION = 0.02  # The search stops when its bounds are this close,
 TOLERANCE = 1e-6  # or this share of a typical |q| apart, since the least ε may be 0.

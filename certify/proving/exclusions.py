@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify.conditions import Condition, Inequality, Limits
-from proofs.points import Judge
+from certify.theory.obligations import Condition, Inequality, Limits
+from proofs.points import PointChecker
 from systems.arrays import Floats
 
 _SAFETY = 1e-12  # Covers the rounding of the limits, and of the divisions here.
@@ -33,7 +33,7 @@ class Exclusions:
 
     @np.errstate(all="ignore")
     def add_points(self, condition: Condition, points: Floats) -> None:
-        premises, claims = Judge(condition.at(Limits())).bounds(points)
+        premises, claims = PointChecker(condition.at(Limits())).bounds(points)
         if not premises.shape[1]:
             return
         rates = self._of(condition.premises)

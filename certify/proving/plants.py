@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from certify import successor
-from certify.certificate import Samples
-from certify.options import Options
-from certify.successor import Successor
+from certify.proving.options import Options
+from certify.results.certificate import Samples
+from certify.theory import next_state
+from certify.theory.next_state import Successor
 from proofs.tree import Tree
-from systems.building import build_problem
+from systems.dynamics.step import Step, equations_step
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.plant import Step, equations_step
-from systems.problem import Problem
-from systems.transitions import Transitions
+from systems.problems.builder import build_problem
+from systems.problems.problem import Problem
 
 STEP_OBLIGATIONS = ("invariant", "closed")  # Without equations, only these involve the plant.
 
@@ -45,20 +45,20 @@ class Plant:
 def known_plant(problem: Problem, plant: Any, options: Options) -> Plant:
     if plant is None:
         step = equations_step(problem)
-        return Plant(problem, successor.from_equations(problem), step)
+        return Plant(problem, next_state.from_equations(problem), step)
     if problem.dynamics is not None:  # The certificate must not seem to speak of these.
         document = problem.document.model_copy(update={"dynamics": None})
         problem = build_problem(document, problem.networks, problem.source)
     log = plant if isinstance(plant, Transitions) else None
     simulator = None
     if log is None:
-        from systems.simulators import as_step
+        from systems.dynamics.simulators import as_step
 
         simulator = as_step(plant, problem)
     elif options.trajectories:
         raise InputError("--trajectories needs equations or a simulator, which a log is not.")
     if options.method == "sampling":
-        return Plant(problem, successor.observed(problem, logged=log is not None), simulator, log)
+        return Plant(problem, next_state.observed(problem, logged=log is not None), simulator, log)
     if problem.jacobian is None:
         raise InputError(
             f"{problem.source}: a proof without equations needs a bound on the plant. State a "
@@ -75,5 +75,5 @@ def known_plant(problem: Problem, plant: Any, options: Options) -> Plant:
         else LoggedSamples(problem, plant, rng)
     )
     return Plant(
-        problem, successor.from_samples(problem, table, logged=log is not None), simulator, log
+        problem, next_state.from_samples(problem, table, logged=log is not None), simulator, log
     )

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify.conditions import Condition, barrier_of, ideal, padded
-from certify.examples import counterexample
-from certify.findings import OBLIGATIONS, Finding
 from certify.proving.budget import Budget
-from certify.proving.checkpoint import Ledger
+from certify.proving.checkpoint import ProofCache
 from certify.proving.emptiness import LowestState
 from certify.proving.task import GRACE, Task
-from certify.terms import Allowance, Terms
+from certify.results.counterexample import counterexample
+from certify.results.findings import OBLIGATIONS, Finding
+from certify.theory.obligations import Condition, barrier_of, ideal, padded
+from certify.theory.thresholds import Allowance, Terms
 from proofs.falsifier import STEPS, Peaks, falsify, scatter
 from proofs.obligation import Backend
 from proofs.tree import Tree
 from proofs.workers import Workers
 from systems.arrays import Floats
-from systems.problem import Problem
+from systems.problems.problem import Problem
 from systems.progress import Progress
 
 _SEEDS = 512  # Points of each obligation that the falsifier starts from again.
@@ -64,7 +64,7 @@ class Prover:
     allowance: Allowance
     backend: Backend
     workers: Workers
-    ledger: Ledger
+    cache: ProofCache
     budget: Budget
     climbs: bool  # Whether the falsifier follows gradients.
     seed: int
@@ -133,7 +133,7 @@ class Prover:
             return attempt
 
         tasks = {
-            name: Task(condition.at(limits), condition.at(ideal(terms)), self.backend, self.ledger)
+            name: Task(condition.at(limits), condition.at(ideal(terms)), self.backend, self.cache)
             for name, condition in self.conditions.items()
             if name in probes and name not in attempt.findings
         }
@@ -170,10 +170,10 @@ class Prover:
                     task.advance(self.workers, min(turn, stop_at - budget.spent), budget)
                     settled = min(other.search.settled for other in tasks)
                     self.progress("proving: volume settled", settled)
-                    self.ledger.save_when_due(record)
+                    self.cache.save_when_due(record)
                 turn = min(2 * turn, 2**22)
         except KeyboardInterrupt:
-            if self.ledger.path is None:
+            if self.cache.path is None:
                 raise
             budget.interrupt()
 

@@ -5,13 +5,13 @@ import threading
 import numpy as np
 from scipy.spatial import KDTree
 
-from certify.successor import sample_error, sample_names
+from certify.theory.next_state import sample_error, sample_names
 from systems.arrays import Floats, Ints
 from systems.box import in_words
+from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.plant import Step
-from systems.problem import Problem
-from systems.transitions import Transitions
+from systems.problems.problem import Problem
 
 _PROBES = 512
 _CHUNK = 2**16

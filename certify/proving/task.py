@@ -1,16 +1,16 @@
-"""Branch and bound on one obligation of one attempt, from the ledger to a finding."""
+"""Branch and bound on one obligation of one attempt, from the cache to a finding."""
 
 import math
 import time
 
 import numpy as np
 
-from certify.findings import Finding
 from certify.proving.budget import Budget
-from certify.proving.checkpoint import Ledger
+from certify.proving.checkpoint import ProofCache
+from certify.results.findings import Finding
+from proofs.branch_and_bound.search import Search
 from proofs.obligation import Backend, Obligation
-from proofs.points import Judge
-from proofs.search import Search
+from proofs.points import PointChecker
 from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import Tree
 from proofs.workers import Workers
@@ -27,18 +27,18 @@ class Task:
     """Proves `obligation`, which has the padded limits, or refutes `ideal`."""
 
     def __init__(
-        self, obligation: Obligation, ideal: Obligation, backend: Backend, ledger: Ledger
+        self, obligation: Obligation, ideal: Obligation, backend: Backend, cache: ProofCache
     ) -> None:
-        self.obligation, self._judge, self._ledger = obligation, Judge(ideal), ledger
-        self._key = ledger.key(obligation)
-        known = ledger.trees.get(self._key)
-        start = ledger.latest.get(obligation.name) if known is None else known
+        self.obligation, self._judge, self._ledger = obligation, PointChecker(ideal), cache
+        self._key = cache.key(obligation)
+        known = cache.trees.get(self._key)
+        start = cache.latest.get(obligation.name) if known is None else known
         self.search = Search(obligation, backend, start, trusted=known is not None)
-        self._inherited = known is not None and self._key in ledger.doubted
+        self._inherited = known is not None and self._key in cache.doubted
         self._provisional = self._inherited or backend is not TaylorBounder
         self._confirming = False
         self._boxes, self._seconds, self._give_up = 0, 0.0, math.inf
-        self.violations = self._confirmed(ledger.points.get(self._key, self.search.violations))
+        self.violations = self._confirmed(cache.points.get(self._key, self.search.violations))
 
     @property
     def proved(self) -> bool:
@@ -81,14 +81,14 @@ class Task:
             self._provisional, self._confirming = False, True
 
     def record(self, *, keep: bool = True) -> Tree:
-        """Put the tree in the ledger: as a shape to start from, and if `keep`, as work done."""
-        ledger, codes = self._ledger, self.search.tree()
-        ledger.latest[self.obligation.name] = codes
+        """Put the tree in the cache: as a shape to start from, and if `keep`, as work done."""
+        cache, codes = self._ledger, self.search.tree()
+        cache.latest[self.obligation.name] = codes
         if not keep:
-            ledger.trees.pop(self._key, None)
+            cache.trees.pop(self._key, None)
         elif self.proved or not self._confirming:
-            ledger.trees[self._key] = codes
-            (ledger.doubted.add if self._provisional else ledger.doubted.discard)(self._key)
+            cache.trees[self._key] = codes
+            (cache.doubted.add if self._provisional else cache.doubted.discard)(self._key)
         return codes
 
     def finding(self, margin: float | None) -> Finding:

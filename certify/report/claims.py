@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from certify.digits import number
-from certify.findings import MEANINGS
 from certify.report.obligations import is_only_sufficient
 from certify.report.subject import Subject
 from certify.report.text import span
-from certify.result import Result
+from certify.results.findings import MEANINGS
+from certify.results.formatting import number
+from certify.results.result import Result
 from systems.box import Box
-from systems.problem import Problem
+from systems.problems.problem import Problem
 
 
 class Verdict(NamedTuple):

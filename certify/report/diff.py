@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from certify.certificate import Certificate
-from certify.digits import number
-from certify.identity import difference
 from certify.report.text import percent, point, visible
+from certify.results.certificate import Certificate
+from certify.results.formatting import number
+from certify.theory.equivalence import difference
 from systems.arrays import Bools, Floats
 from systems.box import Box
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 _POINTS = 2**16
 

@@ -5,19 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify import successor
-from certify.conditions import Condition, barrier_of, conditions, ideal
-from certify.digits import number
-from certify.examples import counterexample
-from certify.findings import Counterexample
 from certify.proving.plants import STEP_OBLIGATIONS
 from certify.report.text import percent
-from certify.terms import Rule, theorem_terms
+from certify.results.counterexample import counterexample
+from certify.results.findings import Counterexample
+from certify.results.formatting import number
+from certify.theory import next_state
+from certify.theory.obligations import Condition, barrier_of, conditions, ideal
+from certify.theory.thresholds import Rule, theorem_terms
 from proofs.falsifier import falsify, scatter
-from proofs.points import Judge
+from proofs.points import PointChecker
 from systems.arrays import Floats
-from systems.evaluation import Function
-from systems.problem import Problem
+from systems.expressions.evaluation import Function
+from systems.problems.problem import Problem
 
 _HALVINGS = 9  # Of the logarithm of the growth in ε.
 _LEAST_GROWTH = 1e-3
@@ -98,7 +98,7 @@ class _Search:
             peaks = falsify(obligation, self._rng, seeds, samples=1024, starts=24, steps=12)
             self._seeds[condition.name] = np.vstack([peaks.points[:8], seeds])
             suspects = peaks.points[peaks.claims > 0][:8]
-            if len(suspects) and (sure := Judge(obligation).violated(suspects)).any():
+            if len(suspects) and (sure := PointChecker(obligation).violated(suspects)).any():
                 where = counterexample(self.problem, condition, suspects[sure][0])
                 return Ceiling(epsilon, condition.name, where)
         return None
@@ -106,6 +106,6 @@ class _Search:
 
 def _conditions(problem: Problem, rule: Rule) -> dict[str, Condition]:
     if problem.dynamics is not None:
-        return conditions(problem, rule, successor.from_equations(problem))
-    found = conditions(problem, rule, successor.observed(problem, logged=False))
+        return conditions(problem, rule, next_state.from_equations(problem))
+    found = conditions(problem, rule, next_state.observed(problem, logged=False))
     return {name: each for name, each in found.items() if name not in STEP_OBLIGATIONS}

@@ -3,11 +3,11 @@
 import math
 from typing import NamedTuple
 
-from certify.digits import at_least, number
 from certify.report.subject import Subject
 from certify.report.text import percent
-from certify.result import Result
-from certify.terms import RULE_NAMES, Terms
+from certify.results.formatting import at_least, number
+from certify.results.result import Result
+from certify.theory.thresholds import RULE_NAMES, Terms
 
 
 class Entry(NamedTuple):

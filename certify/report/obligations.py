@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from certify.digits import at_most, number
-from certify.findings import MEANINGS, Finding
 from certify.report.subject import Subject
 from certify.report.text import counted, percent, sentence
-from certify.result import Result
+from certify.results.findings import MEANINGS, Finding
+from certify.results.formatting import at_most, number
+from certify.results.result import Result
 
 MARGIN_NOTE = (
     "A margin is the least room that a search of points found, in the units of its inequality. "

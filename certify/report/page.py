@@ -18,8 +18,8 @@ from certify.report.provenance import certificate_hash, command, provenance
 from certify.report.statement import statement
 from certify.report.subject import Subject
 from certify.report.text import CODE, span, visible
-from certify.result import Result
-from systems.plant import Step
+from certify.results.result import Result
+from systems.dynamics.step import Step
 
 
 def page(subject: Subject, plant: Step | None = None) -> str:

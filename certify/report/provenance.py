@@ -11,7 +11,7 @@ from typing import cast
 
 from certify.report.numbers import Entry
 from certify.report.subject import Subject
-from systems.files import reading
+from systems.io.files import reading
 
 
 def provenance(subject: Subject) -> list[Entry]:

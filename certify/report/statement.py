@@ -5,8 +5,8 @@ from typing import Any
 
 from certify.report.numbers import Entry
 from certify.report.text import counted
-from systems.describing import describe_network
-from systems.problem import Problem
+from systems.inspection import describe_network
+from systems.problems.problem import Problem
 
 _HEADINGS = {
     "states": "States, and the domain D",

@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from certify.certificate import Certificate
-from certify.result import Result
+from certify.results.certificate import Certificate
+from certify.results.result import Result
 from systems.errors import InputError
-from systems.files import PathLike
+from systems.io.files import PathLike
 from systems.progress import Progress, silent
 
 

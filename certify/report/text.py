@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Mapping
 
-from certify.digits import number
-from certify.findings import MEANINGS
+from certify.results.findings import MEANINGS
+from certify.results.formatting import number
 
 # Splits a sentence so that every second part is one of our own names or options, set as code.
 CODE = re.compile(rf"`({'|'.join(MEANINGS)}|sacbf [a-z]+|--[a-z-]+)`")

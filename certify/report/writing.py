@@ -4,14 +4,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from certify.certificate import Certificate
 from certify.report.junit import junit
 from certify.report.markdown import markdown
 from certify.report.subject import Subject, subject_of
-from certify.result import Result
+from certify.results.certificate import Certificate
+from certify.results.result import Result
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.files import PathLike, write_atomically
-from systems.transitions import Transitions
+from systems.io.files import PathLike, write_atomically
 
 _FORMATS = {".html": "html", ".htm": "html", ".md": "markdown", ".xml": "junit"}
 
@@ -52,7 +52,7 @@ def write(subject: Subject, path: PathLike, plant: Any = None) -> None:
     kind = report_format(path)
     if kind == "html":
         from certify.report.page import page
-        from systems.simulators import as_step
+        from systems.dynamics.simulators import as_step
 
         simulated = plant is not None and not isinstance(plant, Transitions)
         step = as_step(plant, subject.result.problem) if simulated else None

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from certify.certificate import Certificate
+from certify.results.certificate import Certificate
 from systems.arrays import Floats
 from systems.box import Box
 from systems.errors import InputError

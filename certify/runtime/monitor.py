@@ -8,13 +8,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from certify.findings import Counterexample
+from certify.results.findings import Counterexample
 from certify.runtime.arguments import rows, vector
 from certify.runtime.plants import plant_step
 from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 Kind = Literal["invalid", "uncovered", "input", "model", "barrier", "invariant", "constraint"]
 _Found = Iterator[tuple[Kind, int, str]]  # With the row, and what is wrong there.

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from systems.dynamics.simulators import as_step
+from systems.dynamics.step import Step, equations_step
 from systems.errors import InputError
-from systems.plant import Step, equations_step
-from systems.problem import Problem
-from systems.simulators import as_step
+from systems.problems.problem import Problem
 
 
 def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from certify.certificate import Certificate
+from certify.results.certificate import Certificate
 from certify.runtime.arguments import require_usable, rows, scaled_weights, vector, whole
 from certify.runtime.kernel.codes import FALLBACK, PASSED
 from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
@@ -18,7 +18,7 @@ from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from proofs.jit import typed
 from systems.arrays import Bools, Floats
-from systems.files import PathLike
+from systems.io.files import PathLike
 
 _NAMES = np.array([status.value for status in STATUSES])
 _NO_REPORT = np.empty((0, 3))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from certify.certificate import Certificate
+from certify.results.certificate import Certificate
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 

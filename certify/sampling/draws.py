@@ -8,12 +8,12 @@ import numpy as np
 
 from proofs.obligation import Obligation
 from systems.arrays import Bools, Floats, Ints
+from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 from systems.logs import split_log, unseen
-from systems.plant import Step
-from systems.problem import Problem
-from systems.transitions import Transitions
+from systems.problems.problem import Problem
 
 _CHUNK = 2**15
 

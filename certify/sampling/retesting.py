@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from certify.certificate import Certificate
-from certify.conditions import Condition, ideal, padded
-from certify.examples import counterexample
-from certify.findings import Finding, Statistics
+from certify.results.certificate import Certificate
+from certify.results.counterexample import counterexample
+from certify.results.findings import Finding, Statistics
 from certify.sampling.draws import Uniform
 from certify.sampling.tally import tally
+from certify.theory.obligations import Condition, ideal, padded
 from proofs.confidence import clopper_pearson, hoeffding
-from proofs.points import Judge
+from proofs.points import PointChecker
 
 _SAMPLES = 100_000
 _WRONG_SUMS = "its bounds do not follow from its counts"
@@ -60,9 +60,9 @@ def retest(certificate: Certificate, condition: Condition) -> Finding:
     if least <= claimed.clopper_pearson:
         return replace(stored, note="A fresh sample agrees with its bounds.")
     note = f"{found.violations:,} of {found.samples:,} fresh samples fail, far above its bound"
-    for point in found.worst[Judge(condition.at(ideal(certificate.terms))).violated(found.worst)][
-        :1
-    ]:
+    for point in found.worst[
+        PointChecker(condition.at(ideal(certificate.terms))).violated(found.worst)
+    ][:1]:
         example = counterexample(problem, condition, point)
         return Finding(name, "refuted", "sampling", counterexample=example, note=note)
     return Finding(name, "unknown", "sampling", note=note)

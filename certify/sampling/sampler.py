@@ -11,19 +11,19 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from certify.conditions import Limits, barrier_of, ideal, padded
-from certify.examples import counterexample
-from certify.findings import Finding
-from certify.options import Options
 from certify.proving.budget import Budget
+from certify.proving.options import Options
 from certify.proving.plants import STEP_OBLIGATIONS, Plant
 from certify.proving.prover import Attempt, Probe, Prover
+from certify.results.counterexample import counterexample
+from certify.results.findings import Finding
 from certify.sampling.draws import Draw, Logged, Source, Uniform
 from certify.sampling.tally import Tally, tally, worst_of_units
-from certify.terms import Terms
+from certify.theory.obligations import Limits, barrier_of, ideal, padded
+from certify.theory.thresholds import Terms
 from proofs.confidence import samples_needed
 from proofs.falsifier import Peaks
-from proofs.points import Judge
+from proofs.points import PointChecker
 from systems.arrays import Floats
 
 SAMPLES = 100_000
@@ -121,7 +121,7 @@ class Sampler(Prover):
         finding = replace(finding, note=self._shortfall(found, finding, delta))
         attempt.findings[name] = finding if finding.note else replace(finding, status="statistical")
         if found.violations > (self.tolerance or 0) * found.samples:
-            confirmed = found.worst[Judge(condition.at(ideal(terms))).violated(found.worst)]
+            confirmed = found.worst[PointChecker(condition.at(ideal(terms))).violated(found.worst)]
             note = f"{found.violations:,} of {found.samples:,} samples fail"
             self.refute(attempt, replace(finding, note=note), confirmed)
 

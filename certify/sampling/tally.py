@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify.findings import Counterexample, Statistics
+from certify.results.findings import Counterexample, Statistics
 from certify.sampling.draws import Draw
 from proofs.confidence import clopper_pearson, hoeffding
 from proofs.obligation import Obligation

@@ -8,17 +8,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from certify.certificate import Certificate
-from certify.findings import Counterexample, Finding
-from certify.options import Options
-from certify.result import Result
+from certify.proving.options import Options
+from certify.results.certificate import Certificate
+from certify.results.findings import Counterexample, Finding
+from certify.results.result import Result
 from certify.runtime.safety_filter import SafetyFilter
 from certify.sampling.tally import Tally
 from certify.simulation import simulate
 from proofs.confidence import samples_needed
 from systems.arrays import Floats
+from systems.dynamics.step import Step
 from systems.errors import InputError
-from systems.plant import Step
 from systems.progress import Progress
 
 _STEPS_AT_ONCE = 2**18

@@ -15,10 +15,10 @@ from certify.runtime.status import STATUSES, Status
 from certify.simulation.policies import Policy, corners, make_policy
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
+from systems.dynamics.step import Step
 from systems.errors import InputError, suggestion
-from systems.evaluation import Function
-from systems.plant import Step
-from systems.problem import Problem
+from systems.expressions.evaluation import Function
+from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
 MAX_STEPS = 10**7  # Of all runs together, since every step is kept.

@@ -7,7 +7,7 @@ import numpy as np
 
 from certify.simulation.closed_loop import Comparison
 from systems.errors import InputError
-from systems.files import PathLike
+from systems.io.files import PathLike
 
 _FORMATS = ("png", "svg", "pdf")
 _RUNS_SHOWN = 30

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from certify.certificate import Certificate
+from certify.results.certificate import Certificate
 from certify.runtime.kernel.machine import spread
 from systems.arrays import Floats
 from systems.box import Box
 from systems.errors import InputError, suggestion
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 # states [runs, states] -> references [runs, inputs]. It is called once a step, for all the runs.
 Policy = Callable[[Floats], Floats]

@@ -8,7 +8,7 @@ import numpy as np
 
 from certify.runtime.status import Status
 from certify.simulation.closed_loop import Comparison, Trajectories
-from systems.problem import Problem
+from systems.problems.problem import Problem
 
 _COVERED = (Status.PASSED, Status.CORRECTED, Status.FALLBACK)
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import hypothesis
 
-from certify.certificate import Certificate
-from certify.findings import Counterexample
+from certify.results.certificate import Certificate
+from certify.results.findings import Counterexample
 from certify.runtime.arguments import require_usable, whole
 from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Floats
-from systems.files import PathLike
+from systems.io.files import PathLike
 
 Source = SafetyFilter | Certificate | PathLike
 

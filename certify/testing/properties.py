@@ -12,7 +12,7 @@ from certify.runtime.safety_filter import SafetyFilter
 from certify.testing import strategies
 from certify.testing.common import Source, as_filter, departure, place, seeded, settings
 from systems.arrays import Floats
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 EXAMPLES = 500
 

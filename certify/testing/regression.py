@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from certify.certificate import Certificate
-from certify.identity import difference
-from certify.result import Result
+from certify.results.certificate import Certificate
+from certify.results.result import Result
 from certify.testing.common import Source, as_certificate, as_filter
+from certify.theory.equivalence import difference
 from systems.errors import InputError
-from systems.problem import Problem
-from systems.problem_file import load_problem
+from systems.problems.problem import Problem
+from systems.problems.problem_file import load_problem
 
 _SAMPLES = 20_000  # In the two safe sets together.
 _BATCH = 50_000

@@ -10,7 +10,7 @@ from certify.runtime.plants import plant_step
 from certify.testing import strategies
 from certify.testing.common import Source, as_filter, departure, place, seeded, settings
 from systems.arrays import Floats
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 LONGEST_HOLD = 20
 

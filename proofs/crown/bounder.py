@@ -13,8 +13,8 @@ import torch
 from proofs.crown.compatibility import import_auto_lirpa
 from proofs.crown.module import GraphModule
 from proofs.obligation import Obligation, Verdicts
-from systems import graph
 from systems.arrays import Floats, Ints
+from systems.expressions import graph
 
 _OPTIONS = {"conv_mode": "matrix"}  # Its default takes a sum of dense layers for a convolution.
 

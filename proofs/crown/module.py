@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from systems import graph
 from systems.arrays import Floats
 from systems.errors import InputError
-from systems.graph import Node
-from systems.operations import OPERATIONS
+from systems.expressions import graph
+from systems.expressions.graph import Node
+from systems.expressions.operations import OPERATIONS
 
 _UNARY: dict[str, Callable[..., torch.Tensor]] = {
     name: getattr(torch, name)

@@ -14,9 +14,9 @@ from proofs.taylor.lanes import LANES
 from proofs.taylor.rewriting import parts, with_differences
 from proofs.taylor.smooth import NOTES
 from proofs.taylor.tape import Tape
-from systems import graph
 from systems.arrays import Floats, Ints
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 _BATCH_SLOTS = 2**24  # Boxes times the tape's size. That many take about 15 ms.
 _MOST_BOXES = 2**13

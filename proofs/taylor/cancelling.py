@@ -10,8 +10,8 @@ from itertools import product
 
 import numpy as np
 
-from systems import graph
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 _WIDEST = 32
 _MOST_TERMS = 64
@@ -19,7 +19,7 @@ _HIGHEST_DEGREE = 6
 _DEEPEST = 32
 _MOST_WORK = 1000  # Terms in all, so that a network among the arguments is not multiplied out.
 
-Terms = dict[tuple[Node, ...], Node]  # From factors, in a fixed order, to their coefficient.
+Polynomial = dict[tuple[Node, ...], Node]  # From factors, in a fixed order, to their coefficient.
 
 
 def cancelled(a: Node, b: Node) -> Node:
@@ -36,10 +36,10 @@ def cancelled(a: Node, b: Node) -> Node:
 
 class _Expander:
     def __init__(self) -> None:
-        self._known: dict[tuple[Node, int], Terms] = {}
+        self._known: dict[tuple[Node, int], Polynomial] = {}
         self.work = 0
 
-    def __call__(self, node: Node, index: int, depth: int = _DEEPEST) -> Terms:
+    def __call__(self, node: Node, index: int, depth: int = _DEEPEST) -> Polynomial:
         """The terms of one element. One that would have too many is a factor as it stands."""
         if (node, index) not in self._known:
             affordable = depth > 0 and self.work <= _MOST_WORK
@@ -50,7 +50,7 @@ class _Expander:
             self.work += len(terms)
         return self._known[node, index]
 
-    def _expanded(self, node: Node, index: int, depth: int) -> Terms | None:
+    def _expanded(self, node: Node, index: int, depth: int) -> Polynomial | None:
         if node.op == "constant":
             return {(): graph.select(node, [index])}
         if node.op == "select":
@@ -72,7 +72,7 @@ class _Expander:
         return None
 
 
-def _combined(op: str, first: Terms, second: Terms | None = None) -> Terms | None:
+def _combined(op: str, first: Polynomial, second: Polynomial | None = None) -> Polynomial | None:
     if second is None:
         return _negated(first)
     if op in ("add", "sub"):
@@ -90,19 +90,19 @@ def _combined(op: str, first: Terms, second: Terms | None = None) -> Terms | Non
     return None
 
 
-def _negated(terms: Terms) -> Terms:
+def _negated(terms: Polynomial) -> Polynomial:
     return {factors: -coefficient for factors, coefficient in terms.items()}
 
 
-def _sum(parts: Iterable[Terms]) -> Terms:
-    total: Terms = {}
+def _sum(parts: Iterable[Polynomial]) -> Polynomial:
+    total: Polynomial = {}
     for terms in parts:
         for factors, coefficient in terms.items():
             total[factors] = total[factors] + coefficient if factors in total else coefficient
     return total
 
 
-def _product(first: Terms, second: Terms) -> Terms:
+def _product(first: Polynomial, second: Polynomial) -> Polynomial:
     return _sum(
         {tuple(sorted(left + right, key=lambda node: node.digest)): first[left] * second[right]}
         for left, right in product(first, second)
@@ -113,6 +113,6 @@ def _is_nonlinear(factors: tuple[Node, ...]) -> bool:
     return len(factors) > 1 or any(factor.op != "variable" for factor in factors)
 
 
-def _node(terms: Terms) -> Node:
+def _node(terms: Polynomial) -> Node:
     parts = [graph.reduce("mul", [coefficient, *factors]) for factors, coefficient in terms.items()]
     return graph.reduce("add", parts)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from proofs.jit import entry, inner, source_digest
-from proofs.taylor import guesses, sums
+from proofs.taylor import heuristics, sums
 from proofs.taylor import layout as at
 from proofs.taylor.backward import backward
 from proofs.taylor.forward import element, forward
@@ -94,35 +94,35 @@ def _decide(
             continue
         sums.select(outputs, factors, claim, 1.0)
         if entangled and anywhere(
-            needed & guesses.match_premise(outputs, factors, premises, claim)
+            needed & heuristics.match_premise(outputs, factors, premises, claim)
         ):
             top = _bound_sum(program, premises, entangled, outputs, factors, work, reached)
             needed = needed & ~((top > -np.inf) & (top <= 0))
             if not anywhere(needed):
                 continue
         sums.select(outputs, factors, claim, 1.0)
-        guesses.choose_multipliers(outputs, factors, premises, spare)
+        heuristics.choose_multipliers(outputs, factors, premises, spare)
         top = _bound_sum(program, premises, entangled, outputs, factors, work, reached)
         total = summary(outputs, outputs.total)
         failed = needed & ~((top > -np.inf) & (top <= 0))
         left_open = left_open | failed
 
         alarm = where(failed, greater(summary(outputs, claim)[POLYNOMIAL], alarm), alarm)
-        hope = guesses.hope(outputs, total, 1.0, top)
+        hope = heuristics.hope(outputs, total, 1.0, top)
         furthest = failed & (hope < promise)  # Split for the claim that is furthest from closing,
         promise = where(furthest, hope, promise)
-        guesses.score(outputs, total, furthest, answer + SCORES)
+        heuristics.score(outputs, total, furthest, answer + SCORES)
 
     for premise in range(premises):  # or for a premise that is nearer to being false.
         part = summary(outputs, premise)
         alarm = lesser(-part[POLYNOMIAL], alarm)
-        hope = guesses.hope(outputs, part, -1.0, -ranges[2 * premise])
+        hope = heuristics.hope(outputs, part, -1.0, -ranges[2 * premise])
         nearer = (hope > promise) & (ranges[2 * premise + 1] > 0)
         promise = where(nearer, hope, promise)
-        guesses.score(outputs, part, nearer, answer + SCORES)
+        heuristics.score(outputs, part, nearer, answer + SCORES)
     # If no sum is worth tightening, the box is just too large.
     answer[SCORES + outputs.dims] = where(
-        promise < guesses.NO_HOPE, np.inf, answer[SCORES + outputs.dims]
+        promise < heuristics.NO_HOPE, np.inf, answer[SCORES + outputs.dims]
     )
     answer[CLOSED], answer[ALARM] = where(left_open, 0.0, 1.0), alarm
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from proofs.taylor.cancelling import cancelled
-from systems import graph
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 _MOST_PARTS = 8
 _DEEPEST = 64

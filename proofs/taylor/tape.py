@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from proofs.taylor import layout as at
 from proofs.taylor.rounding import MAX_TERMS
-from systems import graph
 from systems.arrays import Floats
 from systems.errors import InputError
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 MAX_QUADRATIC_DIMS = 10  # Beyond this the quadratic terms cost more than they save.
 

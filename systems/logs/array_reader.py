@@ -9,7 +9,7 @@ from systems.arrays import Floats
 from systems.errors import InputError
 from systems.logs.columns import Headings
 from systems.logs.episodes import Rows
-from systems.problem import Problem
+from systems.problems.problem import Problem
 
 _STATES = ("states", "state", "observations", "observation", "obs", "x", "xs", "s")
 _INPUTS = ("inputs", "input", "actions", "action", "controls", "act", "acts", "u", "us", "a")

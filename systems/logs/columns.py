@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from systems.errors import InputError
-from systems.problem import Problem
+from systems.problems.problem import Problem
 
 _NEXT = ("next{}", "{}next", "{}'", "{}′", "{}+", "{}plus", "{}prime", "{}(k+1)", "{}(t+1)")
 _NOW = ("{}", "{}(k)", "{}(t)")

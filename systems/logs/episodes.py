@@ -7,10 +7,10 @@ from typing import NoReturn
 import numpy as np
 
 from systems.arrays import Bools, Floats, Ints
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.logs.hashing import row_hashes
-from systems.problem import Problem
-from systems.transitions import Transitions
+from systems.problems.problem import Problem
 
 MAX_NUMBERS = 2**29
 

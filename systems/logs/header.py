@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from systems.errors import InputError
-from systems.files import located
+from systems.io.files import located
+from systems.io.text import CODE_PAGES, unicode_encoding
 from systems.logs.columns import Columns, MissingColumnError, find_columns
-from systems.problem import Problem
-from systems.text import CODE_PAGES, unicode_encoding
+from systems.problems.problem import Problem
 
 START_BYTES = 2**18
 MAX_TITLE_LINES = 200

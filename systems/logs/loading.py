@@ -9,15 +9,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from systems.array_files import Npz, open_zip
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.files import PathLike, located, reading
+from systems.io.array_files import Npz, open_zip
+from systems.io.files import PathLike, located, reading
 from systems.logs.array_reader import read_arrays
 from systems.logs.episodes import MAX_NUMBERS, Rows, assemble
 from systems.logs.header import START_BYTES, likely_headings
 from systems.logs.text_reader import read_text
-from systems.problem import Problem
-from systems.transitions import Transitions
+from systems.problems.problem import Problem
 
 MAX_BYTES = 8 * MAX_NUMBERS
 
@@ -77,7 +77,7 @@ def log_arrays(file: IO[bytes]) -> Any:
         raise InputError("is one array with no names. Use np.savez(states=…, inputs=…).")
     if not _starts_with(file, b"MATLAB 5.0 MAT", b"MATLAB 7.0 MAT", b"MATLAB 7.3 MAT"):
         return None
-    from systems.matlab import read_mat
+    from systems.io.matlab import read_mat
 
     variables = read_mat(file, MAX_BYTES)
     # A log is often saved as one struct, or as an array of structs with one for each episode.

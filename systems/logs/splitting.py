@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 
 from systems.arrays import Bools, Floats
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.logs.hashing import Hashes, mix, row_hashes
-from systems.problem import Problem
-from systems.transitions import Transitions
+from systems.problems.problem import Problem
 
 _RECORD = re.compile(r"(half|all) of a log:((?: [0-9a-f]{10})*)")
 _MARKERS = 24

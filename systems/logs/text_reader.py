@@ -17,7 +17,7 @@ from systems.errors import InputError
 from systems.logs.cells import MISSING, Flags, Labels, Numbers, seconds
 from systems.logs.episodes import MAX_NUMBERS, Rows
 from systems.logs.header import START_BYTES, Header, find_header, headings_of, records
-from systems.problem import Problem
+from systems.problems.problem import Problem
 
 MAX_LINE = 2**20
 

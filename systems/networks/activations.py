@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import partial
 
 from systems.errors import InputError, suggestion
-from systems.graph import Node, Operand, apply, clip, constant
+from systems.expressions.graph import Node, Operand, apply, clip, constant
 
 Activation = Callable[[Node], Node]
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from systems.array_files import Npz, open_zip
 from systems.errors import InputError, suggestion
+from systems.io.array_files import Npz, open_zip
 from systems.networks.dense import Layer, Options, chain, listed, real
-from systems.networks.matlab_reader import read_variables
+from systems.networks.matlab.reader import read_variables
 from systems.networks.network import Network, precision_notes
 from systems.networks.tensors import Array
 

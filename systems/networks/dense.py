@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from systems import graph
 from systems.errors import InputError
-from systems.files import located
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
+from systems.io.files import located
 from systems.networks.activations import named
 from systems.networks.network import MAX_INPUTS, Network, input_vector, precision_notes
 from systems.networks.tensors import Array

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from systems.errors import InputError
-from systems.files import located, read_bytes
+from systems.io.files import located, read_bytes
 from systems.networks.dense import Options
 from systems.networks.network import Network
 
@@ -51,7 +51,7 @@ def load_network(
         with located(str(source)):
             return _read(content, Path(source), options)
     if "torch" in sys.modules and isinstance(source, sys.modules["torch"].nn.Module):
-        from systems.networks.torch_reader import read_module
+        from systems.networks.torch.reader import read_module
 
         with located(f"module {type(source).__name__}"):
             options.allow("a module", "inputs")
@@ -64,8 +64,8 @@ def _read(content: bytes, path: Path, options: Options) -> Network:
         if content.startswith(start):
             raise InputError(remedy)
     if content.startswith(b"MATLAB"):
-        from systems.matlab import read_mat
-        from systems.networks.matlab_reader import read_variables
+        from systems.io.matlab import read_mat
+        from systems.networks.matlab.reader import read_variables
 
         return read_variables(read_mat(io.BytesIO(content), MAX_BYTES), options)
     if content.startswith((b"PK\x03\x04", b"\x80")) or content[8:10] == b'{"':
@@ -77,7 +77,7 @@ def _read(content: bytes, path: Path, options: Options) -> Network:
 
         options.allow("an NNet file", "scaling")
         return read_nnet(content, options)
-    from systems.networks.onnx_reader import read_onnx
+    from systems.networks.onnx.reader import read_onnx
 
     network = read_onnx(content, path.parent)
     options.allow("an ONNX model")
@@ -86,6 +86,6 @@ def _read(content: bytes, path: Path, options: Options) -> Network:
 
 def network_to_onnx(network: Network) -> bytes:
     """A float64 ONNX model, which `load_network` reads back as the very same graph."""
-    from systems.networks.onnx_writer import write_onnx
+    from systems.networks.onnx.writer import write_onnx
 
     return write_onnx(network)

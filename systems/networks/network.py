@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import graph
 from systems.arrays import Floats
 from systems.errors import InputError
-from systems.evaluation import Function
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
+from systems.expressions.graph import Node
 
 MAX_INPUTS = 10_000
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from systems.arrays import Floats
 from systems.errors import InputError
+from systems.io.text import unicode_encoding
 from systems.networks.dense import Layer, Options, chain, clipping, standardising
 from systems.networks.network import Network
-from systems.text import unicode_encoding
 
 
 def read_nnet(content: bytes, options: Options) -> Network:

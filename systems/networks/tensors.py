@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from systems import graph
 from systems.arrays import Floats, Ints
 from systems.errors import InputError
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 MAX_ELEMENTS = 2**24
 

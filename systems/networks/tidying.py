@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from systems import graph
 from systems.arrays import Ints
-from systems.graph import Node
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 
 def tidy(output: Node) -> Node:

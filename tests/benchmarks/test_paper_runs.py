@@ -9,7 +9,7 @@ from benchmarks.paper.store import Store
 from benchmarks.paper.study import POLICIES, PROVED
 from benchmarks.paper.timing import Timing, time_steps, timings
 from certify import InputError
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 AT_REST = np.array([[2.0, 2.0, 0.0, 0.0], [0.0, 2.0, 0.0, 1.0], [-2.0, 0.0, 0.0, 2.0]])
 

@@ -9,8 +9,8 @@ from benchmarks.paper import audit, policies, recipe, vehicle
 from benchmarks.paper.__main__ import main
 from benchmarks.paper.runs import Controller, drive, judge, shared_starts
 from benchmarks.paper.study import proved_filter
-from learners.frame import Frame
-from learners.mlp import Mlp
+from learners.nn.mlp import Mlp
+from learners.nn.normalisation import Frame
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -9,7 +9,7 @@ import pytest
 
 import certify
 from certify.simulation import simulate
-from systems.problem_file import save_problem
+from systems.problems.problem_file import save_problem
 
 FILE = Path(__file__).parents[2] / "examples/vehicle/certificate.sacbf"
 DISCS = np.array([[1.2, 0.2, 0.5], [-1.3, 1.2, 0.6], [-1.1, -1.3, 0.5], [0.7, -1.5, 0.5]])

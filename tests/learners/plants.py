@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from learners.choosing import prepare
-from learners.recipe import Recipe
-from learners.setting import derive_setting
-from systems.building import build_problem
-from systems.document import read_document
+from learners.core.options import Recipe
+from learners.core.scaled_problem import derive_setting
+from learners.registry import prepare
+from systems.problems.builder import build_problem
+from systems.problems.schema import read_document
 from systems.progress import silent
 
 # x⁺ = 1.5x + u with −1 ≤ u ≤ 2 can be held exactly on [−4, 2].

@@ -160,13 +160,13 @@ FAULTS = {
         "searches",
     ),
     "skipped box": (
-        "growing.py",
+        "branch_and_bound/job.py",
         "closed = verdicts.closed",
         "closed = verdicts.closed | (np.arange(len(low)) == 1)",
         "searches",
     ),
     "stale leaves of a reused tree": (
-        "search.py",
+        "branch_and_bound/search.py",
         "start.copy() if trusted else np.minimum(start, OPEN)",
         "start.copy()",
         "searches",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from systems import graph
+from systems.expressions import graph
 from tests.certify.runtime.exact import exact, mp
 
 KINDS = ("point", "tiny", "narrow", "plain", "huge", "saturating", "crossing")

@@ -8,21 +8,21 @@ import itertools
 import numpy as np
 
 from proofs import tree
+from proofs.branch_and_bound.search import Search
 from proofs.obligation import Obligation
 from proofs.replay import replay
 from proofs.rounding_error import error_bound
-from proofs.search import Search
 from proofs.taylor import layout
 from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
 from proofs.taylor.cancelling import cancelled
 from proofs.taylor.lanes import LANES
 from proofs.taylor.rewriting import with_differences
 from proofs.workers import threads
-from systems import graph
 from systems.box import Box
-from systems.evaluation import Function
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
+from systems.expressions.operations import OPERATIONS
 from systems.networks.network import Network
-from systems.operations import OPERATIONS
 from tests.proofs.oracle import KINDS, SCALES, interval, mp, points_in, real
 
 X, Y = graph.variable("x"), graph.variable("y")

@@ -7,10 +7,10 @@ from proofs.crown.bounder import CrownBounder
 from proofs.crown.module import GraphModule
 from proofs.obligation import Obligation
 from proofs.taylor.bounder import Encloser
-from systems import graph
 from systems.box import Box
 from systems.errors import InputError
-from systems.evaluation import Function
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
 from tests.proofs.soundness import FUNCTIONS, NAMES, X, Y, network
 
 BOX = Box.of({"x": (0.2, 1.2), "y": (0.3, 1.0)})

@@ -6,9 +6,9 @@ from contextlib import suppress
 
 import numpy as np
 
-from systems.building import build_problem
-from systems.document import read_document
 from systems.errors import InputError
+from systems.problems.builder import build_problem
+from systems.problems.schema import read_document
 
 CART = """
 [states]

@@ -6,7 +6,7 @@ from certify.report.pictures.chart import Chart, Figure, above_zero
 from certify.report.pictures.plane import Plane, free, probes
 from certify.report.pictures.scene import Scene
 from systems.arrays import Floats
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 
 _CHARTS = 3
 _STATES, _INPUTS = 512, 32  # Tried, to find states where the filter is strict.

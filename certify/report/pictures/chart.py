@@ -11,7 +11,7 @@ from typing import NamedTuple
 import contourpy
 import numpy as np
 
-from certify.digits import number
+from certify.results.formatting import number
 from systems.arrays import Floats
 
 WIDTH, HEIGHT = 1000, 800  # Of the plotting area. Paths use whole units.

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from certify.findings import Counterexample, Finding
 from certify.report.obligations import formula
 from certify.report.pictures.chart import Chart, Figure
 from certify.report.pictures.plane import Plane, free
 from certify.report.pictures.scene import Scene
 from certify.report.text import counted, percent
+from certify.results.findings import Counterexample, Finding
 from systems.arrays import Floats
-from systems.plant import equations_step
+from systems.dynamics.step import equations_step
 
 
 def faults(scene: Scene, finding: Finding) -> list[Figure]:

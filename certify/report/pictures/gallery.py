@@ -12,7 +12,7 @@ from certify.report.pictures.residuals import residual
 from certify.report.pictures.safe_set import Slices, safe_set
 from certify.report.pictures.scene import Scene
 from certify.report.subject import Subject
-from systems.plant import Step
+from systems.dynamics.step import Step
 
 Picture = Figure | Slices
 

@@ -4,20 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from certify import successor
-from certify.conditions import Condition, conditions, ideal
-from certify.digits import number
-from certify.examples import counterexample
 from certify.report.obligations import formula
 from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
 from certify.report.pictures.plane import Plane, free, probes
 from certify.report.pictures.scene import Scene
+from certify.results.counterexample import counterexample
+from certify.results.formatting import number
+from certify.theory import next_state
+from certify.theory.obligations import Condition, conditions, ideal
 from proofs.falsifier import falsify, scatter
 from proofs.obligation import Obligation
-from proofs.points import Judge
+from proofs.points import PointChecker
 from systems.arrays import Floats
 from systems.box import Box
-from systems.plant import Step
+from systems.dynamics.step import Step
 
 _HALVINGS = 7
 _TRIALS = 9  # Inputs and disturbances, for each point of a picture.
@@ -71,7 +71,7 @@ def residual(scene: Scene, name: str) -> list[Figure]:
     problem = scene.problem
     exact = problem.dynamics is not None
     steps = (
-        successor.from_equations(problem) if exact else successor.observed(problem, logged=False)
+        next_state.from_equations(problem) if exact else next_state.observed(problem, logged=False)
     )
     condition = conditions(problem, scene.terms.rule, steps)[name]
     title, box = f"Where `{name}` has the least room", condition.box
@@ -100,7 +100,7 @@ def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
     known = {each.name for each in scene.result.findings if each.status == "refuted"}
     if condition.name in known or not obligation.evaluate(point)[1][0] > 0:
         return ""
-    if not Judge(obligation).violated(point)[0]:
+    if not PointChecker(obligation).violated(point)[0]:
         return ""
     where = counterexample(scene.problem, condition, point[0])
     return f"Drawing this report found a point where `{condition.name}` fails: {where}."

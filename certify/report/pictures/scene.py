@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from certify.conditions import barrier_of
 from certify.report.pictures.chart import Axis, Chart, above_zero
 from certify.report.pictures.plane import Plane, free
 from certify.report.subject import Subject
-from systems import graph
+from certify.theory.obligations import barrier_of
 from systems.arrays import Floats
 from systems.box import Box
-from systems.evaluation import Function
-from systems.plant import Step
+from systems.dynamics.step import Step
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
 
 _SAMPLES = 2**14
 _WEIGHTS = 20_000  # Of q and Q together. So many halve the points of a grid.

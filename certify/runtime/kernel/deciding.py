@@ -8,8 +8,8 @@ the threshold. Whatever the search proposes is tested afresh.
 import math
 
 from certify.runtime.kernel import codes, tuning
-from certify.runtime.kernel.glance import is_snug, needed_fall, short_step
 from certify.runtime.kernel.interpreter import at, run_inputs, run_state
+from certify.runtime.kernel.linearised_step import is_snug, needed_fall, short_step
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.search import lowest, nearest
 from certify.runtime.kernel.tape import LANES

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from certify.certificate import Certificate
+from certify.results.certificate import Certificate
 from certify.runtime.arguments import scaled_weights, whole
 from certify.runtime.kernel.tape import LANES, record
-from certify.terms import round_down
+from certify.theory.thresholds import round_down
 from systems.arrays import Floats, Ints
 from systems.box import Box
 

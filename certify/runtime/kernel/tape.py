@@ -12,7 +12,7 @@ import numpy as np
 
 from systems.arrays import Floats, Ints
 from systems.errors import InputError
-from systems.graph import Node, walk
+from systems.expressions.graph import Node, walk
 
 LANES = 4
 BLOCK = 8  # A layer's neurons are computed this many at a time.
@@ -28,7 +28,7 @@ OPCODES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Tape:
+class FilterTape:
     """A row of `code` is (opcode, result slot, width, first slot, second slot, place in numbers).
 
     An affine row has its argument's width for a second slot. Its numbers are, for each block of
@@ -45,7 +45,7 @@ class Tape:
     shared: Ints  # The slots that do not depend on the inputs, of outputs and for the later rows.
 
 
-def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]) -> Tape:
+def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]) -> FilterTape:
     """The tape that computes `outputs`."""
     names = [*states, *inputs]
     slots: dict[Node, int] = {}
@@ -73,7 +73,7 @@ def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]
     needed = {*outputs, *(arg for node in varying for arg in node.args)} - varying
     shared = sorted(slots[node] + index for node in needed for index in range(node.width))
     parts = np.concatenate(numbers), len(sections[0]), _padded(size), slots
-    return Tape(code, *parts, np.array(shared, dtype=np.int64))
+    return FilterTape(code, *parts, np.array(shared, dtype=np.int64))
 
 
 def _instructions(node: Node, slots: dict[Node, int], place: int) -> list[tuple[int, ...]]:

@@ -7,14 +7,14 @@ import pytest
 from safetensors.numpy import save_file
 from scipy.io import savemat
 
-from certify.certificate import Certificate
 from certify.cli import main
 from certify.cli.plant_options import plant_from
-from certify.terms import Allowance, Terms
+from certify.results.certificate import Certificate
+from certify.theory.thresholds import Allowance, Terms
 from systems.errors import InputError
 from systems.networks import network_to_onnx
 from systems.networks.network import Network
-from systems.problem_file import load_problem
+from systems.problems.problem_file import load_problem
 from tests.systems.builders import CART, problem_of
 
 LOG = "Trial 3\nrun;p;v;a\n1;0,5;1;1\n1;0,75;2;0\n1;1;2;0\n2;0;0;-1\n2;0;-0,1;0\n"

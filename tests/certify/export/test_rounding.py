@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from certify import SafetyFilter
-from systems import graph
-from systems.operations import OPERATIONS
+from systems.expressions import graph
+from systems.expressions.operations import OPERATIONS
 from tests.certify.export.compiled import FASTEST, SANITIZED, compiled
 from tests.certify.runtime.builders import claim, problem, proved, safety
 from tests.certify.runtime.exact import FUNCTIONS, exact, mp

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import certify
-from certify.certificate import Samples
+from certify.results.certificate import Samples
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.transitions import Transitions
 from tests.certify.known import known, plant
 from tests.certify.runtime.builders import EXAMPLES, problem
 

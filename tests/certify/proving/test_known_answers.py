@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import certify
-from certify.findings import OBLIGATIONS
-from certify.volume import safe_fraction
+from certify.results.findings import OBLIGATIONS
+from certify.results.safe_fraction import safe_fraction
 from proofs.taylor.bounder import TaylorBounder
 from systems.errors import InputError
 from tests.certify.known import EXACT, PINHOLE, WAVE, known, statuses

@@ -11,10 +11,10 @@ import pytest
 
 import certify
 from certify.proving import checkpoint
-from proofs.cluster import Cluster
-from proofs.growing import Grower
-from systems.archive import read_archive, write_archive
+from proofs.branch_and_bound.cluster import Cluster
+from proofs.branch_and_bound.job import Grower
 from systems.errors import InputError
+from systems.io.archive import read_archive, write_archive
 from tests.certify.known import EXACT, PINHOLE, known, write
 
 FROZEN = Path(__file__).parents[2] / "frozen"
@@ -137,7 +137,7 @@ def test_a_cluster_gives_the_same_verdicts_also_when_a_worker_is_killed(monkeypa
 def test_a_cluster_without_workers_is_an_error(monkeypatch):
     from distributed import LocalCluster
 
-    monkeypatch.setattr("proofs.cluster._SECONDS_TO_WAIT", 0.2)
+    monkeypatch.setattr("proofs.branch_and_bound.cluster._SECONDS_TO_WAIT", 0.2)
     with (
         LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
         pytest.raises(InputError, match="dask worker"),

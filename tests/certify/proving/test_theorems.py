@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import certify
-from certify.conditions import padded
-from certify.terms import Allowance, rates, theorem_terms
+from certify.theory.obligations import padded
+from certify.theory.thresholds import Allowance, rates, theorem_terms
 from tests.certify.known import EXACT, known
 
 BETAS = st.floats(1e-6, 0.999999)

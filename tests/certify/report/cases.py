@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cache
 
 import certify
-from certify.terms import theorem_terms
-from systems.building import build_problem
-from systems.document import read_document
+from certify.theory.thresholds import theorem_terms
+from systems.problems.builder import build_problem
+from systems.problems.schema import read_document
 
 HOSTILE = (
     '</title></style><script>alert(1)</script><img src=x onerror="alert(2)"> '

@@ -9,11 +9,11 @@ import pytest
 
 import certify
 from certify.cli import main
-from certify.digits import at_least, at_most
 from certify.report.headroom import ceiling
 from certify.report.provenance import command
 from certify.report.subject import Subject
 from certify.report.text import percent, span
+from certify.results.formatting import at_least, at_most
 from systems.networks.network import Network
 from tests.certify.report import cases
 from tests.certify.report.pages import Page, read, written

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 import certify
-from certify.terms import Allowance, Terms
-from systems.building import build_problem
-from systems.document import read_document
+from certify.theory.thresholds import Allowance, Terms
 from systems.networks.network import Network
+from systems.problems.builder import build_problem
+from systems.problems.schema import read_document
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 PLANTS = runpy.run_path(EXAMPLES / "cart" / "plants.py")

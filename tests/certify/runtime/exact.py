@@ -4,7 +4,7 @@ import operator
 
 import mpmath
 
-from systems.graph import walk
+from systems.expressions.graph import walk
 
 mp = mpmath.mp.clone()
 mp.prec = 200

@@ -13,7 +13,7 @@ from certify import InputError, SafetyFilter
 from certify.runtime.kernel import entries
 from proofs.jit import source_digest
 from proofs.taylor import lanes
-from systems.evaluation import Function
+from systems.expressions.evaluation import Function
 from tests.certify.runtime.builders import NAMES, claim, problem, proved, random_network, safety
 
 EXAMPLE = Path(__file__).parents[3] / "examples/double-integrator/certificate.sacbf"

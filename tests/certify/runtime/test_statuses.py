@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import certify
-from certify import InputError, SafetyFilter, certificate_file
+from certify import InputError, SafetyFilter
+from certify.results import certificate_file
 from tests.certify.runtime.builders import DIRECT, claim, problem, prove, proved, safety
 
 

@@ -3,12 +3,12 @@ import pytest
 from scipy.stats import binom
 
 import certify
-from certify.conditions import Limits, conditions
 from certify.sampling.draws import Logged
-from certify.successor import observed
+from certify.theory.next_state import observed
+from certify.theory.obligations import Limits, conditions
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.logs import record_training, split_log
-from systems.transitions import Transitions
 from tests.certify.known import EXACT, PINHOLE, known, plant, statuses
 from tests.certify.runtime.builders import EXAMPLES, problem
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.io import savemat
 
 from systems.errors import InputError
+from systems.io.matlab import read_mat
 from systems.logs import load_log, loading
-from systems.matlab import read_mat
 from tests.systems.builders import cart_runs, fuzz, named_problem, problem_of
 
 CART = problem_of()

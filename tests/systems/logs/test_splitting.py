@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.logs import record_training, split_log, unseen
-from systems.problem_file import load_problem, save_problem
-from systems.transitions import Transitions
+from systems.problems.problem_file import load_problem, save_problem
 from tests.systems.builders import CART, cart_runs, problem_of
 
 PROBLEM = problem_of()

@@ -6,12 +6,12 @@ import onnx
 import pytest
 from onnx import TensorProto
 
-from systems import graph
 from systems.errors import InputError
+from systems.expressions import graph
 from systems.networks import load_network, network_to_onnx
 from systems.networks.activations import named
 from systems.networks.network import Network, input_vector
-from systems.networks.onnx_model import OPERATORS
+from systems.networks.onnx.model import OPERATORS
 from tests.systems.builders import fuzz
 from tests.systems.networks.models import Builder, assert_matches_runtime, load, session
 

@@ -1,0 +1,1 @@
+"""Results and certificates, with their stored form and their wording."""

@@ -1,0 +1,118 @@
+"""The certificate's stored form. docs/formats.md describes it."""
+
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from certify.results.certificate import Certificate, Samples
+from certify.results.findings import Finding
+from certify.theory.thresholds import Allowance, Terms, require_consistent
+from systems.errors import InputError
+from systems.expressions.serialisation import Packed, pack, unpack
+from systems.io.archive import Arrays, read_archive, write_archive
+from systems.io.files import PathLike, located
+from systems.networks.network import Network
+from systems.problems.builder import build_problem
+from systems.problems.problem import Problem
+from systems.problems.schema import read_document
+
+FORMAT = "sacbf certificate"
+VERSION = 1
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _StoredNetwork(_Record):
+    inputs: int
+    nodes: list[dict[str, Any]]
+    output: int
+    notes: tuple[str, ...]
+
+
+class _Manifest(_Record):
+    format: str = FORMAT
+    version: int = VERSION
+    status: Literal["proved", "statistical"]
+    terms: Terms
+    allowance: Allowance
+    safe_state: tuple[float, ...]
+    findings: tuple[Finding, ...]
+    epsilon_lower: float | None
+    slack: float | None
+    safe_fraction: float | None
+    provenance: dict[str, str]
+    problem: dict[str, Any]
+    networks: dict[str, _StoredNetwork]
+    samples: Literal["simulated", "logged"] | None = None
+
+
+# The fields that a Certificate and its manifest hold in the same form.
+_SHARED = [
+    name
+    for name in _Manifest.model_fields
+    if name not in ("format", "version", "problem", "networks", "samples")
+]
+
+
+def write_certificate(certificate: Certificate, path: PathLike) -> None:
+    networks = {}
+    arrays: dict[str, Any] = {f"trees/{name}": tree for name, tree in certificate.trees.items()}
+    for name, network in certificate.problem.networks.items():
+        nodes, (output,), arrays[f"weights/{name}"] = pack([network.node])
+        networks[name] = _StoredNetwork(
+            inputs=network.inputs, nodes=nodes, output=output, notes=network.notes
+        )
+    manifest = _Manifest(
+        problem=certificate.problem.document.plain(),
+        networks=networks,
+        **{name: getattr(certificate, name) for name in _SHARED},
+    )
+    if certificate.samples:
+        manifest.samples = "logged" if certificate.samples.logged else "simulated"
+        arrays["samples"] = certificate.samples.table
+    write_archive(path, manifest.model_dump(mode="json"), arrays)
+
+
+def read_certificate(path: PathLike) -> Certificate:
+    data, arrays = read_archive(path, FORMAT, VERSION)
+    with located(str(path)):
+        try:
+            manifest = _Manifest.model_validate(data)
+        except ValidationError as error:
+            fault = error.errors()[0]
+            place = ".".join(map(str, fault["loc"]))
+            raise InputError(f"is damaged at {place}: {fault['msg']}. Certify again.") from None
+        document = read_document(manifest.problem)
+        networks = {name: _network(name, kept, arrays) for name, kept in manifest.networks.items()}
+    problem = build_problem(document, networks, str(path))
+    with located(f"{path}: is damaged"):
+        require_consistent(manifest.terms, manifest.allowance, problem.barrier)
+        if len(manifest.safe_state) != len(problem.states):
+            raise InputError("its safe state has the wrong length. Certify again.")
+        samples = _samples(manifest, problem, arrays)
+    trees = {
+        name.removeprefix("trees/"): array
+        for name, array in arrays.items()
+        if name.startswith("trees/") and array.dtype == np.int32
+    }
+    shared = {name: getattr(manifest, name) for name in _SHARED}
+    return Certificate(problem=problem, trees=trees, samples=samples, **shared)
+
+
+def _network(name: str, stored: _StoredNetwork, arrays: Arrays) -> Network:
+    with located(f"is damaged: network {name}"):
+        numbers = arrays.get(f"weights/{name}", np.empty(0))
+        (node,) = unpack(Packed(stored.nodes, [stored.output], numbers))
+        return Network(stored.inputs, node, stored.notes)
+
+
+def _samples(manifest: _Manifest, problem: Problem, arrays: Arrays) -> Samples | None:
+    if manifest.samples is None:
+        return None
+    numbers, width = arrays.get("samples"), 2 * len(problem.states) + len(problem.inputs)
+    if numbers is None or numbers.dtype != np.float64 or len(numbers) % width:
+        raise InputError("its samples do not fit its problem. Certify again.")
+    return Samples(numbers.reshape(-1, width), manifest.samples == "logged")

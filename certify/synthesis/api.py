@@ -1,0 +1,145 @@
+"""`learn` and `run`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from certify.results.result import Result
+from certify.synthesis.deadline import Clock
+from certify.synthesis.output_folder import Folder
+from learners.core.options import Recipe
+from systems.dynamics.simulators import as_step
+from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
+from systems.errors import InputError
+from systems.io.files import PathLike
+from systems.logs import record_training, split_log
+from systems.problems.problem import Problem
+from systems.progress import Progress, silent
+
+if TYPE_CHECKING:
+    from learners.core.trainer import Training
+
+
+def learn(
+    problem: Problem,
+    *,
+    out: PathLike | None = None,
+    learner: str | None = None,
+    preset: str = "default",
+    discount: float | None = None,
+    features: str | None = None,
+    effort: float = 1.0,
+    seed: int = 0,
+    plant: Step | Transitions | None = None,
+    resume: bool = False,
+    progress: Progress = silent,
+) -> Problem:
+    """The problem with a learned barrier, which is not yet certified. See `run` for the options.
+
+    If no safe set is found, an InputError says why.
+    """
+    recipe = Recipe(
+        learner=learner,
+        preset=preset,
+        discount=discount,
+        features=features,
+        effort=effort,
+        seed=seed,
+    )
+    folder = _folder(problem, out, resume)
+    training = _training(problem, _checked(problem, plant), recipe, folder, resume, progress)
+    from learners.registry import one_thread, trainer_for
+
+    with one_thread():
+        learned = trainer_for(training).first().problem
+    if folder:
+        folder.write_problem(learned)
+    return learned
+
+
+def run(
+    problem: Problem,
+    *,
+    out: PathLike | None = None,
+    learner: str | None = None,
+    preset: str = "default",
+    discount: float | None = None,
+    features: str | None = None,
+    effort: float = 1.0,
+    seed: int = 0,
+    plant: Step | Transitions | None = None,
+    resume: bool = False,
+    time_limit: float | None = None,
+    workers: int | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Learn, certify, repair and enlarge. The result holds the best certificate that was reached.
+
+    `out` receives the problem with its networks, the certificate, the report and a checkpoint,
+    from which `resume` takes the training that is already done. `plant` is a simulator or a log,
+    in place of the equations. `effort` scales the training steps and the prover's budget.
+    Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short.
+    """
+    recipe = Recipe(
+        learner=learner,
+        preset=preset,
+        discount=discount,
+        features=features,
+        effort=effort,
+        seed=seed,
+    )
+    clock, folder = Clock(time_limit, progress), _folder(problem, out, resume)
+    if workers is not None and workers < 1:
+        raise InputError(f"workers is {workers}. Use at least 1.")
+    plant = _checked(problem, plant)
+    training = _training(problem, plant, recipe, folder, resume, clock.report)
+    from certify.synthesis.cegis import Repair
+    from certify.synthesis.verifier import Verifier
+
+    judge = Verifier(training.problem, plant, recipe, clock, workers)
+    result = Repair(training, judge, folder.write if folder else lambda result: None).run()
+    if folder and result.findings:
+        from certify.report import write_report
+
+        folder.write(result)
+        progress("Writing the report", 0.0)
+        saved = replace(result, problem=replace(result.problem, source=str(folder.problem)))
+        saved_as = folder.certificate if result.certificate else None
+        write_report(saved, folder.report, saved_as=saved_as, plant=plant)
+    return result
+
+
+def _folder(problem: Problem, out: PathLike | None, resume: bool) -> Folder | None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"{problem!r} is not a problem. Read it with load_problem first.")
+    if resume and out is None:
+        raise InputError("There is nothing to resume from. Give the folder of the run as `out`.")
+    return None if out is None else Folder(out, problem)
+
+
+def _checked(problem: Problem, plant: Step | Transitions | None) -> Step | Transitions | None:
+    return plant if plant is None or isinstance(plant, Transitions) else as_step(plant, problem)
+
+
+def _training(
+    problem: Problem,
+    plant: Step | Transitions | None,
+    recipe: Recipe,
+    folder: Folder | None,
+    resume: bool,
+    progress: Progress,
+) -> "Training":
+    from learners.core.data import LEAST_ROWS, usable_rows
+    from learners.registry import prepare
+
+    learning = problem.document.learning.model_copy(update={"trained_on": None})
+    problem = replace(problem, document=problem.document.model_copy(update={"learning": learning}))
+    if isinstance(plant, Transitions):
+        usable_rows(problem, plant)
+        half, held_out = split_log(plant)
+        whole = problem.states.contains(half.states).sum() < LEAST_ROWS or not len(held_out)
+        problem, plant = record_training(problem, plant, whole=whole), plant if whole else half
+    training = prepare(problem, plant, recipe, folder.checkpoint if folder else None, progress)
+    if resume:
+        training.checkpoint.restore()
+    return training

@@ -1,0 +1,127 @@
+"""The constrained-FQI objective, for the controller `SafetyFilter.minimize`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from certify.runtime.safety_filter import SafetyFilter
+from systems.arrays import Bools, Floats
+from systems.dynamics.simulators import as_step
+from systems.dynamics.step import Step, equations_step
+from systems.dynamics.transitions import Transitions
+from systems.errors import InputError
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
+from systems.expressions.parser import Scope, parse_expression
+from systems.io.files import PathLike, located, write_atomically
+from systems.networks import load_network, network_to_onnx
+from systems.networks.network import Network
+from systems.problems.problem import Problem
+from systems.progress import Progress, silent
+
+Cost = Callable[[Floats, Floats], ArrayLike]
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Q_θ: the discounted cost of an input, if the best admitted ones follow it."""
+
+    network: Network  # Of the states and then the inputs.
+
+    def __call__(self, states: ArrayLike, inputs: ArrayLike) -> Floats:
+        return self.network(np.hstack([np.atleast_2d(states), np.atleast_2d(inputs)]))[:, 0]
+
+    def save(self, path: PathLike) -> None:
+        """Write an ONNX file."""
+        write_atomically(path, network_to_onnx(self.network))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Objective":
+        return cls(load_network(path))
+
+
+def learn_objective(
+    safety: SafetyFilter,
+    cost: str | Cost,
+    *,
+    discount: float = 0.97,
+    rounds: int = 200,
+    plant: Step | Transitions | None = None,
+    seed: int = 0,
+    progress: Progress = silent,
+) -> Objective:
+    """Learn the objective under which `safety.minimize(state, objective)` is a controller.
+
+    `cost` is the stage cost: an expression in the problem's names, or a function from states
+    [n, states] and inputs [n, inputs] to costs [n]. It stops early once its iterates agree.
+    """
+    from learners.constrained_fqi import constrained_fqi
+    from learners.core.data import Experience
+    from learners.registry import one_thread
+
+    if not isinstance(safety, SafetyFilter):
+        raise InputError("learn_objective needs a filter. Give it SafetyFilter(certificate).")
+    if not (0 < discount < 1 and rounds >= 1 and seed >= 0):
+        raise InputError(
+            f"discount is {discount}, rounds is {rounds} and seed is {seed}. Use 0 < discount < 1, "
+            "at least one round, and a seed that is not negative."
+        )
+    problem = safety.certificate.problem
+    if plant is None:
+        plant = equations_step(problem)
+    elif not isinstance(plant, Transitions):
+        plant = as_step(plant, problem)
+    with one_thread():
+        network = constrained_fqi(
+            Experience(problem, plant),
+            _Admission(safety, seed),
+            _checked(_parsed(problem, cost) if isinstance(cost, str) else cost),
+            discount=discount,
+            rounds=rounds,
+            rng=np.random.default_rng(seed),
+            progress=progress,
+        )
+    return Objective(network)
+
+
+@dataclass(frozen=True)
+class _Admission:
+    safety: SafetyFilter
+    seed: int
+
+    def sample(self, count: int) -> Floats:
+        return self.safety.sample(count, seed=self.seed)
+
+    def covers(self, states: Floats) -> Bools:
+        return self.safety.covers(states)
+
+    def ends(self, states: Floats) -> Bools:
+        return self.safety.contains(states) & ~self.safety.covers(states)
+
+    def nearest(self, states: Floats, inputs: Floats) -> Floats:
+        return self.safety.step_batch(states, inputs).input
+
+
+def _parsed(problem: Problem, text: str) -> Cost:
+    names = (problem.states * problem.inputs).names
+    scope = {name: graph.variable(name) for name in names}
+    with located("the cost"):
+        for name, entry in problem.document.define.items():
+            scope[name] = parse_expression(str(entry), Scope(scope, problem.networks))
+        function = Function([parse_expression(text, Scope(scope, problem.networks))], names)
+    return lambda states, inputs: function(np.hstack([states, inputs]))
+
+
+def _checked(cost: Cost) -> Callable[[Floats, Floats], Floats]:
+    def checked(states: Floats, inputs: Floats) -> Floats:
+        values = np.asarray(cost(states.copy(), inputs.copy()), dtype=np.float64)
+        if values.shape not in ((len(states),), (len(states), 1)) or not np.isfinite(values).all():
+            raise InputError(
+                f"For {len(states)} rows, the cost returned an array {list(values.shape)} with "
+                f"{np.isfinite(values).sum()} finite values. Return one finite cost a row."
+            )
+        return values.ravel()
+
+    return checked

@@ -1,0 +1,32 @@
+"""How many boxes a proof would take, from a small sample of its tree. No verdict rests on this."""
+
+import numpy as np
+
+from certify.theory import next_state
+from certify.theory.obligations import conditions, ideal
+from certify.theory.thresholds import Terms
+from proofs.branch_and_bound.job import Grower
+from proofs.taylor.bounder import TaylorBounder
+from systems.problems.problem import Problem
+
+_BEAM = 2000
+
+
+def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
+    """Whether all the obligations' trees seem to have at most that many boxes.
+
+    Each level of a tree is thinned at random, and a box counts for those that it replaces.
+    """
+    rng, total = np.random.default_rng(0), 0.0
+    for condition in conditions(problem, terms.rule, next_state.from_equations(problem)).values():
+        grower = Grower(condition.at(ideal(terms)), TaylorBounder)
+        low, high, weight = condition.box.low[None], condition.box.high[None], 1.0
+        while len(low) and total <= boxes:
+            total += weight * len(low)
+            growth = grower.grow(low, high, 0)
+            if len(growth.violations) or len(growth.stuck):
+                return True  # The certifier will soon come to the same place.
+            rows = rng.permutation(len(growth.low))[:_BEAM]
+            weight *= max(len(growth.low) / _BEAM, 1.0)
+            low, high = growth.low[rows], growth.high[rows]
+    return total <= boxes

@@ -1,0 +1,63 @@
+"""Collect many counterexamples from all over, for a learner to repair."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from certify.proving.budget import Budget
+from certify.theory import next_state
+from certify.theory.obligations import conditions, ideal
+from certify.theory.thresholds import Terms
+from proofs.branch_and_bound.search import Search
+from proofs.falsifier import falsify
+from proofs.obligation import Obligation
+from proofs.workers import Workers, threads
+from systems.arrays import Bools, Floats
+from systems.problems.problem import Problem
+
+_NEAR = 1 / 64  # Of the domain's width. Refining around one violation could take the whole budget.
+
+
+def violations(
+    problem: Problem,
+    terms: Terms,
+    *,
+    seconds: float = math.inf,
+    max_boxes: int = 2**18,
+    workers: int | None = None,
+    seed: int = 0,
+) -> dict[str, Floats]:
+    """Confirmed violations of each obligation that has some, within a budget for each.
+
+    The columns are the states, and for `invariant` and `closed` then the inputs.
+    """
+    rng, found = np.random.default_rng(seed), {}
+    wanted = conditions(problem, terms.rule, next_state.from_equations(problem))
+    with threads(workers) as pool:
+        for name, condition in wanted.items():
+            budget = Budget(seconds / len(wanted), max_boxes)
+            if len(points := _hunt(condition.at(ideal(terms)), pool, budget, rng)):
+                shown = set(problem.states.names + problem.inputs.names)
+                found[name] = points[:, [column in shown for column in condition.box.names]]
+    return found
+
+
+def _hunt(
+    obligation: Obligation, pool: Workers, budget: Budget, rng: np.random.Generator
+) -> Floats:
+    climbed = falsify(obligation, rng, samples=2**15, starts=256).violations(obligation)
+    scale = np.where(obligation.box.width > 0, obligation.box.width, 1.0) * _NEAR
+    known = KDTree(climbed / scale)
+
+    def far(low: Floats, high: Floats) -> Bools:
+        distance = known.query((low + high) / (2 * scale), p=np.inf, distance_upper_bound=1)[0]
+        return np.asarray((distance > 1) | np.any(high - low > scale, axis=1))
+
+    search = Search(obligation, wanted=far)
+    while not (search.finished or budget.expired):
+        before = search.boxes
+        search.advance(pool, budget.boxes, budget.until)
+        budget.spend(search.boxes - before)
+        known = KDTree(np.vstack([climbed, search.violations, search.stuck]) / scale)
+    return np.vstack([climbed, search.violations])

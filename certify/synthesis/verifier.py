@@ -1,0 +1,129 @@
+"""How `run` puts candidates to the certifier, and what it lets each proof cost."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from certify.certifying import certify
+from certify.results.result import Result
+from certify.sampling.draws import Logged
+from certify.synthesis.cost_estimate import seems_affordable
+from certify.synthesis.counterexamples import violations
+from certify.synthesis.deadline import Clock
+from certify.theory.thresholds import Rule, Terms, theorem_terms
+from learners.core.options import Recipe
+from learners.core.trainer import Candidate
+from systems.arrays import Floats
+from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
+from systems.problems.problem import Problem
+
+# "direct" keeps the level and κ that the theorem would give, and "searched" looks for others.
+Way = Literal["theorem", "direct", "searched"]
+
+_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}  # For one proof, by the number of states.
+_MOST_BOXES = 30_000_000
+_TRIAL = 300_000  # For a proof that seems too costly, and may yet end in a counterexample.
+_CHEAP = 1_000_000
+_HUNTED = 300  # Counterexamples for each obligation, in one repair.
+_RISK = 0.01  # That any statistical verdict of the whole run is wrong.
+
+
+class Verifier:
+    def __init__(
+        self,
+        problem: Problem,
+        plant: Step | Transitions | None,
+        recipe: Recipe,
+        clock: Clock,
+        workers: int | None,
+    ) -> None:
+        self.dimension = int(np.count_nonzero(problem.states.width))
+        self.boxes = recipe.steps(_BOXES.get(self.dimension, _MOST_BOXES))
+        self.sampling = plant is not None and problem.jacobian is None
+        if self.sampling and isinstance(plant, Transitions):
+            Logged(problem, plant, searching=False)  # Refuse now a log that could test nothing.
+        self.plant, self.clock, self.attempts = plant, clock, 0
+        self._options: dict[str, Any] = {"seed": recipe.seed, "workers": workers}
+        self._seed = recipe.seed
+
+    @property
+    def exhausted(self) -> bool:
+        """The held-out half of a log can be used once."""
+        return self.sampling and isinstance(self.plant, Transitions) and self.attempts > 0
+
+    def verdict(self, candidate: Candidate, way: Way) -> Result:
+        terms, boxes = _terms(candidate, way), self.boxes
+        options: dict[str, Any] = {"epsilon": candidate.epsilon}
+        if way != "theorem":
+            options = {"rule": "direct"}
+            options |= {"level": terms.level, "threshold": terms.kappa} if terms else {}
+        self.attempts += 1
+        if self.sampling:  # Each attempt takes fresh samples, and half of the risk that is left.
+            risk = _RISK if self.exhausted else _RISK / 2**self.attempts
+            options |= {"confidence": 1 - risk, "seed": 1000 * self._seed + self.attempts}
+        if self.plant is None and terms and boxes > _TRIAL:
+            self.clock.report("Estimating the cost of the proof", 0.0)
+            boxes = boxes if seems_affordable(candidate.problem, terms, boxes) else _TRIAL
+        # Under a time limit, the theorem leaves some time to the direct rule.
+        return self._certify(candidate, boxes, 0.6 if way == "theorem" else 1.0, options)
+
+    def largest(self, candidate: Candidate, result: Result) -> Result:
+        """The result for the largest valid ε, and so the largest safe set, if that is cheap."""
+        if self.sampling or result.epsilon is None or _boxes(result) > _CHEAP:
+            return result
+        boxes = min(self.boxes, 2 * _boxes(result) + _TRIAL)
+        found = self._certify(candidate, boxes, 1.0, {"epsilon": result.epsilon, "largest": True})
+        return found if found.certificate else result
+
+    def affords(self, result: Result, factor: float) -> bool:
+        """Whether a proof `factor` times as costly as this one is within the budget."""
+        return not self.exhausted and factor * _boxes(result) <= self.boxes
+
+    def affords_thinner(self, result: Result) -> bool:
+        """Half the margin takes boxes about 0.7 times as wide, in each dimension."""
+        return self.affords(result, 1.5**self.dimension)
+
+    def violations(self, result: Result) -> tuple[Floats, Floats]:
+        """The states and inputs of the result's counterexamples, and of more where possible."""
+        problem = result.problem
+        found = [each.counterexample for each in result.findings if each.counterexample]
+        rows = [problem.inputs.named(problem.inputs.centre) | x.state | x.input for x in found]
+        names, count = (problem.states * problem.inputs).names, len(problem.states)
+        points = np.array([[row[name] for name in names] for row in rows]).reshape(-1, len(names))
+        if self.plant is None and result.terms is not None:
+            seconds = self.clock.allowance(0.2) or math.inf
+            hunted = violations(
+                problem, result.terms, seconds=seconds, max_boxes=self.boxes // 50, **self._options
+            )
+            for more in hunted.values():
+                centres = np.tile(problem.inputs.centre, (len(more), 1))
+                points = np.vstack([points, np.hstack([more, centres])[:_HUNTED, : len(names)]])
+        return points[:, :count], points[:, count:]
+
+    def _certify(
+        self, candidate: Candidate, boxes: int, share_of_time: float, options: dict[str, Any]
+    ) -> Result:
+        return certify(
+            candidate.problem,
+            plant=self.plant,
+            max_boxes=boxes,
+            time_limit=self.clock.allowance(share_of_time),
+            progress=self.clock.progress,
+            **self._options | options,
+        )
+
+
+def _terms(candidate: Candidate, way: Way) -> Terms | None:
+    """The terms to certify, if they are not to be searched for."""
+    barrier = candidate.problem.barrier
+    if way == "searched" or candidate.epsilon is None or not (barrier and barrier.beta):
+        return None
+    rule: Rule = "theorem1" if barrier.is_cbf else "theorem2"
+    terms = theorem_terms(rule, barrier.beta, candidate.epsilon)
+    return terms if way == "theorem" else Terms("direct", terms.level, terms.kappa)
+
+
+def _boxes(result: Result) -> int:
+    return sum(finding.boxes for finding in result.findings)

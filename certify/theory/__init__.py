@@ -1,0 +1,1 @@
+"""What a certificate claims: the obligations, and the thresholds that appear in them."""

@@ -1,0 +1,1 @@
+"""The trainer's interface, its options, its data and its checkpoint."""

@@ -1,0 +1,88 @@
+"""The results of finished stages of training, kept so that a run can resume.
+
+A resumed run goes through the same steps as a fresh one, and takes each stage's result from the
+file where it finds one. A checkpoint holds only numbers, and no verdict.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
+
+from systems.arrays import Floats
+from systems.errors import InputError
+from systems.io.archive import read_archive, write_archive
+
+FORMAT = "sacbf checkpoint"
+VERSION = 1
+
+Record = Mapping[str, Floats]
+
+
+class _Manifest(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    format: str = FORMAT
+    version: int = VERSION
+    identity: dict[str, str]
+    stages: dict[str, dict[str, list[NonNegativeInt]]]  # The shape of each array of each stage.
+
+
+class Checkpoint:
+    """`identity` names all that training depends on. With no `path`, nothing is written."""
+
+    def __init__(self, path: Path | None, identity: Mapping[str, str]) -> None:
+        self.path = path
+        self.identity = dict(identity)
+        self.stages: dict[str, Record] = {}
+
+    def restore(self) -> None:
+        """Read the file, if there is one."""
+        if self.path is None or not self.path.exists():
+            return
+        data, arrays = read_archive(self.path, FORMAT, VERSION)
+        try:
+            manifest = _Manifest.model_validate(data)
+        except ValidationError as error:
+            raise self.damaged(".".join(map(str, error.errors()[0]["loc"]))) from None
+        for key, value in self.identity.items():
+            if manifest.identity.get(key) != value:
+                raise InputError(
+                    f"{self.path}: was made with another {key}. Resume with the same problem and "
+                    "options, or start afresh without resuming."
+                )
+        for index, (stage, shapes) in enumerate(manifest.stages.items()):
+            record = {}
+            for name, shape in shapes.items():
+                flat = arrays.get(f"{index}/{name}")
+                if flat is None or flat.size != math.prod(shape) or not np.isfinite(flat).all():
+                    raise self.damaged(f"{name} of the stage '{stage}'")
+                record[name] = flat.astype(np.float64).reshape(shape)
+            self.stages[stage] = record
+
+    def recall(self, stage: str, compute: Callable[[], Record]) -> Record:
+        """The stage's stored result. If there is none, compute it and store it."""
+        if stage not in self.stages:
+            self.stages[stage] = {name: np.array(a, np.float64) for name, a in compute().items()}
+            self._save()
+        return self.stages[stage]
+
+    def damaged(self, place: str) -> InputError:
+        return InputError(f"{self.path}: is damaged at {place}. Start afresh, without resuming.")
+
+    def _save(self) -> None:
+        if self.path is None:
+            return
+        shapes = {
+            stage: {name: list(array.shape) for name, array in record.items()}
+            for stage, record in self.stages.items()
+        }
+        arrays = {
+            f"{index}/{name}": array
+            for index, record in enumerate(self.stages.values())
+            for name, array in record.items()
+        }
+        manifest = _Manifest(identity=self.identity, stages=shapes)
+        write_archive(self.path, manifest.model_dump(), arrays)

@@ -1,0 +1,131 @@
+"""The one way by which learners meet the plant: as transitions."""
+
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+
+from systems.arrays import Bools, Floats
+from systems.box import Box
+from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
+from systems.errors import InputError
+from systems.problems.problem import Problem
+
+DataSource = Step | Transitions
+
+LEAST_ROWS = 50
+
+
+class Experience:
+    """Draws transitions from a plant that can be queried, or picks them from a fixed log."""
+
+    def __init__(self, problem: Problem, plant: DataSource) -> None:
+        self.problem = problem
+        self.log = usable_rows(problem, plant) if isinstance(plant, Transitions) else None
+        self.query = None if isinstance(plant, Transitions) else _checked_step(problem, plant)
+
+    def draw(
+        self,
+        states: Floats,
+        rng: np.random.Generator,
+        wanted: Callable[[Floats], Bools] | None = None,
+    ) -> Transitions:
+        """A transition from each of `states`, under a random input.
+
+        A log cannot answer that. It gives up to as many of its rows, from states that are `wanted`.
+        """
+        if self.log is None:
+            return self.at(states, spread(self.problem.inputs, len(states), rng))
+        rows = np.flatnonzero(wanted(self.log.states)) if wanted else np.arange(len(self.log))
+        if len(rows) < LEAST_ROWS:
+            rows = np.arange(len(self.log))
+        return take(self.log, rng.permutation(rows)[: len(states)])
+
+    def at(self, states: Floats, inputs: Floats) -> Transitions:
+        """Query the plant. Rows whose next state is undefined are left out."""
+        assert self.query is not None
+        found = Transitions(states, inputs, self.query(states, inputs))
+        defined = np.isfinite(found.next_states).all(axis=1)
+        if len(states) >= LEAST_ROWS and not defined.any():
+            raise InputError(
+                f"{self.problem.source}: the plant's next state is NaN or infinite at all "
+                f"{len(states)} states tried, such as {self.problem.states.named(states[0])}. "
+                "Check the dynamics, or narrow [states]."
+            )
+        return take(found, defined)
+
+    def fingerprint(self) -> str:
+        """Tells logs apart. A plant that is queried has none."""
+        rows = [] if self.log is None else [pairs(self.log), self.log.next_states]
+        return hashlib.sha256(b"".join(part.tobytes() for part in rows)).hexdigest()
+
+
+def spread(box: Box, count: int, rng: np.random.Generator) -> Floats:
+    """Random points of a box, with a share on its faces, where fits are worst."""
+    return box.clip(box.low + box.width * rng.uniform(-0.05, 1.05, (count, len(box))))
+
+
+def pairs(data: Transitions) -> Floats:
+    return np.hstack([data.states, data.inputs])
+
+
+def take(data: Transitions, rows: "np.typing.ArrayLike") -> Transitions:
+    index = np.asarray(rows)
+    return Transitions(data.states[index], data.inputs[index], data.next_states[index])
+
+
+def join(*parts: Transitions) -> Transitions:
+    return Transitions(
+        np.vstack([part.states for part in parts]),
+        np.vstack([part.inputs for part in parts]),
+        np.vstack([part.next_states for part in parts]),
+    )
+
+
+def _checked_step(problem: Problem, step: Step) -> Step:
+    if not callable(step):
+        raise InputError(
+            f"plant is a {type(step).__name__}. Give a function from states and inputs to next "
+            "states, or Transitions."
+        )
+
+    def checked(states: Floats, inputs: Floats) -> Floats:
+        # Copies, since a simulator may well update its arguments in place.
+        result = np.array(step(states.copy(), inputs.copy()), dtype=np.float64)
+        if result.shape != states.shape:
+            raise InputError(
+                f"{problem.source}: the plant returned an array {list(result.shape)} for states "
+                f"{list(states.shape)}. Return one next state for each row."
+            )
+        return result
+
+    return checked
+
+
+def usable_rows(problem: Problem, log: Transitions) -> Transitions:
+    boxes = {"states": problem.states, "inputs": problem.inputs, "next_states": problem.states}
+    arrays = [np.asarray(getattr(log, name), dtype=np.float64) for name in boxes]
+    for (name, box), array in zip(boxes.items(), arrays, strict=True):
+        if array.shape != (len(log), len(box)):
+            raise InputError(
+                f"The log's {name} are an array {list(array.shape)}. Give [{len(log)}, "
+                f"{len(box)}], with the columns {', '.join(box.names)}."
+            )
+        if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
+            raise InputError(f"Row {bad[0]} of the log's {name} is NaN or infinite. Remove it.")
+    usable = take(Transitions(arrays[0], arrays[1], arrays[2]), problem.states.contains(arrays[0]))
+    if len(usable) < LEAST_ROWS:
+        raise InputError(
+            f"{problem.source}: only {len(usable)} of the log's {len(log)} transitions start "
+            f"inside [states]. Learning needs at least {LEAST_ROWS}; check the columns and units."
+        )
+    for name, width, seen in zip(
+        problem.inputs.names, problem.inputs.width, np.ptp(usable.inputs, axis=0), strict=True
+    ):
+        if width > 0 and seen == 0:
+            raise InputError(
+                f"{problem.source}: the input {name} never varies in the log, so its effect "
+                "cannot be learned. Record with varied inputs."
+            )
+    return usable

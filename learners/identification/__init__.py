@@ -1,0 +1,1 @@
+"""System identification: a one-step model of the plant, fitted to transitions."""

@@ -1,0 +1,1 @@
+"""The learning methods. Each turns a problem into candidate barriers."""

@@ -1,0 +1,1 @@
+"""A state-action barrier from a control barrier function that the user knows."""

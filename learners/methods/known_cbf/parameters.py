@@ -1,0 +1,98 @@
+"""A user's CBF B, with the β, the level and the witness under which Theorem 1 should hold."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from learners.core.data import spread
+from learners.core.scaled_problem import around, crossings, input_list
+from learners.core.trainer import NoSafeSetError, Training
+from learners.identification.model import StepModel
+from systems.arrays import Floats
+from systems.expressions.evaluation import Function
+from systems.expressions.graph import Node
+from systems.problems.problem import Problem
+from systems.problems.schema import BarrierTable
+
+_BETAS = (0.5, 0.8, 0.2, 0.9, 0.95, 0.99, 0.05)
+_LEVELS = (0.02, 0.005, 0.001)  # As shares of the depth of B.
+_SAMPLES = 40_000
+
+
+@dataclass(frozen=True, eq=False)
+class KnownCbf:
+    """Stands for B + `shift`. The shift keeps {B + shift ≤ level} clear of the constraints."""
+
+    problem: Problem
+    actions: Floats
+    beta: float
+    level: float
+    shift: float
+    slack: float = 0.0  # Of the CBF inequality on samples, as a share of the level.
+
+    @classmethod
+    def of(cls, training: Training, model: StepModel, error: float) -> "KnownCbf":
+        """The widest level, and a β for it, at which B is a CBF on samples.
+
+        `error` bounds how far B at the next state is from its prediction.
+        """
+        problem, rng = training.problem, training.rng("cbf")
+        given = problem.document.barrier or BarrierTable()
+        actions = input_list(problem.inputs, [9] * len(problem.inputs))
+        bare = cls(problem, np.array(given.actions) if given.actions else actions, 0.5, 0.0, 0.0)
+        states = spread(problem.states, 10 * _SAMPLES, rng)
+        if not len(members := states[bare.values(states) <= 0]):
+            raise NoSafeSetError(
+                "The given CBF is positive at every state tried. Safe means B ≤ 0: check its sign."
+            )
+        box = around(members, problem.states, 0.2 * np.ptp(members, axis=0))
+        states = spread(box, _SAMPLES, rng)
+        now, ceiling = bare.values(states), bare._least_where_unsafe(states, rng)
+        later = np.min([bare.values(bare._after(model, states, u)) for u in bare.actions], axis=0)
+        beta = given.beta or problem.document.learning.beta
+        options = []
+        for share, rate in itertools.product(_LEVELS, [beta] if beta else _BETAS):
+            level = max(-share * float(np.nanmin(now)), 2.6 * error / (1 - rate))
+            shift = max(0.0, 1.2 * level - ceiling)
+            gaps = (rate * (now + shift) - (later + shift + error))[now + shift <= level]
+            slack = gaps.min() / level if len(gaps) else -np.inf
+            options.append(replace(bare, beta=rate, level=level, shift=shift, slack=slack))
+        return max(options, key=lambda option: min(option.slack, 0.02))
+
+    @property
+    def node(self) -> Node:
+        assert self.problem.cbf is not None
+        return self.problem.cbf + self.shift if self.shift else self.problem.cbf
+
+    @property
+    def epsilon(self) -> float:
+        return self.level * (1 - self.beta) / (2 * self.beta)
+
+    def values(self, states: Floats) -> Floats:
+        return Function([self.node], self.problem.states.names)(states)[:, 0]
+
+    def table(self) -> dict[str, Any]:
+        """The keys of [barrier] other than Q."""
+        document = self.problem.document
+        given = document.barrier or BarrierTable()
+        text = document.learning.cbf if given.cbf is None else given.cbf
+        if given.cbf is not None and given.safe_when == "positive":
+            text = f"-({text})"
+        witness = {"expert": given.expert} if given.expert else {"actions": self.actions.tolist()}
+        text = f"({text}) + {self.shift!r}" if self.shift else text
+        return {"cbf": text, "beta": self.beta, **witness}
+
+    def _after(self, model: StepModel, states: Floats, action: Floats) -> Floats:
+        return model(states, action) + self.problem.disturbance.centre
+
+    def _least_where_unsafe(self, states: Floats, rng: np.random.Generator) -> float:
+        constraint = Function([self.problem.constraint], self.problem.states.names)
+        safe = constraint(states)[:, 0] <= 0
+        if safe.all() or not safe.any():
+            return np.inf
+        outside = states[~safe]
+        inside = rng.choice(states[safe], len(outside))
+        edge = crossings(inside, outside, lambda x: constraint(x)[:, 0] <= 0, 20)
+        return float(np.nanmin(self.values(np.vstack([outside, edge]))))

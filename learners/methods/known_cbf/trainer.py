@@ -1,0 +1,89 @@
+"""The supervised learner, for Theorem 1: Q(x, u) = max{h(x), B(g(x, u))/β}.
+
+h and B are known, so all that is regressed on the transitions is the one-step model g.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from learners.barrier.export import with_learned
+from learners.core.checkpoint import Record
+from learners.core.data import join, spread
+from learners.core.trainer import Candidate, Trainer, Training
+from learners.identification.model import fit_step_model
+from learners.methods.known_cbf.parameters import KnownCbf
+from systems.arrays import Floats
+from systems.expressions import graph
+from systems.expressions.evaluation import Function
+from systems.expressions.graph import Node
+
+_ROWS = 30_000
+
+
+class SupervisedTrainer(Trainer):
+    def __init__(self, training: Training) -> None:
+        self.training, problem, rng = training, training.problem, training.rng("transitions")
+        assert problem.cbf is not None
+        self.cbf = Function([problem.cbf], problem.states.names)
+        # Theorem 1 bounds the error on the whole domain.
+        self.data = training.experience.draw(spread(problem.states, _ROWS, rng), rng)
+        domain = problem.states * problem.inputs
+        self.model = fit_step_model(self.data, domain, domain, 20, rng)
+        self.rounds = 0
+
+    def first(self) -> Candidate:
+        self.training.progress("Fitting the one-step model", 0.0)
+        self.rounds += 1
+        self.model = self.training.stage(f"g {self.rounds}", self._refit, self.model.restored)
+        self.known = KnownCbf.of(self.training, self.model, self._error())
+        return self._candidate()
+
+    def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
+        """A violation that g did not cause is B's own, and no training mends it."""
+        if self.training.experience.log is not None or not self.model.nets:
+            return None
+        before = self._error()
+        self.data = join(self.data, self.training.experience.at(states, inputs))
+        return self.first() if self._error() > 1.05 * before else None
+
+    def relaxed(self) -> Candidate | None:
+        known = self.known
+        shift = known.shift + 2.4 * known.level if known.shift else 0.0
+        self.known = replace(known, level=3 * known.level, shift=shift)
+        return self._candidate()
+
+    def _refit(self, rng: np.random.Generator) -> Record:
+        slopes = np.nan_to_num(np.abs(self.cbf.jacobian(self.data.next_states)[1][:, 0]), posinf=0)
+        importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
+        return self.model.refined(
+            self.data, importance, self.training.recipe.steps(100), rng
+        ).record()
+
+    def _error(self) -> float:
+        """The largest difference seen between B(f + w) and B(g + the middle of w)."""
+        data, box = self.data, self.training.problem.disturbance
+        slopes = self.cbf.jacobian(data.next_states)[1][:, 0]
+        predicted = self.cbf(self.model(data.states, data.inputs) + box.centre)
+        ends = [np.where(sign * slopes > 0, box.high, box.low) for sign in (-1, 1)]
+        return float(np.nanmax([np.abs(self.cbf(data.next_states + w) - predicted) for w in ends]))
+
+    def _candidate(self) -> Candidate:
+        problem, known = self.training.problem, self.known
+
+        def at(node: Node, vector: Node) -> Node:
+            parts = {name: graph.select(vector, [i]) for i, name in enumerate(problem.states.names)}
+            return graph.substitute(node, parts)
+
+        def build(vector: Node) -> Node:
+            following, middle = self.model.node(vector), problem.disturbance.centre
+            following = following + graph.constant(middle) if middle.any() else following
+            future = at(known.node, following) / known.beta
+            return graph.apply("max", at(problem.constraint, vector), future)
+
+        learned = with_learned(problem, {"state_action": build}, **known.table())
+        doubt = (
+            "The given B does not seem to be a CBF with room to spare: at some state no input "
+            "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."
+        )
+        return Candidate(learned, known.epsilon, doubt=doubt if known.slack <= 0 else "")

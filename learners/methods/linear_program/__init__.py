@@ -1,0 +1,1 @@
+"""A barrier that is linear in its parameters, found by linear programming."""

@@ -1,0 +1,160 @@
+"""The preset `paper`: the paper's plain losses, network sizes and optimiser, for comparison.
+
+Q is one network of (x, u). Nothing is shaped or repaired, so a proof seldom succeeds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+
+from learners.barrier.export import clipped_expert, with_learned
+from learners.core.checkpoint import Record
+from learners.core.data import pairs
+from learners.core.scaled_problem import derive_setting
+from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
+from learners.methods.known_cbf.parameters import KnownCbf
+from learners.nn.gradient_descent import Trainable, descend, tensor
+from learners.nn.mlp import Mlp
+from learners.nn.normalisation import Frame
+from learners.viability.expert_rollouts import expert_estimate, expert_policy
+from learners.viability.q_learning import fit_bellman
+from systems.arrays import Bools, Floats
+from systems.dynamics.transitions import Transitions
+from systems.expressions.evaluation import Function
+
+STATE_LAYERS, STATE_ACTION_LAYERS = (64, 64, 32), (128, 128, 32)
+BETA = 0.1
+_PENALTIES = (1.0, 10.0, 10.0)
+_ROWS, EPOCHS, BATCH = 200_000, 10, 256
+
+
+class PaperTrainer(Trainer):
+    def __init__(self, training: Training) -> None:
+        self.training, self.problem = training, training.problem
+        self.setting = derive_setting(training.experience, training.rng("setting"))
+        self.constraint = Function([self.problem.constraint], self.problem.states.names)
+        self.rows = training.recipe.steps(_ROWS)
+        self.steps = EPOCHS * self.rows // BATCH
+
+    def first(self) -> Candidate:
+        problem, learner = self.problem, self.training.recipe.learner
+        table: dict[str, object] = {"actions": self.setting.actions.tolist()}
+        compute = self._reinforce
+        if learner == "expert":
+            table, compute = {"beta": BETA, "expert": clipped_expert(problem)}, self._imitate
+        elif learner == "supervised":
+            known = KnownCbf.of(self.training, self.setting.model, 0.0)
+            table, compute = known.table(), partial(self._regress, known)
+        widths = {"state_action": len(problem.states * problem.inputs)}
+        if learner == "expert":
+            widths = {"state": len(problem.states), **widths}
+
+        def read(record: Record) -> dict[str, Mlp]:
+            return {key: Mlp.of_record(record, width, f"{key} ") for key, width in widths.items()}
+
+        nets = self.training.stage("paper", compute, read)
+        return Candidate(with_learned(problem, {k: net.node for k, net in nets.items()}, **table))
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Transitions, Mlp]:
+        """Uniform transitions, and an untrained Q."""
+        states, inputs = self.problem.states, self.problem.inputs
+        data = self.training.experience.draw(states.sample(self.rows, rng), rng)
+        return data, Mlp.random(Frame.of_box(states * inputs), STATE_ACTION_LAYERS, rng)
+
+    def _reinforce(self, rng: np.random.Generator) -> Record:
+        data, start = self._draw(rng)
+        net = fit_bellman(
+            self.training,
+            self.setting,
+            data,
+            lambda x: self.constraint(x)[:, 0],
+            start,
+            self.steps,
+            rng,
+        )
+        return _finite(net).record("state_action ")
+
+    def _regress(self, known: KnownCbf, rng: np.random.Generator) -> Record:
+        """Q ≈ max{h(x), B(x⁺)/β}."""
+        data, start = self._draw(rng)
+        net = Trainable(start)
+        following = known.values(data.next_states + self.problem.disturbance.centre) / known.beta
+        targets = tensor(np.maximum(self.constraint(data.states)[:, 0], following))
+        points = net.inputs(pairs(data))
+
+        def loss(step: int) -> torch.Tensor:
+            rows = rng.integers(len(data), size=BATCH)
+            return ((net(points[rows]) - targets[rows]) ** 2).mean()
+
+        descend(net.parameters, loss, self.steps, plain=True, tick=self._tick)
+        return _finite(net.frozen()).record("state_action ")
+
+    def _imitate(self, rng: np.random.Generator) -> Record:
+        setting, problem = self.setting, self.problem
+        data, action = self._draw(rng)
+        step = self.training.experience.query or setting.model
+        inside = expert_estimate(setting, step, rng).holds(data.states)
+        state = Mlp.random(Frame.of_box(problem.states), STATE_LAYERS, rng)
+        chosen = problem.inputs.clip(expert_policy(setting)(data.states))
+        lessons = Lessons(data, chosen, inside, floor=np.where(inside, -np.inf, 0.0))
+        return imitate(lessons, state, action, rng, self.steps, tick=self._tick)
+
+    def _tick(self, share: float) -> None:
+        self.training.progress("Training on the paper's loss", share)
+
+
+@dataclass(frozen=True, eq=False)
+class Lessons:
+    """What the expert-guided loss knows of each transition."""
+
+    data: Transitions
+    chosen: Floats  # The expert's input at the state.
+    inside: Bools  # Whether the state is in S₀.
+    floor: Floats  # What q should be at least. The paper asks for 0 outside S₀.
+
+
+def imitate(
+    lessons: Lessons,
+    state_net: Mlp,
+    action_net: Mlp,
+    rng: np.random.Generator,
+    steps: int,
+    *,
+    beta: float = BETA,
+    pull: float = 1.0,
+    tick: Callable[[float], None],
+) -> Record:
+    """Train q and Q on `pull` times the mean of q, with penalties for a q below its floor, and
+    for (20a) and (20b) on S₀."""
+    data, state, action = lessons.data, Trainable(state_net), Trainable(action_net)
+    inside, floor = tensor(lessons.inside.astype(np.float64)), tensor(lessons.floor)
+    now, later = state.inputs(data.states), state.inputs(data.next_states)
+    tried = action.inputs(pairs(data))
+    guided = action.inputs(np.hstack([data.states, lessons.chosen]))
+
+    def loss(step: int) -> torch.Tensor:
+        rows = rng.integers(len(data), size=BATCH)
+        value = state(now[rows])
+        violations = (
+            torch.relu(floor[rows] - value),
+            inside[rows] * torch.relu(action(guided[rows]) - beta * value),
+            inside[rows] * torch.relu(state(later[rows]) - action(tried[rows])),
+        )
+        penalties = [w * part**2 for w, part in zip(_PENALTIES, violations, strict=True)]
+        return (pull * value + sum(penalties)).mean()
+
+    descend(state.parameters + action.parameters, loss, steps, plain=True, tick=tick)
+    state_record = _finite(state.frozen()).record("state ")
+    return {**state_record, **_finite(action.frozen()).record("state_action ")}
+
+
+def _finite(net: Mlp) -> Mlp:
+    if not np.isfinite(net.weights).all():
+        raise NoSafeSetError(
+            "Training on the paper's loss diverged, as it does when h is large in the problem's "
+            "units. Use the default preset, which scales it."
+        )
+    return net

@@ -1,0 +1,1 @@
+"""Neural fitted value iteration, in which the network is q itself."""

@@ -1,0 +1,1 @@
+"""Small neural networks, and the optimisers that train them."""

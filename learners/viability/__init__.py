@@ -1,0 +1,1 @@
+"""Estimates of the viability kernel, which is the largest control invariant set."""

@@ -1,0 +1,1 @@
+"""The search for a split tree, on this machine's threads or on a cluster."""

@@ -1,0 +1,82 @@
+"""What a network, a problem or a log holds, as plain data for `sacbf inspect`."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from systems.arrays import Floats
+from systems.box import Box
+from systems.dynamics.transitions import Transitions
+from systems.expressions import graph
+from systems.io.files import PathLike, located, reading
+from systems.logs import split_log
+from systems.logs.loading import outline
+from systems.networks.network import Network
+from systems.problems.problem import Problem
+from systems.problems.sign_convention import sign_hint
+
+Facts = dict[str, Any]
+
+_PLUMBING = ("variable", "constant", "select", "concat", "affine")
+
+
+def describe_network(network: Network) -> Facts:
+    nodes = graph.walk([network.node])
+    layers = [node for node in nodes if node.op == "affine"]
+    return {
+        "inputs": network.inputs,
+        "outputs": network.outputs,
+        "layers": [f"{node.args[0].width} to {node.width}" for node in layers],
+        "weights": sum(part.size for node in layers for part in node.data),
+        "operations": dict(Counter(node.op for node in nodes if node.op not in _PLUMBING)),
+        "notes": list(network.notes),
+    }
+
+
+def describe_problem(problem: Problem) -> Facts:
+    document = problem.document.plain()
+    return {
+        "name": problem.name,
+        "states": _ranges(problem.states),
+        "inputs": _ranges(problem.inputs),
+        "define": document.get("define"),
+        "dynamics": document.get("dynamics", "none; it needs a simulator or a log"),
+        "disturbance": document.get("disturbance"),
+        "safe": problem.document.constraints.safe,
+        "terminal": problem.document.constraints.terminal,
+        "assumptions": document.get("assumptions"),
+        "barrier": document.get("barrier", "none yet"),
+        "networks": {name: describe_network(net) for name, net in problem.networks.items()},
+        "hint": sign_hint(problem),
+    }
+
+
+def describe_log(log: Transitions, problem: Problem) -> Facts:
+    lengths = None if log.episodes is None else np.unique(log.episodes, return_counts=True)[1]
+    training, held_out = split_log(log)
+    return {
+        "transitions": len(log),
+        "episodes": None if lengths is None else len(lengths),
+        "episode_lengths": None if lengths is None else [int(lengths.min()), int(lengths.max())],
+        "for_training": len(training),
+        "held_out": len(held_out),
+        "states": _spans(problem.states, log.states),
+        "inputs": _spans(problem.inputs, log.inputs),
+        "notes": list(log.notes),
+    }
+
+
+def describe_columns(path: PathLike) -> Facts:
+    """What can be told of a log without its problem."""
+    with reading(path) as file, located(str(path)):
+        facts = outline(file)
+    return facts | {"hint": "Pass --problem, to read it as transitions and check every row."}
+
+
+def _ranges(box: Box) -> Facts:
+    return {name: [box.low[i].item(), box.high[i].item()] for i, name in enumerate(box.names)}
+
+
+def _spans(box: Box, points: Floats) -> Facts:
+    return _ranges(Box(box.names, points.min(axis=0), points.max(axis=0)))

@@ -1,0 +1,1 @@
+"""File readers that never run code, and atomic writing."""

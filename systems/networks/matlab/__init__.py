@@ -1,0 +1,1 @@
+"""Reading networks from MATLAB's files."""

@@ -1,0 +1,196 @@
+"""The ONNX operators that work element by element. See `onnx_shapes` for their form."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from systems.errors import InputError
+from systems.expressions import graph
+from systems.expressions.graph import Node
+from systems.expressions.operations import OPERATIONS
+from systems.networks import activations, tensors
+from systems.networks.onnx.shapes import Context, known
+from systems.networks.tensors import Array, Tensor, Value, checked, elementwise, move
+from systems.networks.tidying import tidy
+
+# The graph's operations that ONNX has under another name, with the same meaning.
+NAMES = {op: op.capitalize() for op in OPERATIONS} | {"power": "Pow"}
+
+_NEVER_ROUND = ("neg", "abs", "min", "max")
+
+
+def combine(op: str, *values: Value) -> Value:
+    """One operation of the graph. Constants are folded only where that rounds nothing."""
+    checked(np.broadcast_shapes(*(value.shape for value in values)))
+    arrays = [value for value in values if isinstance(value, np.ndarray)]
+    if len(arrays) == len(values):
+        if all(array.dtype.kind in "iu" for array in arrays):
+            return _of_integers(op, arrays)
+        if op in _NEVER_ROUND or (op == "mul" and all(map(_is_single, arrays))):
+            return np.asarray(OPERATIONS[op].value(*(a.astype(np.float64) for a in arrays)))
+    return elementwise(_power if op == "power" else partial(graph.apply, op), *values)
+
+
+def _is_single(array: Array) -> bool:
+    """Whether float32 holds the values. Then float64 holds the product of two of them."""
+    return bool((array.astype(np.float32) == array).all())
+
+
+def _of_integers(op: str, arrays: list[Array]) -> Array:
+    if op == "div" and arrays[1].all():
+        return np.asarray((arrays[0] - np.fmod(*arrays)) // arrays[1])
+    if op not in ("add", "sub", "mul", *_NEVER_ROUND):
+        raise InputError("it is not supported on these integers.")
+    return np.asarray(OPERATIONS[op].value(*arrays))
+
+
+def _power(base: Node, exponent: Node) -> Node:
+    uniform = exponent.op == "constant" and np.ptp(exponent.data[0]) == 0
+    if not uniform and not (base.op == "constant" and (base.data[0] > 0).all()):
+        raise InputError("it needs one constant exponent, or a positive constant base.")
+    return base**exponent
+
+
+def _unary(op: str, _: Context, x: Value, /) -> Value:
+    return combine(op, x)
+
+
+def _binary(
+    op: str, _: Context, a: Value, b: Value, /, *, broadcast: int = 0, axis: int | None = None
+) -> Value:
+    if broadcast and axis is not None:  # Before opset 7, `axis` says where b starts in a.
+        padding = a.ndim - b.ndim - axis % a.ndim
+        b = move(b, lambda array: array.reshape(array.shape + (1,) * padding))
+    return combine(op, a, b)
+
+
+def _variadic(op: str, _: Context, /, *values: Value) -> Value:
+    return functools.reduce(partial(combine, op), values)
+
+
+def _mean(context: Context, /, *values: Value) -> Value:
+    return combine("div", _variadic("add", context, *values), np.array(float(len(values))))
+
+
+def _clip(
+    _: Context,
+    x: Value,
+    low: Value | None = None,
+    high: Value | None = None,
+    /,
+    *,
+    min: float = -np.inf,
+    max: float = np.inf,
+) -> Value:
+    for op, given, attribute, absent in (("max", low, min, -np.inf), ("min", high, max, np.inf)):
+        limit = np.array(attribute) if given is None else given
+        if isinstance(limit, Tensor) or (limit != absent).any():
+            x = combine(op, x, limit)
+    return x
+
+
+def _prelu(context: Context, x: Value, slope: Value, /) -> Value:
+    if context.opset < 7 and x.ndim > 2 and known(slope, "slope").size > 1:
+        raise InputError("opset 6 does not say which axis its slopes follow. Use a later opset.")
+    return elementwise(activations.leaky_relu, x, tensors.broadcast(slope, x.shape))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`larger > smaller`, perhaps with equality. Only `Where` can use it."""
+
+    larger: Value
+    smaller: Value
+
+
+def _greater(compare: Any, _: Context, a: Value, b: Value, /) -> Array | Comparison:
+    checked(np.broadcast_shapes(a.shape, b.shape))
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.asarray(compare(a, b))
+    return Comparison(a, b)
+
+
+def _equal(_: Context, a: Value, b: Value, /) -> Array:
+    checked(np.broadcast_shapes(a.shape, b.shape))
+    return np.asarray(known(a, "first operand") == known(b, "second operand"))
+
+
+def _where(context: Context, test: Array | Comparison, a: Value, b: Value, /) -> Value:
+    if isinstance(test, Comparison):
+        return elementwise(partial(_switch, context), test.larger, test.smaller, a, b)
+    checked(np.broadcast_shapes(test.shape, a.shape, b.shape))
+    return np.where(known(test, "condition"), known(a, "choices"), known(b, "choices"))
+
+
+def _switch(context: Context, *nodes: Node) -> Node:
+    """`a if larger > smaller else b`, for the patterns that are known to be continuous."""
+    larger, smaller, a, b = map(tidy, nodes)
+    if (a, b) in ((larger, smaller), (smaller, larger)):
+        return graph.apply("max" if a is larger else "min", *nodes[:2])
+    if smaller.op == "constant":
+        factor = next((arg for arg in b.args if arg.op == "constant"), None)
+        if a is larger and not smaller.data[0].any() and b.op == "mul" and factor is not None:
+            if a in b.args:
+                return activations.leaky_relu(nodes[2], factor)
+        elif (smaller.data[0] >= activations.SOFTPLUS_THRESHOLD).all():
+            beta = b.args[1] if b.op == "div" and factor is not None else graph.constant(1)
+            if larger is tidy(a * beta) and b is tidy(graph.apply("softplus", larger) / beta):
+                context.notes.append(activations.SOFTPLUS_NOTE)
+                return nodes[3]
+    raise InputError(
+        "it switches between two values, which may be discontinuous. Write it with min, max or "
+        "a supported activation."
+    )
+
+
+def _activation(function: Callable[..., Node], **defaults: Any) -> Callable[..., Value]:
+    """An operator whose attributes are `defaults`, and go to `function` in that order."""
+
+    def operator(_: Context, x: Value, /, **attributes: Any) -> Value:
+        if unknown := attributes.keys() - defaults.keys():
+            raise InputError(f"its attribute '{min(unknown)}' is not supported.")
+        return elementwise(lambda node: function(node, *(defaults | attributes).values()), x)
+
+    return operator
+
+
+def single(value: float) -> float:
+    """A default of the specification, which holds its attributes in float32."""
+    return float(np.float32(value))
+
+
+ELEMENTWISE_OPERATORS: dict[str, Callable[..., Any]] = {
+    **{
+        NAMES[op]: partial(_unary if OPERATIONS[op].arity == 1 else _binary, op)
+        for op in OPERATIONS
+    },
+    "Min": partial(_variadic, "min"),
+    "Max": partial(_variadic, "max"),
+    "Sum": partial(_variadic, "add"),
+    "Mean": _mean,
+    "Clip": _clip,
+    "PRelu": _prelu,
+    "Equal": _equal,
+    "Greater": partial(_greater, np.greater),
+    "GreaterOrEqual": partial(_greater, np.greater_equal),
+    "Less": lambda context, a, b, /: _greater(np.greater, context, b, a),
+    "LessOrEqual": lambda context, a, b, /: _greater(np.greater_equal, context, b, a),
+    "Where": _where,
+    "Reciprocal": _activation(lambda x: 1 / x),
+    "LeakyRelu": _activation(activations.leaky_relu, alpha=single(0.01)),
+    "Elu": _activation(activations.elu, alpha=1.0),
+    "Celu": _activation(activations.celu, alpha=1.0),
+    "Selu": _activation(activations.selu, alpha=single(1.67326324), gamma=single(1.05070099)),
+    "Gelu": _activation(activations.gelu, approximate="none"),
+    "Swish": _activation(activations.silu, alpha=1.0),
+    "Mish": _activation(activations.mish),
+    "Softsign": _activation(activations.softsign),
+    "HardSwish": _activation(activations.hard_swish),
+    "HardSigmoid": _activation(
+        lambda x, alpha, beta: graph.clip(x * alpha + beta, 0, 1), alpha=single(0.2), beta=0.5
+    ),
+}

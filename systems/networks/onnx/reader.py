@@ -1,0 +1,160 @@
+"""Run an ONNX model on symbolic inputs, which gives its graph."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from systems.errors import InputError
+from systems.expressions import graph
+from systems.io.files import located
+from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
+from systems.networks.onnx.elementwise import Comparison
+from systems.networks.onnx.model import MAX_NUMBERS, Model, Step
+from systems.networks.onnx.shapes import Context
+from systems.networks.onnx.writer import NOTE_KEY, PRODUCER
+from systems.networks.tensors import MixedRowsError, Tensor, checked, lift, settle
+from systems.networks.tidying import tidy
+
+# For each input: its shape, and which axis counts the rows of the batch, if any does.
+Layout = dict[str, tuple[tuple[int, ...], int | None]]
+
+# What NumPy raises when the shapes or the settings of a node do not fit together.
+_MISFITS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+
+
+def read_onnx(content: bytes, folder: Path) -> Network:
+    """The function of one sample that a model computes. `folder` holds its external data."""
+    model = Model(content, folder)
+    if any(None in shape for shape in model.inputs.values()):
+        return _with_open_batch(model)
+    faults = []
+    for layout in _fixed_layouts(model):
+        try:
+            return _trace(model, layout)
+        except MixedRowsError as fault:
+            faults.append(fault)
+    raise faults[0]
+
+
+def _with_open_batch(model: Model) -> Network:
+    def layout(batch: int) -> Layout:
+        return {
+            name: (tuple(n or batch for n in shape), shape.index(None) if None in shape else None)
+            for name, shape in model.inputs.items()
+        }
+
+    network = _trace(model, layout(1))
+    if any(None not in shape for shape in model.inputs.values()):
+        return network
+    try:
+        pair = _trace(model, layout(2))
+    except MixedRowsError:
+        raise
+    except InputError:
+        return network  # The model runs on one sample only, whatever its inputs declare.
+    if pair.node is not network.node:
+        points = np.random.default_rng(0).normal(size=(16, network.inputs))
+        if pair.outputs != network.outputs or not np.allclose(
+            pair(points), network(points), rtol=1e-12, atol=1e-12, equal_nan=True
+        ):
+            raise InputError("its result depends on the size of the batch. Remove that part.")
+    return network
+
+
+def _fixed_layouts(model: Model) -> Iterator[Layout]:
+    """The readings of inputs whose sizes are all fixed: a batch of rows, then of columns."""
+    shapes = {name: tuple(n or 1 for n in shape) for name, shape in model.inputs.items()}
+    ends = (0, -1) if all(len(shape) > 1 for shape in shapes.values()) else ()
+    axes = [axis for axis in ends if len({shape[axis] for shape in shapes.values()}) == 1]
+    for axis in axes:
+        yield {name: (shape, axis) for name, shape in shapes.items()}
+    if not axes:
+        yield {name: (shape, None) for name, shape in shapes.items()}
+
+
+def _inputs(layout: Layout) -> tuple[dict[str, Tensor], int]:
+    tensors, count = {}, 0
+    for name, (shape, axis) in layout.items():
+        sample = list(checked(shape))
+        rows, batch = np.zeros(shape, dtype=np.int64), 1
+        if axis is not None:
+            batch, sample[axis] = shape[axis], 1
+            np.moveaxis(rows, axis, -1)[...] = np.arange(batch)
+        start, count = count, count + math.prod(sample)
+        if count > MAX_INPUTS:
+            raise InputError(f"has more than the limit of {MAX_INPUTS:,} inputs.")
+        node = graph.concat([graph.variable(name) for name in input_names(count)[start:]])
+        index = np.broadcast_to(np.arange(node.width).reshape(sample), shape)
+        tensors[name] = Tensor(node, index, rows, batch)
+    return tensors, count
+
+
+def _trace(model: Model, layout: Layout) -> Network:
+    inputs, count = _inputs(layout)
+    values: dict[str, Any] = {"": None, **model.constants, **inputs}
+    # Our own files are read node for node, so that a saved graph comes back as it was.
+    verbatim = model.producer == PRODUCER
+    notes: list[str] = []
+    spent = 0
+    for step in model.steps:
+        with located(step.place):
+            results = _run(step, values, Context(model.opset, len(step.outputs), notes))
+            for name, result in zip(filter(None, step.outputs), results, strict=False):
+                spent += _size(result)
+                values[name] = lift(result) if verbatim and step.op == "Constant" else result
+            if spent > MAX_NUMBERS:
+                raise InputError(f"it takes the graph above the limit of {MAX_NUMBERS:,} numbers.")
+    batch = next(iter(inputs.values())).batch
+    node = graph.concat([_output(name, values.get(name), batch) for name in model.outputs])
+    if verbatim:
+        kept = (text for key, text in model.metadata.items() if str(key).startswith(NOTE_KEY))
+        return Network(count, node, tuple(map(str, kept)))
+    if len(inputs) > 1:
+        order = ", ".join(f"{name} ({x.node.width})" for name, x in inputs.items())
+        notes.append(f"The inputs are taken in the order that the file declares: {order}.")
+    if len(model.outputs) > 1:
+        notes.append(f"The outputs are joined in this order: {', '.join(model.outputs)}.")
+    if batch > 1:
+        notes.append(f"The file is for batches of {batch} samples, which it treats alike.")
+    return Network(count, tidy(node), (*dict.fromkeys(notes), *precision_notes(model.precisions)))
+
+
+def _run(step: Step, values: dict[str, Any], context: Context) -> list[Any]:
+    if missing := [name for name in step.inputs if name not in values]:
+        raise InputError(f"it reads '{missing[0]}', which is an output that is not supported.")
+    args = [values[name] for name in step.inputs]
+    if any(isinstance(arg, Comparison) for arg in args[step.op == "Where" :]):
+        raise InputError("it uses a comparison as a number, which is discontinuous.")
+    try:
+        with np.errstate(all="ignore"):
+            result = step.operator(context, *args, **step.attributes)
+        results = result if isinstance(result, list) else [result]
+        return [
+            settle(item) if isinstance(item, Tensor) else item
+            for name, item in zip(step.outputs, results, strict=False)
+            if name
+        ]
+    except InputError:
+        raise
+    except _MISFITS as error:
+        shapes = [list(arg.shape) for arg in args if hasattr(arg, "shape")]
+        raise InputError(f"it does not fit inputs of shapes {shapes} ({error}).") from None
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, Tensor):
+        layers = (node for node in (value.node, *value.node.args) if node.op == "affine")
+        return value.index.size + sum(node.data[0].size for node in layers) // 4
+    return int(getattr(value, "size", 0))
+
+
+def _output(name: str, value: Any, batch: int) -> graph.Node:
+    if not isinstance(value, Tensor | np.ndarray):
+        raise InputError(f"its output '{name}' is not a number that the model computes.")
+    tensor = lift(value)
+    if tensor.rows is None and batch > 1:
+        raise InputError(f"its output '{name}' ignores the inputs. Export with a batch of one.")
+    return settle(tensor).node

@@ -1,0 +1,227 @@
+"""PyTorch's operators, on the same symbolic tensors as ONNX's."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from systems.errors import InputError
+from systems.expressions import graph
+from systems.expressions.graph import Node
+from systems.networks import activations
+from systems.networks.onnx.elementwise import combine
+from systems.networks.onnx.layers import matmul, normalised, reduced, softmax
+from systems.networks.tensors import Array, Tensor, Value, elementwise, lift, move, settle
+
+# Those that only move the elements of this many leading arguments. PyTorch moves their places.
+_MOVES = dict.fromkeys(
+    (
+        *("view", "_unsafe_view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze"),
+        *("select", "slice", "narrow", "index", "index_select", "split", "split_with_sizes"),
+        *("chunk", "unbind", "permute", "transpose", "t", "numpy_T", "mT", "flip", "roll"),
+        *("expand", "repeat", "cat", "concat", "concatenate", "stack", "hstack", "column_stack"),
+        *("clone", "contiguous", "detach", "alias", "lift_fresh_copy", "atleast_2d"),
+    ),
+    1,
+) | dict.fromkeys(("copy", "select_scatter", "slice_scatter", "expand_as", "view_as"), 2)
+_MAKERS = (
+    *("zeros", "ones", "full", "eye", "scalar_tensor"),
+    *("new_zeros", "new_ones", "zeros_like", "ones_like", "full_like"),
+)
+
+
+def as_array(tensor: torch.Tensor) -> Array:
+    tensor = tensor.detach().cpu()
+    return (tensor.double() if tensor.is_floating_point() else tensor).numpy().copy()
+
+
+def run_operator(target: Any, args: Any, kwargs: Any, notes: list[str]) -> Any:
+    try:
+        result = _run(target, args, kwargs, notes)
+    except InputError:
+        raise
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise InputError(f"this form is not supported ({error}).") from None
+    return settle(result) if isinstance(result, Tensor) else result
+
+
+def _run(target: Any, args: Any, kwargs: Any, notes: list[str]) -> Any:
+    if target is operator.getitem:
+        return args[0][args[1]]
+    space, _, name = str(target).partition(".")
+    name = name.partition(".")[0] if space == "aten" else ""
+    if name.startswith("_assert"):
+        return None
+    if name in _MOVES and not str(target).endswith(".dtype"):
+        return _moved(target, _MOVES[name], args, kwargs)
+    if name in _MAKERS:
+        kinds = {"dtype": torch.float64} | {k: v for k, v in kwargs.items() if v is not None}
+        blanks = [torch.zeros(x.shape) if hasattr(x, "shape") else x for x in args]
+        return as_array(target(*blanks, **kinds))
+    if name not in _OPERATORS:
+        raise InputError("this operator is not supported. docs/networks.md lists those that are.")
+    if name == "softplus":
+        notes.append(activations.SOFTPLUS_NOTE)
+    return _OPERATORS[name](*args, **kwargs)
+
+
+def _moved(target: Any, count: int, args: Any, kwargs: Any) -> Any:
+    sources: list[Value] = []
+
+    def places(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return [places(item) for item in value]
+        start = sum(math.prod(source.shape) for source in sources)
+        sources.append(value)
+        return start + torch.arange(math.prod(value.shape)).reshape(value.shape)
+
+    def setting(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            raise InputError("its indices depend on the data.")
+        if isinstance(value, list | tuple):
+            return [setting(item) for item in value]
+        return torch.as_tensor(value) if isinstance(value, np.ndarray) else value
+
+    def gather(chosen: torch.Tensor) -> Value:
+        arrays = [source.ravel() for source in sources if isinstance(source, np.ndarray)]
+        if len(arrays) == len(sources) or not chosen.numel():
+            return np.asarray(np.concatenate(arrays or [np.empty(0)])[chosen.numpy()])
+        nodes = [settle(lift(source)).node for source in sources if math.prod(source.shape)]
+        return settle(Tensor(graph.concat(nodes), chosen.numpy()))
+
+    result = target(*map(places, args[:count]), *map(setting, args[count:]), **kwargs)
+    return gather(result) if isinstance(result, torch.Tensor) else list(map(gather, result))
+
+
+def _of(op: str, *operands: Any) -> Value:
+    values = [x if isinstance(x, Tensor) else np.asarray(x, dtype=np.float64) for x in operands]
+    return combine(op, *values)
+
+
+def _sum(op: str, a: Any, b: Any, alpha: float = 1) -> Value:
+    return _of(op, a, b if alpha == 1 else _of("mul", b, alpha))
+
+
+def _each(function: Callable[..., Node]) -> Callable[..., Value]:
+    return lambda x, *args, **kwargs: elementwise(lambda n: function(n, *args, **kwargs), x)
+
+
+def _linear(x: Value, weight: Value, bias: Value | None = None) -> Value:
+    product = matmul(x, move(weight, np.transpose))
+    return product if bias is None else _of("add", product, bias)
+
+
+def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
+    for op, limit, absent in (("max", min, -np.inf), ("min", max, np.inf)):
+        if isinstance(limit, Tensor) or (limit is not None and np.any(limit != absent)):
+            x = _of(op, x, limit)
+    return x
+
+
+def _softplus(x: Node, beta: float = 1.0, threshold: float = 20.0) -> Node:
+    if threshold < activations.SOFTPLUS_THRESHOLD:
+        raise InputError(f"its threshold of {threshold} makes it jump. Use 20 or more.")
+    return activations.softplus(x, beta)
+
+
+def _by_channel(values: Value, x: Value) -> Value:
+    return move(values, lambda array: array.reshape(-1, *[1] * (x.ndim - 2)))
+
+
+def _scaled(x: Value, weight: Value | None, bias: Value | None) -> Value:
+    x = x if weight is None else _of("mul", x, weight)
+    return x if bias is None else _of("add", x, bias)
+
+
+def _batch_norm(x: Value, *rest: Any) -> Value:
+    *stored, training, _momentum, epsilon, _cudnn = rest
+    if training:
+        raise InputError("it uses the statistics of each batch. Track running statistics.")
+    weight, bias, mean, variance = (None if v is None else _by_channel(v, x) for v in stored)
+    spread = _of("sqrt", _of("add", variance, epsilon))
+    return _scaled(_of("div", _of("sub", x, mean), spread), weight, bias)
+
+
+def _layer_norm(
+    x: Value, shape: list[int], weight: Any = None, bias: Any = None, eps: float = 1e-5, *_: Any
+) -> Value:
+    return _scaled(normalised(x, range(-len(shape), 0), eps), weight, bias)
+
+
+def _dropout(x: Value, p: float, train: bool) -> Value:
+    if train and p:
+        raise InputError("it drops values even after eval(). Pass training=self.training.")
+    return x
+
+
+def _reduce(op: str, x: Value, dim: Any = None, keepdim: bool = False) -> Value:
+    axes = [dim] if isinstance(dim, int) else dim or range(x.ndim)
+    return reduced(op, x, axes, keep=keepdim)
+
+
+def _extreme(op: str, x: Value, other: Any = None, keepdim: bool = False) -> Any:
+    if hasattr(other, "shape"):
+        return _of(op, x, other)
+    values = _reduce(op, x, other, keepdim)
+    return values if other is None else [settle(lift(values)), "indices, which are not supported"]
+
+
+def _converted(x: Value, dtype: Any = None, *_: Any, **settings: Any) -> Value:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise InputError(f"it rounds to {dtype}. Keep to float32 or float64.")
+    return x.astype(np.float32) if dtype == torch.float32 and isinstance(x, np.ndarray) else x
+
+
+def _norm(x: Value, ord: float = 2, dim: Any = None, keepdim: bool = False) -> Value:
+    if ord == 2:
+        return _of("sqrt", _reduce("add", _of("power", x, 2), dim, keepdim))
+    if ord not in (1, np.inf):
+        raise InputError("only the norms 1, 2 and inf are supported.")
+    return _reduce("add" if ord == 1 else "max", _of("abs", x), dim, keepdim)
+
+
+_SAME = ("mul", "div", "neg", "abs", "relu", "sqrt", "exp", "log", "sin", "cos", "tan", "atan")
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    **{name: partial(_of, name) for name in (*_SAME, "tanh", "sigmoid", "erf")},
+    **{name: _each(getattr(activations, name)) for name in ("elu", "selu", "celu", "silu")},
+    **dict.fromkeys(("matmul", "mm", "mv", "bmm"), matmul),
+    **dict.fromkeys(("clamp", "clip", "clamp_min"), _clamp),
+    **dict.fromkeys(("to", "_to_copy"), _converted),
+    **{name: partial(_reduce, op) for name, op in (("sum", "add"), ("mean", "mean"))},
+    **{f"a{op}": partial(_reduce, op) for op in ("min", "max")},
+    **{op: partial(_extreme, op) for op in ("min", "max")},
+    "add": partial(_sum, "add"),
+    "sub": partial(_sum, "sub"),
+    "rsub": lambda a, b, alpha=1: _sum("sub", b, a, alpha),
+    "pow": partial(_of, "power"),
+    "square": lambda x: _of("power", x, 2),
+    "reciprocal": lambda x: _of("div", 1, x),
+    "minimum": partial(_of, "min"),
+    "maximum": partial(_of, "max"),
+    "clamp_max": lambda x, max: _clamp(x, None, max),
+    "hardtanh": lambda x, min_val=-1, max_val=1: _clamp(x, min_val, max_val),
+    "relu6": lambda x: _clamp(x, 0, 6),
+    "leaky_relu": _each(lambda x, negative_slope=0.01: activations.leaky_relu(x, negative_slope)),
+    "prelu": lambda x, slope: elementwise(activations.leaky_relu, x, _by_channel(slope, x)),
+    "gelu": _each(activations.gelu),
+    "mish": _each(activations.mish),
+    "softplus": _each(_softplus),
+    "hardsigmoid": _each(activations.hard_sigmoid),
+    "hardswish": _each(activations.hard_swish),
+    "softmax": lambda x, dim: softmax(x, [dim]),
+    "linear": _linear,
+    "addmm": lambda bias, a, b: _of("add", matmul(a, b), bias),
+    "batch_norm": _batch_norm,
+    "_native_batch_norm_legit_no_training": lambda *a: [
+        settle(lift(_batch_norm(*a[:5], False, *a[5:], False)))
+    ],
+    "layer_norm": _layer_norm,
+    "dropout": _dropout,
+    "native_dropout": lambda *args: [_dropout(*args)],
+    "alpha_dropout": _dropout,
+    "linalg_vector_norm": _norm,
+}
