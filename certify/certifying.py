@@ -10,7 +10,7 @@ from certify.proving.allowance import find_allowance
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import ProofCache, fingerprint
 from certify.proving.epsilon import FOR_PROOF, FOR_SAMPLING, EpsilonSearch
-from certify.proving.options import Options
+from certify.proving.options import CertifyOptions
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
@@ -18,9 +18,10 @@ from certify.proving.verdict import conclude
 from certify.results.result import Result
 from certify.theory.obligations import conditions
 from certify.theory.thresholds import Rule
+from proofs.branch_and_bound.pool import WorkerPool
 from proofs.obligation import Backend
 from proofs.taylor.bounder import TaylorBounder
-from proofs.workers import Workers, threads
+from proofs.workers import threads
 from systems.errors import InputError
 from systems.io.files import PathLike
 from systems.problems.problem import Problem
@@ -81,7 +82,7 @@ def certify(
     if not isinstance(problem, Problem):
         raise InputError(f"certify takes a Problem, not {problem!r:.60}. Use load_problem(path).")
     provable = plant is None or problem.jacobian is not None
-    options = Options(
+    options = CertifyOptions(
         method=method or ("bounds" if provable else "sampling"),
         rule=rule,
         epsilon=epsilon,
@@ -111,7 +112,7 @@ def certify(
 
 
 def _certify(
-    plant: Plant, options: Options, rule: Rule, pool: Workers, progress: Progress
+    plant: Plant, options: CertifyOptions, rule: Rule, pool: WorkerPool, progress: Progress
 ) -> Result:
     problem, backend = plant.problem, _backend(options.backend)
     wanted = conditions(problem, rule, plant.successor)
@@ -144,7 +145,7 @@ def _certify(
     return result
 
 
-def _search(prover: Prover, options: Options, rule: Rule) -> Outcome:
+def _search(prover: Prover, options: CertifyOptions, rule: Rule) -> Outcome:
     terms = options.fixed_terms(prover.problem)
     if terms is not None:
         attempt = prover.attempt(terms, prover.budget, thorough=True)
@@ -167,7 +168,7 @@ def _backend(name: str) -> Backend:
 
 
 @contextmanager
-def _workers(options: Options) -> Iterator[Workers]:
+def _workers(options: CertifyOptions) -> Iterator[WorkerPool]:
     with threads(options.workers) as local:
         if options.scheduler is None:
             yield local

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from functools import partial
+from concurrent.futures import Future
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from proofs import tree
 from proofs.obligation import Obligation
 from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import Boxes, Tree
-from proofs.workers import Job, Threads
+from proofs.workers import Threads
 from systems.arrays import Floats
 
 
@@ -38,10 +38,10 @@ def replay(
         rows = codes[boxes.nodes].astype(np.int64)
         return boxes.only(~bounder.decide(boxes.low, boxes.high, rows).closed)
 
-    def answers() -> Iterator[tuple[int, Job[Boxes]]]:
-        jobs: deque[tuple[int, Job[Boxes]]] = deque()
+    def answers() -> Iterator[tuple[int, Future[Boxes]]]:
+        jobs: deque[tuple[int, Future[Boxes]]] = deque()
         for boxes in tree.leaves(codes, obligation.box, obligation.splittable, bounder.batch):
-            jobs.append((len(boxes.nodes), threads.run(partial(unclosed, boxes))))
+            jobs.append((len(boxes.nodes), threads.submit(unclosed, boxes)))
             if len(jobs) > threads.slots:
                 yield jobs.popleft()
         yield from jobs

@@ -1,63 +1,34 @@
-"""The interface of a pool of workers, and a pool of threads on this machine."""
+"""A pool of threads on this machine, which both the search and the checker use."""
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Protocol, TypeVar
+from typing import TypeVar, TypeVarTuple
 
 from threadpoolctl import threadpool_limits
 
-from proofs.branch_and_bound.job import Grower, Growth
-from systems.arrays import Floats
-
-T = TypeVar("T", covariant=True)
-
-
-class LostJobError(Exception):
-    """A job's answer will never come. Its boxes are still open."""
-
-
-class Job(Protocol[T]):
-    def result(self, timeout: float | None = None) -> T:
-        """The answer. Raises TimeoutError if it is not ready in time."""
-        ...
-
-    def cancel(self) -> object: ...
-
-
-class Workers(Protocol):
-    @property
-    def slots(self) -> int:
-        """How many jobs should be under way at once."""
-        ...
-
-    @property
-    def stride(self) -> int:
-        """How many batches one job should bound."""
-        ...
-
-    def submit(self, grower: Grower, low: Floats, high: Floats, budget: int) -> Job[Growth]: ...
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
 
 
 class Threads:
-    """The kernel releases the interpreter's lock, so threads use all the cores."""
+    """The compiled kernel releases Python's interpreter lock, so threads use all the cores."""
 
-    stride = 1
+    batches_per_job = 1  # Handing a job to a thread costs little, so jobs can be small.
 
     def __init__(self, executor: ThreadPoolExecutor, count: int) -> None:
         self._executor = executor
         self.count = count
+        # The jobs to have under way. A second one for each thread keeps it from waiting.
         self.slots = 1 if count == 1 else 2 * count
 
-    def submit(self, grower: Grower, low: Floats, high: Floats, budget: int) -> Job[Growth]:
-        return self.run(lambda: grower.grow(low, high, budget))
-
-    def run(self, work: Callable[[], T]) -> Job[T]:
-        return self._executor.submit(work)
+    def submit(self, work: Callable[[*Arguments], T], /, *arguments: *Arguments) -> Future[T]:
+        return self._executor.submit(work, *arguments)
 
 
 def core_count() -> int:
+    """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -65,7 +36,7 @@ def core_count() -> int:
 
 @contextmanager
 def threads(count: int | None = None) -> Iterator[Threads]:
-    """`count` threads, or one for each core. BLAS keeps to one thread in each."""
+    """`count` threads, or one for each core. Meanwhile BLAS starts no threads of its own."""
     import scipy.linalg.cython_blas  # noqa: F401  The kernel's BLAS must be loaded to be limited.
 
     count = count or core_count()

@@ -49,7 +49,8 @@ def compare(cases: list[Case], cores: int) -> None:
                     f"{native.megabytes:.0f}",
                     native.batch,
                 ),
-                f"{bound}{crown.seconds:.3g}" + ("" if crown.proved else f" ({crown.settled:.0%})"),
+                f"{bound}{crown.seconds:.3g}"
+                + ("" if crown.proved else f" ({crown.closed_share:.0%})"),
                 *(f"{bound}{crown.boxes:,}", f"{crown.megabytes:.0f}", crown.batch),
                 f"{bound}{ratios[case.activation][-1]:.0f}",
             )

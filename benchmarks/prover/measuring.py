@@ -23,7 +23,7 @@ class Run(NamedTuple):
     proved: bool
     seconds: float
     boxes: int
-    settled: float
+    closed_share: float
     megabytes: float  # The process's peak, libraries included. NaN except on Linux.
     batch: int
 
@@ -83,7 +83,7 @@ def _rate(bounder, wanted: Obligation, batch: int, workers: int) -> float:
     with threads(workers) as pool:
 
         def together() -> None:
-            for job in [pool.run(work) for _ in range(workers)]:
+            for job in [pool.submit(work) for _ in range(workers)]:
                 job.result()
 
         if batch <= 64:
@@ -103,7 +103,7 @@ def _prove(
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     with threads(workers) as pool:
         search = Search(wanted, backend)
-        search.grower.bounder.batch = batch
+        search.expander.bounder.batch = batch
         began = time.monotonic()
         while not (search.finished or len(search.violations) or search.boxes >= boxes):
             search.advance(pool, boxes, began + limit)
@@ -111,7 +111,7 @@ def _prove(
                 break
         search.tree()
         seconds = min(time.monotonic() - began, limit)
-    return Run(search.proved, seconds, search.boxes, search.settled, _peak(), batch)
+    return Run(search.proved, seconds, search.boxes, search.closed_share, _peak(), batch)
 
 
 def _peak() -> float:

@@ -18,7 +18,9 @@ def _option(text: str, metavar: str | None = None) -> Any:
     return Option(help=text, metavar=metavar, show_default=False)
 
 
-Workers = Annotated[int | None, Option(min=1, metavar="N", help="Threads. [default: all cores]")]
+ThreadCount = Annotated[
+    int | None, Option(min=1, metavar="N", help="Threads. [default: all cores]")
+]
 
 
 def certify(
@@ -50,7 +52,7 @@ def certify(
     resume: Annotated[
         bool, Option("--resume", help="Go on from the checkpoint beside --out.")
     ] = False,
-    workers: Workers = None,
+    workers: ThreadCount = None,
     scheduler: Annotated[
         str | None, _option("Run on a dask.distributed cluster.", "ADDRESS")
     ] = None,
@@ -134,7 +136,7 @@ def check(
     problem: Annotated[
         str | None, _option("Also require that it is for this problem file.", "PROBLEM")
     ] = None,
-    workers: Workers = None,
+    workers: ThreadCount = None,
     as_json: Json = False,
 ) -> int:
     """Prove a certificate again, from the file alone and with no search."""

@@ -9,10 +9,10 @@ import numpy as np
 from certify.proving.budget import Budget
 from certify.results.findings import Finding
 from certify.theory.obligations import Limits, barrier_of, is_safe_state
+from proofs.branch_and_bound.pool import WorkerPool
 from proofs.branch_and_bound.search import Search
 from proofs.falsifier import STEPS, falsify
 from proofs.obligation import Obligation
-from proofs.workers import Workers
 from systems.arrays import Floats
 from systems.expressions.graph import Node
 from systems.problems.problem import Problem
@@ -24,7 +24,7 @@ class LowestState:
     """`state` is the best one found so far, and `value` its q."""
 
     def __init__(
-        self, problem: Problem, workers: Workers, rng: np.random.Generator, climbs: bool
+        self, problem: Problem, workers: WorkerPool, rng: np.random.Generator, climbs: bool
     ) -> None:
         self._problem, self._workers, self._rng, self._climbs = problem, workers, rng, climbs
         self._q = barrier_of(problem).state
@@ -82,7 +82,7 @@ class LowestState:
             self.state, self.value = points[0], -float(claims[0])
 
 
-def finish(obligation: Obligation, workers: Workers, budget: Budget) -> Search:
+def finish(obligation: Obligation, workers: WorkerPool, budget: Budget) -> Search:
     """Search until a proof, a point that stands in the way of one, or the end of the budget."""
     search = Search(obligation)
     search.advance(workers, budget.boxes, budget.until)

@@ -28,7 +28,7 @@ _COUNTS = {"max_boxes": 1, "seed": 0, "workers": 1, "samples": 1, "trajectories"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class CertifyOptions:
     """`certify.certify` says what each means."""
 
     method: str

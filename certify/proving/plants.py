@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from certify.proving.options import Options
+from certify.proving.options import CertifyOptions
 from certify.results.certificate import Samples
 from certify.theory import next_state
 from certify.theory.next_state import Successor
@@ -42,7 +42,7 @@ class Plant:
         return trees | renumbered, Samples(choices.table[used], self.log is not None)
 
 
-def known_plant(problem: Problem, plant: Any, options: Options) -> Plant:
+def known_plant(problem: Problem, plant: Any, options: CertifyOptions) -> Plant:
     if plant is None:
         step = equations_step(problem)
         return Plant(problem, next_state.from_equations(problem), step)

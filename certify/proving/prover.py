@@ -16,10 +16,10 @@ from certify.results.counterexample import counterexample
 from certify.results.findings import OBLIGATIONS, Finding
 from certify.theory.obligations import Condition, barrier_of, ideal, padded
 from certify.theory.thresholds import Allowance, Terms
+from proofs.branch_and_bound.pool import WorkerPool
 from proofs.falsifier import STEPS, Peaks, falsify, scatter
 from proofs.obligation import Backend
 from proofs.tree import Tree
-from proofs.workers import Workers
 from systems.arrays import Floats
 from systems.problems.problem import Problem
 from systems.progress import Progress
@@ -63,7 +63,7 @@ class Prover:
     conditions: dict[str, Condition]
     allowance: Allowance
     backend: Backend
-    workers: Workers
+    workers: WorkerPool
     cache: ProofCache
     budget: Budget
     climbs: bool  # Whether the falsifier follows gradients.
@@ -168,7 +168,7 @@ class Prover:
                     ):
                         return
                     task.advance(self.workers, min(turn, stop_at - budget.spent), budget)
-                    settled = min(other.search.settled for other in tasks)
+                    settled = min(other.search.closed_share for other in tasks)
                     self.progress("proving: volume settled", settled)
                     self.cache.save_when_due(record)
                 turn = min(2 * turn, 2**22)

@@ -8,12 +8,12 @@ import numpy as np
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import ProofCache
 from certify.results.findings import Finding
+from proofs.branch_and_bound.pool import WorkerPool
 from proofs.branch_and_bound.search import Search
 from proofs.obligation import Backend, Obligation
 from proofs.points import PointChecker
 from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import Tree
-from proofs.workers import Workers
 from systems.arrays import Floats
 from systems.box import in_words
 
@@ -59,10 +59,12 @@ class Task:
         ended = self.search.finished and not (self._provisional and self.search.proved)
         return ended or len(self.violations) > 0 or self._boxes >= self._give_up
 
-    def advance(self, workers: Workers, boxes: float, budget: Budget) -> None:
+    def advance(self, workers: WorkerPool, boxes: float, budget: Budget) -> None:
         search, before, began = self.search, self.search.boxes, time.monotonic()
         # A turn is counted in boxes, so that it repeats exactly and never cuts a slow job short.
-        boxes = min(boxes, _JOBS * workers.slots * workers.stride * search.grower.bounder.batch)
+        boxes = min(
+            boxes, _JOBS * workers.slots * workers.batches_per_job * search.expander.bounder.batch
+        )
         if self.must_finish:
             search.advance(workers, boxes)
         else:
@@ -110,7 +112,7 @@ class Task:
             self._boxes,
             self._seconds,
             margin,
-            open_share=min(max(1 - search.settled, 0.0), 1.0),
+            open_share=min(max(1 - search.closed_share, 0.0), 1.0),
             open_boxes=tuple(shown),
             note=self._obstacle(),
         )

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from importlib import metadata
 
-from certify.proving.options import Options
+from certify.proving.options import CertifyOptions
 from certify.proving.outcome import Outcome
 from certify.results.certificate import Certificate, Samples
 from certify.results.findings import MEANINGS, OBLIGATIONS, Finding
@@ -21,7 +21,7 @@ _COARSE = 1e-6  # A rounding allowance worth mentioning.
 
 def conclude(
     problem: Problem,
-    options: Options,
+    options: CertifyOptions,
     outcome: Outcome,
     allowance: Allowance,
     trees: Mapping[str, Tree],
@@ -84,7 +84,7 @@ def _blame(finding: Finding, outcome: Outcome) -> tuple[bool, bool, bool, float]
     return not refuted, later, not finding.note, -finding.boxes
 
 
-def _complaint(finding: Finding, terms: Terms, options: Options) -> str:
+def _complaint(finding: Finding, terms: Terms, options: CertifyOptions) -> str:
     name = finding.name
     where = (
         f"level {terms.level:.6g} and κ = {terms.kappa:.6g}"
@@ -107,7 +107,7 @@ def _complaint(finding: Finding, terms: Terms, options: Options) -> str:
     )
 
 
-def _provenance(options: Options) -> dict[str, str]:
+def _provenance(options: CertifyOptions) -> dict[str, str]:
     found = {"python": platform.python_version()}
     for package in ("sacbf", "numpy", "scipy", "numba"):
         try:

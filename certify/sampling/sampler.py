@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from certify.proving.budget import Budget
-from certify.proving.options import Options
+from certify.proving.options import CertifyOptions
 from certify.proving.plants import STEP_OBLIGATIONS, Plant
 from certify.proving.prover import Attempt, Probe, Prover
 from certify.results.counterexample import counterexample
@@ -143,7 +143,7 @@ class Sampler(Prover):
         )
 
 
-def sampler_for(prover: Prover, plant: Plant, options: Options) -> Sampler:
+def sampler_for(prover: Prover, plant: Plant, options: CertifyOptions) -> Sampler:
     """With equations, every obligation is sampled. Without, only those that involve the plant."""
     problem, exact = plant.problem, plant.successor.is_exact
     searching = options.fixed_terms(problem) is None

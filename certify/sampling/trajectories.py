@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from certify.proving.options import Options
+from certify.proving.options import CertifyOptions
 from certify.results.certificate import Certificate
 from certify.results.findings import Counterexample, Finding
 from certify.results.result import Result
@@ -41,7 +41,11 @@ def _uniform_starts(safety: SafetyFilter, count: int, rng: np.random.Generator) 
 
 
 def with_trajectories(
-    result: Result, certificate: Certificate, plant: Step, options: Options, progress: Progress
+    result: Result,
+    certificate: Certificate,
+    plant: Step,
+    options: CertifyOptions,
+    progress: Progress,
 ) -> Result:
     began, problem, delta = time.monotonic(), certificate.problem, (1 - options.confidence) / 2
     safety = SafetyFilter(certificate, allow_statistical=True)

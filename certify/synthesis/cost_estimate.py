@@ -5,7 +5,7 @@ import numpy as np
 from certify.theory import next_state
 from certify.theory.obligations import conditions, ideal
 from certify.theory.thresholds import Terms
-from proofs.branch_and_bound.job import Grower
+from proofs.branch_and_bound.job import NodeExpander
 from proofs.taylor.bounder import TaylorBounder
 from systems.problems.problem import Problem
 
@@ -19,14 +19,14 @@ def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
     """
     rng, total = np.random.default_rng(0), 0.0
     for condition in conditions(problem, terms.rule, next_state.from_equations(problem)).values():
-        grower = Grower(condition.at(ideal(terms)), TaylorBounder)
+        expander = NodeExpander(condition.at(ideal(terms)), TaylorBounder)
         low, high, weight = condition.box.low[None], condition.box.high[None], 1.0
         while len(low) and total <= boxes:
             total += weight * len(low)
-            growth = grower.grow(low, high, 0)
-            if len(growth.violations) or len(growth.stuck):
+            expansion = expander(low, high, 0)
+            if len(expansion.violations) or len(expansion.stuck):
                 return True  # The certifier will soon come to the same place.
-            rows = rng.permutation(len(growth.low))[:_BEAM]
-            weight *= max(len(growth.low) / _BEAM, 1.0)
-            low, high = growth.low[rows], growth.high[rows]
+            rows = rng.permutation(len(expansion.low))[:_BEAM]
+            weight *= max(len(expansion.low) / _BEAM, 1.0)
+            low, high = expansion.low[rows], expansion.high[rows]
     return total <= boxes

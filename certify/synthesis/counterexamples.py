@@ -9,10 +9,11 @@ from certify.proving.budget import Budget
 from certify.theory import next_state
 from certify.theory.obligations import conditions, ideal
 from certify.theory.thresholds import Terms
+from proofs.branch_and_bound.pool import WorkerPool
 from proofs.branch_and_bound.search import Search
 from proofs.falsifier import falsify
 from proofs.obligation import Obligation
-from proofs.workers import Workers, threads
+from proofs.workers import threads
 from systems.arrays import Bools, Floats
 from systems.problems.problem import Problem
 
@@ -44,7 +45,7 @@ def violations(
 
 
 def _hunt(
-    obligation: Obligation, pool: Workers, budget: Budget, rng: np.random.Generator
+    obligation: Obligation, pool: WorkerPool, budget: Budget, rng: np.random.Generator
 ) -> Floats:
     climbed = falsify(obligation, rng, samples=2**15, starts=256).violations(obligation)
     scale = np.where(obligation.box.width > 0, obligation.box.width, 1.0) * _NEAR

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from proofs.branch_and_bound.job import Grower, Growth
+from proofs.branch_and_bound.job import Expansion, NodeExpander
+from proofs.branch_and_bound.pool import Job, LostJobError
 from proofs.jit import source_digest
-from proofs.workers import Job, LostJobError
 from systems.arrays import Floats
 from systems.errors import InputError
 
@@ -27,17 +27,17 @@ def _version() -> tuple[int, int]:
 
 
 @lru_cache(maxsize=16)
-def _grower(parcel: bytes) -> Grower:
+def _expander(parcel: bytes) -> NodeExpander:
     """Dask itself sends pickles, so a worker trusts its client already. No file is read so."""
-    return Grower(*pickle.loads(parcel))
+    return NodeExpander(*pickle.loads(parcel))
 
 
 def _grow(
     version: tuple[int, int], parcel: bytes, low: Floats, high: Floats, budget: int
-) -> Growth:
+) -> Expansion:
     if version != _version():
         raise InputError("A worker of the cluster has another sacbf. Install the same one on all.")
-    return _grower(parcel).grow(low, high, budget)
+    return _expander(parcel)(low, high, budget)
 
 
 def _same(parcel: bytes) -> bytes:
@@ -48,11 +48,11 @@ class _RemoteJob:
     def __init__(self, future: Any) -> None:
         self._future = future
 
-    def result(self, timeout: float | None = None) -> Growth:
+    def result(self, timeout: float | None = None) -> Expansion:
         from distributed import KilledWorker
 
         try:
-            return Growth(*self._future.result(timeout))
+            return Expansion(*self._future.result(timeout))
         except TimeoutError:
             raise
         except (KilledWorker, CancelledError, OSError) as error:
@@ -69,20 +69,20 @@ class _RemoteJob:
 class Cluster:
     """Dask runs a dead worker's jobs again elsewhere. What it gives up on stays open."""
 
-    stride = 32  # A job then takes about half a second, which hides the round trip.
+    batches_per_job = 32  # A job then takes about half a second, which hides the round trip.
 
     def __init__(self, client: Any) -> None:
         self._client = client
-        self._parcels: WeakKeyDictionary[Grower, Any] = WeakKeyDictionary()
+        self._parcels: WeakKeyDictionary[NodeExpander, Any] = WeakKeyDictionary()
         self.slots = 2 * sum(client.nthreads().values())
 
-    def submit(self, grower: Grower, low: Floats, high: Floats, budget: int) -> Job[Growth]:
+    def submit(self, expander: NodeExpander, low: Floats, high: Floats, budget: int) -> Job:
         if self._client.status != "running":
             raise InputError("The dask scheduler has gone. Start it again, and use --resume.")
-        if grower not in self._parcels:  # As a task, it is made again if its worker dies.
-            parcel = pickle.dumps((grower.obligation, grower.backend))
-            self._parcels[grower] = self._client.submit(_same, parcel, key=_key("obligation"))
-        arguments = _version(), self._parcels[grower], low, high, budget
+        if expander not in self._parcels:  # As a task, it is made again if its worker dies.
+            parcel = pickle.dumps((expander.obligation, expander.backend))
+            self._parcels[expander] = self._client.submit(_same, parcel, key=_key("obligation"))
+        arguments = _version(), self._parcels[expander], low, high, budget
         return _RemoteJob(self._client.submit(_grow, *arguments, key=_key("subtree")))
 
 

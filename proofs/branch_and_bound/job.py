@@ -15,18 +15,18 @@ _NARROWEST = 2.0**-80  # Of the root's width. Keeps trees within tree.MAX_HALVIN
 _SUSPECTS = 6  # Centres tried at each level, by alarm. Two more are picked blindly.
 
 
-class Growth(NamedTuple):
+class Expansion(NamedTuple):
     """A forest, coded like a tree but with one root for each box of the job."""
 
     codes: Tree
     low: Floats  # The boxes of the last nodes, which are open and yet to be bounded.
     high: Floats
-    settled: float  # The share of the obligation's volume that was closed.
+    closed_share: float  # The share of the obligation's volume that was closed.
     violations: Floats  # Confirmed counterexamples.
     stuck: Floats  # Points where no splitting will close the obligation.
 
 
-class Grower:
+class NodeExpander:
     """Bounds boxes, halves those that stay open, and tries their centres. Threads may share it."""
 
     def __init__(self, obligation: Obligation, backend: Backend) -> None:
@@ -35,7 +35,7 @@ class Grower:
         self._native = self.bounder if backend is TaylorBounder else TaylorBounder(obligation)
         self._judge = PointChecker(obligation)
 
-    def grow(self, low: Floats, high: Floats, budget: int) -> Growth:
+    def __call__(self, low: Floats, high: Floats, budget: int) -> Expansion:
         """Bound these boxes, and then whole levels below them while `budget` boxes suffice."""
         levels: list[Tree] = []
         suspects, stuck, settled = [], [], 0.0
@@ -59,7 +59,7 @@ class Grower:
             low, high = tree.halves(low[left], high[left], axes)
         codes = np.concatenate([*levels, np.full(len(low), OPEN, np.int32)])
         violations, hopeless = self._try(np.vstack(suspects))
-        return Growth(codes, low, high, settled, violations, np.vstack([hopeless, *stuck]))
+        return Expansion(codes, low, high, settled, violations, np.vstack([hopeless, *stuck]))
 
     def _decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         size = self.bounder.batch

@@ -16,11 +16,11 @@ from contextlib import suppress
 import numpy as np
 
 from proofs import tree
-from proofs.branch_and_bound.job import Grower, Growth
+from proofs.branch_and_bound.job import Expansion, NodeExpander
+from proofs.branch_and_bound.pool import Job, LostJobError, WorkerPool
 from proofs.obligation import Backend, Obligation
 from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import OPEN, Boxes, Tree
-from proofs.workers import Job, LostJobError, Workers
 from systems.arrays import Bools, Floats
 
 MAX_WAITING = 2**18
@@ -46,8 +46,8 @@ class Search:
         wanted: Callable[[Floats, Floats], Bools] | None = None,
     ) -> None:
         self.obligation = obligation
-        self.grower = Grower(obligation, backend)
-        self.boxes, self.seconds, self.settled, self.lost = 0, 0.0, 0.0, 0
+        self.expander = NodeExpander(obligation, backend)
+        self.boxes, self.seconds, self.closed_share, self.lost = 0, 0.0, 0.0, 0
         self.violations = self.stuck = np.empty((0, len(obligation.box)))
         start = tree.root() if start is None else start
         self._codes = start.copy() if trusted else np.minimum(start, OPEN)
@@ -66,14 +66,16 @@ class Search:
         """Whether nothing is left that it could do."""
         return self._size >= MAX_NODES or (self._inherited is None and not self._count)
 
-    def advance(self, workers: Workers, boxes: float = math.inf, until: float = math.inf) -> None:
+    def advance(
+        self, workers: WorkerPool, boxes: float = math.inf, until: float = math.inf
+    ) -> None:
         """Work until `boxes` more are bounded, or a counterexample or a first stuck point turns
         up, or `time.monotonic()` reaches `until`.
         """
         began, goal = time.monotonic(), self.boxes + boxes
         found, was_stuck = self.violations, len(self.stuck) > 0
-        budget = self.grower.bounder.batch * workers.stride
-        jobs: deque[tuple[Boxes, Job[Growth]]] = deque()
+        budget = self.expander.bounder.batch * workers.batches_per_job
+        jobs: deque[tuple[Boxes, Job]] = deque()
         try:
             while True:
                 news = self.violations is not found or (len(self.stuck) > 0) != was_stuck
@@ -81,7 +83,9 @@ class Search:
                 while going and len(jobs) < workers.slots and time.monotonic() < until:
                     if (batch := self._take(workers.slots - len(jobs))) is None:
                         break
-                    jobs.append((batch, workers.submit(self.grower, batch.low, batch.high, budget)))
+                    jobs.append(
+                        (batch, workers.submit(self.expander, batch.low, batch.high, budget))
+                    )
                 if not jobs or not self._collect(*jobs[0], until):
                     return
                 jobs.popleft()
@@ -114,7 +118,7 @@ class Search:
         box = self.obligation.box
         for boxes in tree.leaves(start, box, self.obligation.splittable, 2**14):
             closed = self._codes[boxes.nodes] >= 0
-            self.settled += tree.share(box, boxes.low[closed], boxes.high[closed])
+            self.closed_share += tree.share(box, boxes.low[closed], boxes.high[closed])
             yield boxes.only(~closed)
 
     def _refill(self) -> None:
@@ -135,7 +139,7 @@ class Search:
             self._refill()
             if not self._count:
                 return None
-            room = min(self.grower.bounder.batch, -(-self._count // idle))
+            room = min(self.expander.bounder.batch, -(-self._count // idle))
             deep, parts = self._count > MAX_WAITING, []
             self._count -= room
             while room:
@@ -151,7 +155,7 @@ class Search:
             if len(batch.nodes):
                 return batch
 
-    def _collect(self, batch: Boxes, job: Job[Growth], until: float) -> bool:
+    def _collect(self, batch: Boxes, job: Job, until: float) -> bool:
         """Wait for a job and take in its answer. False if time ran out first."""
         while True:
             try:
@@ -166,9 +170,9 @@ class Search:
             if time.monotonic() >= until:
                 return False
 
-    def _graft(self, batch: Boxes, growth: Growth) -> None:
+    def _graft(self, batch: Boxes, expansion: Expansion) -> None:
         """The roots' codes are written last, so an interrupt leaves a sound tree."""
-        roots, codes, end = len(batch.nodes), growth.codes, self._size
+        roots, codes, end = len(batch.nodes), expansion.codes, self._size
         if len(codes) != roots + 2 * np.count_nonzero(codes < OPEN):
             raise tree.MalformedTreeError("a job's answer does not fit its boxes")
         size = end + len(codes) - roots
@@ -180,13 +184,13 @@ class Search:
         self._size = size
         self._first[batch.nodes] = first[:roots]
         self._codes[batch.nodes] = codes[:roots]
-        self._wait(Boxes(np.arange(size - len(growth.low), size), growth.low, growth.high))
-        self.boxes += len(codes) - len(growth.low)
-        self.settled += growth.settled
-        if len(growth.violations):
-            self.violations = np.vstack([self.violations, growth.violations])[-_KEPT:]
-        if len(growth.stuck) and len(self.stuck) < _KEPT:
-            self.stuck = np.vstack([self.stuck, growth.stuck])
+        self._wait(Boxes(np.arange(size - len(expansion.low), size), expansion.low, expansion.high))
+        self.boxes += len(codes) - len(expansion.low)
+        self.closed_share += expansion.closed_share
+        if len(expansion.violations):
+            self.violations = np.vstack([self.violations, expansion.violations])[-_KEPT:]
+        if len(expansion.stuck) and len(self.stuck) < _KEPT:
+            self.stuck = np.vstack([self.stuck, expansion.stuck])
 
 
 def _joined(parts: list[Boxes]) -> Boxes:

@@ -12,7 +12,7 @@ import pytest
 import certify
 from certify.proving import checkpoint
 from proofs.branch_and_bound.cluster import Cluster
-from proofs.branch_and_bound.job import Grower
+from proofs.branch_and_bound.job import NodeExpander
 from systems.errors import InputError
 from systems.io.archive import read_archive, write_archive
 from tests.certify.known import EXACT, PINHOLE, known, write
@@ -115,15 +115,15 @@ def test_a_cluster_gives_the_same_verdicts_also_when_a_worker_is_killed(monkeypa
             pids = list(client.run(os.getpid).values())
         submit, sizes, killed = Cluster.submit, [], []
 
-        def submit_and_kill(self, grower, low, *rest):
-            job = submit(self, grower, low, *rest)
+        def submit_and_kill(self, expander, low, *rest):
+            job = submit(self, expander, low, *rest)
             sizes.append(len(low))
             if sum(sizes) > 10_000 and not killed:
                 killed.append(os.kill(pids[0], signal.SIGKILL))
             return job
 
         monkeypatch.setattr(Cluster, "submit", submit_and_kill)
-        monkeypatch.setattr(Cluster, "stride", 1)
+        monkeypatch.setattr(Cluster, "batches_per_job", 1)
         options = {"scheduler": cluster.scheduler_address, "time_limit": 300, "falsify": False}
         remote = certify.certify(problem, epsilon=0.0201, **options)
         pinhole = certify.certify(known(barrier=PINHOLE), epsilon=0.03, **options)
@@ -146,14 +146,14 @@ def test_a_cluster_without_workers_is_an_error(monkeypatch):
 
 
 def test_slow_jobs_are_finished_and_not_begun_again(monkeypatch):
-    grow, calls = Grower.grow, []
+    grow, calls = NodeExpander.__call__, []
 
     def slow(self, low, high, budget):
         if self.obligation.name == "invariant":
             calls.append(time.sleep(1.5))
         return grow(self, low, high, budget)
 
-    monkeypatch.setattr(Grower, "grow", slow)
+    monkeypatch.setattr(NodeExpander, "__call__", slow)
     assert certify.certify(known(), epsilon=0.03, workers=1, time_limit=60).status == "proved"
     assert len(calls) == 1
 

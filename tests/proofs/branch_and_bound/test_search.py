@@ -6,13 +6,14 @@ import pytest
 
 from proofs import tree
 from proofs.branch_and_bound import search as searching
+from proofs.branch_and_bound.pool import LostJobError
 from proofs.branch_and_bound.search import Search
 from proofs.falsifier import falsify
 from proofs.obligation import Cheapest, Obligation
 from proofs.points import PointChecker
 from proofs.replay import replay
 from proofs.taylor.bounder import TaylorBounder
-from proofs.workers import LostJobError, threads
+from proofs.workers import threads
 from systems.box import Box
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
@@ -99,14 +100,14 @@ def test_one_and_two_threads_grow_the_same_tree(pool):
         first, second = finished(rippled(), alone), finished(rippled(), pool)
     assert first.proved
     assert first.boxes > 10_000
-    assert first.settled == pytest.approx(1)
+    assert first.closed_share == pytest.approx(1)
     assert np.array_equal(first.tree(), second.tree())
 
 
 def test_few_boxes_wait_however_many_there_are(pool, monkeypatch):
     def most_waiting():
         search, most = Search(rippled()), 0
-        search.grower.bounder.batch = 32
+        search.expander.bounder.batch = 32
         while not search.finished:
             search.advance(pool, 500)
             most = max(most, search._count)
@@ -121,7 +122,7 @@ def test_few_boxes_wait_however_many_there_are(pool, monkeypatch):
 def test_a_search_goes_on_from_its_tree(pool):
     whole = finished(rippled(), pool)
     part = Search(rippled())
-    part.grower.bounder.batch = 256
+    part.expander.bounder.batch = 256
     part.advance(pool, 3000)
     assert not part.proved
     rest = finished(rippled(), pool, start=part.tree(), trusted=True)
@@ -158,7 +159,7 @@ def test_a_failure_in_one_box_is_no_proof(pool, failure):
 @pytest.mark.parametrize(("losses", "proved"), [(3, True), (10**9, False)])
 def test_a_lost_job_is_tried_again_or_stays_open(pool, losses, proved):
     class Lossy:
-        slots, stride, submitted = 2, 1, 0
+        slots, batches_per_job, submitted = 2, 1, 0
 
         def submit(self, *job):
             self.submitted += 1
