@@ -5,6 +5,8 @@ import sys
 import gymnasium
 import numpy as np
 import pytest
+from gymnasium import wrappers
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 
 from certify import InputError, SafetyFilter
@@ -103,3 +105,104 @@ def test_a_missing_extra_gives_a_one_line_remedy(module, extra, monkeypatch):
     monkeypatch.delitem(sys.modules, module, raising=False)
     with pytest.raises(ImportError, match=rf"^{module} needs \w+: pip install {extra}$"):
         importlib.import_module(module)
+
+
+class Meddling(gymnasium.Wrapper):
+    """A wrapper whose class does not show what it does to a step."""
+
+    def __init__(self, env, step):
+        super().__init__(env)
+        self._step = step
+
+    def step(self, action):
+        return self._step(self.env, action)
+
+
+def halve_in_place(env, action):
+    result = env.step(action)
+    result[0][:] /= 2
+    return result
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: wrappers.RescaleObservation(env, -1, 1),
+        lambda env: wrappers.RescaleAction(env, -2, 2),
+        lambda env: wrappers.StickyAction(env, 0.5),
+        lambda env: wrappers.DelayObservation(env, 1),
+        wrappers.NormalizeObservation,
+    ],
+)
+def test_a_wrapper_that_changes_actions_or_observations_must_stand_outside(wrap):
+    name = type(wrap(Cart())).__name__
+    with pytest.raises(InputError, match=rf"{name}\(FilterAction\(env, safety\)"):
+        FilterAction(wrappers.TimeLimit(wrap(Cart()), 50), safety("cart"))
+    env = wrap(FilterAction(Cart(), safety("cart")))
+    env.reset(seed=0)
+    assert not any(env.step(env.action_space.high)[2] for _ in range(100))
+
+
+@pytest.mark.parametrize(
+    ("step", "fault", "steps_taken"),
+    [
+        (lambda env, action: env.step(action / 2), "changes the filtered action", 0),
+        (lambda env, action: env.unwrapped.step(-action), "changes the filtered action", 0),
+        (lambda env, action: [env.step(action), env.step(action)][1], "not filtered", 1),
+        (lambda env, action: (np.zeros(2), 0, False, False, {}), "did not pass", 0),
+        (halve_in_place, "changes the observation", 1),
+    ],
+)
+def test_any_other_wrapper_is_stopped_before_an_uncovered_step(step, fault, steps_taken):
+    env = FilterAction(Meddling(Cart(), step), safety("cart"))
+    start, _ = env.reset(seed=0)
+    with pytest.raises(InputError, match=f"Meddling.*{fault}"):
+        [env.step([0.5]) for _ in range(2)]
+    assert env.unwrapped.state[1] - start[1] == pytest.approx(0.05 * steps_taken, abs=0.002)
+    assert "step" not in vars(env.unwrapped)
+
+
+def test_harmless_wrappers_may_stand_inside():
+    inner = wrappers.ClipAction(Meddling(Cart(), lambda env, action: env.step(action)))
+    inner = wrappers.Autoreset(wrappers.TimeLimit(wrappers.FlattenObservation(inner), 3))
+    env = FilterAction(inner, safety("cart"))
+    env.reset(seed=0)
+    certified = [env.step([1])[-1]["safety"]["certified"] for _ in range(5)]
+    assert certified == [True, True, True, False, True]  # The fourth call only resets.
+
+
+def test_a_state_function_must_not_depend_on_a_changed_observation():
+    def run(state):
+        env = FilterAction(wrappers.RescaleObservation(Cart(), -1, 1), safety("cart"), state=state)
+        env.reset(seed=0)
+        return any(env.step([1])[2] for _ in range(100))
+
+    assert not run(lambda env, observation: env.state)
+    with pytest.raises(InputError, match="changes the observation"):
+        run(lambda env, observation: observation)
+
+
+def test_the_exact_state_is_used_in_place_of_its_float32_copy():
+    class Coarse(Recorder):
+        state = np.array([1 + 1e-9])  # Outside S = [-1, 1], while its float32 copy is inside.
+
+        def reset(self, *, seed=None, options=None):
+            return self.state.astype(np.float32), {}
+
+    env = FilterAction(Coarse(), safety("line"))
+    env.reset()
+    assert env.step([-1])[-1]["safety"]["status"] == "outside_safe_set"
+
+
+def test_the_spec_rebuilds_the_filter_from_json():
+    lazy = SafetyFilter(safety("cart").certificate, max_iterations=0)
+    env = FilterAction(gymnasium.make("MountainCarContinuous-v0"), lazy)
+    rebuilt = gymnasium.make(EnvSpec.from_json(env.spec.to_json()))
+    rebuilt.reset(seed=0)
+    assert rebuilt.step([0.5])[-1]["safety"]["status"] == "passed"
+    assert rebuilt.spec.to_json() == env.spec.to_json()
+
+    env = FilterAction(env.env, lazy, state=lambda env, observation: env.state)
+    assert isinstance(env.spec.make(), FilterAction)
+    with pytest.raises(InputError, match="keeps only the function's name"):
+        gymnasium.make(EnvSpec.from_json(env.spec.to_json()))

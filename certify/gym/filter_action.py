@@ -1,12 +1,16 @@
-"""A Gymnasium wrapper that passes every action through a safety filter."""
+"""The wrapper `FilterAction`."""
 
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, SupportsFloat
 
+import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from numpy.typing import ArrayLike, NDArray
 
+from certify.gym import recorded_arguments
+from certify.gym.inner_wrappers import PlantCalls, require_order
 from certify.runtime.arguments import vector
 from certify.runtime.kernel.machine import spread
 from certify.runtime.safety_filter import SafetyFilter
@@ -14,16 +18,10 @@ from certify.runtime.status import Decision, Status
 from systems.arrays import Floats
 from systems.errors import InputError
 
-try:
-    import gymnasium
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        "certify.gym needs Gymnasium: pip install gymnasium", name=error.name
-    ) from None
-
-__all__ = ["FilterAction"]
-
-_SHARES = np.array([1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1])[:, None, None]
+# The fractions of the way toward another input that are tried, smallest first, when rounding to
+# the action's type takes an input out of the admitted set.
+_STEP_FRACTIONS = np.array([1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1])[:, None, None]
+_TARGET_INPUTS = 33  # The number of evenly spread inputs to move toward.
 
 
 class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -31,7 +29,8 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
 
     The state is the observation, or `state(env.unwrapped, observation)`. `info["safety"]` holds
     the step's `status`, `certified` and `input`. An input is tested after it is rounded to the
-    action space's type. Put this wrapper inside any that rescales actions or observations.
+    action space's type. An inner wrapper that changes or repeats the action, or changes the state
+    that the filter sees, raises an InputError: apply such wrappers outside this one.
     """
 
     def __init__(
@@ -41,9 +40,11 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         *,
         state: Callable[[Any, Any], ArrayLike] | None = None,
     ) -> None:
-        gymnasium.utils.RecordConstructorArgs.__init__(self, safety=safety, state=state)
+        gymnasium.utils.RecordConstructorArgs.__init__(self)  # `spec` fills in the arguments.
         gymnasium.ActionWrapper.__init__(self, env)
-        self._safety, self._read = safety, state
+        self._safety = safety = recorded_arguments.restore_filter(safety)
+        self._read = recorded_arguments.restore_function(state)
+        require_order(env, state_is_observation=state is None)
         problem = safety.certificate.problem
         self._domain, self._inputs = problem.states, problem.inputs
         if state is None and env.observation_space.shape != (len(self._domain),):
@@ -51,23 +52,40 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
                 f"The observation space is {env.observation_space}, but the certificate's state is "
                 f"({', '.join(self._domain.names)}). Pass state=lambda env, observation: …"
             )
+        self._limits(env.unwrapped.action_space)
         self._low, self._high = self._limits(env.action_space)
         listed = safety.certificate.barrier.actions
-        self._anchors = np.vstack([spread(self._inputs, 33), *([] if listed is None else [listed])])
+        self._targets = np.vstack(
+            [spread(self._inputs, _TARGET_INPUTS), *([] if listed is None else [listed])]
+        )
         self._observation: Any = None
+        self._calls: PlantCalls | None = None  # None if no wrapper stands before the plant.
         self._decision: Decision
+
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        """The environment's spec. The certificate is written into it only on first use."""
+        if not self._saved_kwargs and self.env.spec is not None:
+            self._saved_kwargs = {
+                "safety": recorded_arguments.record_filter(self._safety),
+                "state": recorded_arguments.record_function(self._read),
+            }
+        return super().spec
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._remember(observation)
+        observation, info = self._call_inner(lambda: self.env.reset(seed=seed, options=options))
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(self.action(action))
-        self._remember(observation)
+        filtered = self.action(action)
         chosen, status, certified, *_ = self._decision
+        observation, reward, terminated, truncated, info = self._call_inner(
+            lambda: self.env.step(filtered), chosen
+        )
+        if self._calls and not self._calls.steps:
+            certified = False  # An inner wrapper reset the plant instead of stepping it.
         report = {"status": status.value, "certified": certified, "input": chosen}
         return observation, reward, terminated, truncated, {**info, "safety": report}
 
@@ -75,15 +93,56 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         """The action that the environment gets in place of this one."""
         if self._observation is None:
             raise gymnasium.error.ResetNeeded("The filter has no state yet. Call reset first.")
-        seen = self._observation
-        given = self._read(self.env.unwrapped, seen) if self._read else seen
-        state = vector(given, self._domain, "state")
+        state = self._plant_state()
         self._decision = self._representable(state, self._safety.step(state, action))
         return self._decision.input.astype(self._low.dtype)
 
-    def _remember(self, observation: Any) -> None:
-        """Keep a copy, since the caller may normalise its own in place."""
-        self._observation = deepcopy(observation)
+    def _call_inner(self, call: Callable[[], Any], filtered: Floats | None = None) -> Any:
+        """Step or reset the inner environment, checking what reaches the plant."""
+        self._observation = None  # If the call fails, the state is unknown until the next reset.
+        if self.env is self.env.unwrapped:
+            result = call()
+        else:
+            with PlantCalls(self.env, filtered).recording() as self._calls:
+                result = call()
+        # Keep a copy, since the caller may normalise its own observation in place.
+        self._observation = deepcopy(result[0])
+        return result
+
+    def _plant_state(self) -> Floats:
+        """The state for the filter. No inner wrapper may have had an effect on it."""
+        state = self._state_from(self._observation)
+        if self._calls is None or self._calls.returned(self._observation):
+            return state
+        refusal = self._calls.refusal("changes the observation that the state is read from")
+        if self._read is None:
+            raise refusal
+        # A function that reads the plant itself gives the same state for either observation.
+        try:
+            own = self._state_from(self._calls.observation)
+        except Exception as error:
+            raise refusal from error
+        if not np.array_equal(state, own, equal_nan=True):
+            raise refusal
+        return state
+
+    def _state_from(self, observation: Any) -> Floats:
+        plant = self.env.unwrapped
+        if self._read is not None:
+            return vector(self._read(plant, observation), self._domain, "state")
+        # Many environments keep a float64 `state`, and observe a float32 copy of it.
+        exact = getattr(plant, "state", None)
+        if (
+            isinstance(exact, np.ndarray | tuple | list)
+            and isinstance(observation, np.ndarray)
+            and observation.dtype.kind == "f"
+            and all(
+                isinstance(value, float | np.floating) for value in np.asarray(exact, object).flat
+            )
+            and np.array_equal(np.ravel(exact).astype(observation.dtype), observation)
+        ):
+            observation = np.ravel(exact)
+        return vector(observation, self._domain, "state")
 
     def _representable(self, state: Floats, decision: Decision) -> Decision:
         """The decision with an input that the action's type holds exactly, tested again."""
@@ -93,8 +152,8 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         if not decision.margin >= 0:
             return decision._replace(input=rounded)
         if not self._safety.admits([state], [rounded])[0]:
-            # Rounding crossed the boundary. Move as little as will do, toward some other input.
-            moved = decision.input + _SHARES * (self._anchors - decision.input)
+            # Rounding left the admitted set. Take the shortest step that leads back into it.
+            moved = decision.input + _STEP_FRACTIONS * (self._targets - decision.input)
             others = self._rounded(moved.reshape(-1, len(rounded)))
             admitted = self._safety.admits(np.tile(state, (len(others), 1)), others)
             if not admitted.any():
