@@ -106,5 +106,5 @@ def require_consistent(problem: Problem, first: Floats, second: Floats, *, logge
             f"{problem.source}: the data contradict [assumptions]. From ({') to ('.join(ends)}), "
             f"the next {problem.states.names[state]} changes by {change[row, state]:.9g}, but the "
             f"bound allows {middle - room:.9g} to {middle + room:.9g}. Widen the bound"
-            + (", or state the log's noise as a [disturbance]." if logged else ".")
+            + (", or state the log's process noise as a [disturbance]." if logged else ".")
         )

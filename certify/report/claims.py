@@ -112,7 +112,10 @@ def exclusions(result: Result) -> list[str]:
         *_terminal(result.problem),
         "States outside the safe set, even those that meet the constraints.",
         "What the plant does between two steps.",
-        "Sensor noise, delay, faults and model error, beyond any stated disturbance.",
+        "Sensor error, beyond any range stated under [measurement]. A disturbance does not cover "
+        "sensor error.",
+        "Delay that the plant's model does not include.",
+        "Faults and model error that move the next state by more than the stated disturbance.",
         "Reaching a goal, stability, comfort, and how long the filter takes.",
     ]
 

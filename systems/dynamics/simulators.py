@@ -136,7 +136,7 @@ def _check_repeatable(step: Simulator, states: Floats, inputs: Floats, together:
                 f"it returned {together[row].tolist()} and then {alone.tolist()} "
                 f"{step._at(states[row], inputs[row])}. The next state must depend on that state "
                 "and input alone: not on other rows, earlier calls or noise. "
-                "State noise under [disturbance]."
+                "State process noise under [disturbance], and leave sensor noise out."
             )
 
 
