@@ -51,11 +51,12 @@ class Cheapest:
         return np.broadcast_to(self.table, (len(points), *self.table.shape))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _cheapest, (self.names, self.table, pack(self.cost.outputs), self.cost.names)
+        cost = pack(self.cost.outputs, nondeterministic=True)
+        return _cheapest, (self.names, self.table, cost, self.cost.names)
 
 
 def _cheapest(names: tuple[str, ...], table: Floats, cost: Packed, of: tuple[str, ...]) -> Cheapest:
-    return Cheapest(names, table, Function(unpack(cost), of))
+    return Cheapest(names, table, Function(unpack(cost, nondeterministic=True), of))
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,12 @@ class Obligation:
     """At every point of `box` where all `premises` are <= 0, all `claims` are defined and <= 0.
 
     With `choices`, some row of their table must make that true. The last `held` variables of the
-    box are never split, so one row must serve all their values.
+    box are never split, so one row must serve all their values. The statement must hold for
+    every value of its error terms and hulls.
+
+    `unexpanded` names variables of the box that the Taylor models carry as error terms, and not
+    as dimensions of their polynomials. That suits small errors, such as a sensor's. It changes
+    how tight the bounds are, and not what is stated. These variables can still be split.
     """
 
     name: str
@@ -72,6 +78,7 @@ class Obligation:
     claims: tuple[Node, ...]
     choices: Choices | None = None
     held: int = 0
+    unexpanded: frozenset[str] = frozenset()
 
     @property
     def outputs(self) -> tuple[Node, ...]:
@@ -113,15 +120,14 @@ class Obligation:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Graphs travel to a cluster as plain data, and are interned again there."""
-        parts = self.name, self.box, pack(self.outputs), len(self.premises), self.choices, self.held
-        return _obligation, parts
+        outputs = pack(self.outputs, nondeterministic=True)
+        options = self.choices, self.held, self.unexpanded
+        return _obligation, (self.name, self.box, outputs, len(self.premises), *options)
 
 
-def _obligation(
-    name: str, box: Box, outputs: Packed, premises: int, choices: Choices | None, held: int
-) -> Obligation:
-    nodes = tuple(unpack(outputs))
-    return Obligation(name, box, nodes[:premises], nodes[premises:], choices, held)
+def _obligation(name: str, box: Box, outputs: Packed, premises: int, *options: Any) -> Obligation:
+    nodes = tuple(unpack(outputs, nondeterministic=True))
+    return Obligation(name, box, nodes[:premises], nodes[premises:], *options)
 
 
 class Verdicts(NamedTuple):
@@ -129,7 +135,7 @@ class Verdicts(NamedTuple):
 
     closed: Bools  # The obligation holds on the whole box.
     scores: Floats  # [boxes, variables]: how much splitting each variable should help.
-    unexplained: Floats  # On the same scale, the looseness that is put down to no variable.
+    unexplained: Floats  # On the same scale, the looseness that no one variable explains.
     alarm: Floats  # An estimate of the violation at the centre.
 
 

@@ -15,7 +15,8 @@ class Function:
     """The outputs of a graph as a function of the variables `names`.
 
     Points are rows, [n, len(names)]. The outputs come side by side, [n, total width].
-    An undefined value is NaN or infinite, and raises nothing.
+    An undefined value is NaN or infinite, and raises nothing. An error term counts as 0, and a hull
+    as its argument.
     """
 
     def __init__(self, outputs: Sequence[Node], names: Sequence[str]) -> None:
@@ -24,6 +25,7 @@ class Function:
         self.width = sum(node.width for node in outputs)
         self._order = walk(outputs)
         self._column = {name: index for index, name in enumerate(names)}
+        self._has_branches = any(node.op == "where" for node in self._order)
 
     def __call__(self, points: Floats) -> Floats:
         result = np.empty((len(points), self.width))
@@ -61,6 +63,10 @@ class Function:
                 value = args[0][:, node.data[0]]
             elif node.op == "concat":
                 value = _side_by_side(args, len(points))
+            elif node.op == "error_term":
+                value = np.zeros((1, 1))
+            elif node.op == "hull":
+                value = args[0]
             else:
                 value = OPERATIONS[node.op].value(*args)
             values[node] = value
@@ -78,7 +84,11 @@ class Function:
                 continue
             if node.op == "variable":
                 gradient[:, self._column[node.name]] = adjoint[:, 0]
-            for arg, share in zip(node.args, _pull_back(node, adjoint, values), strict=True):
+            shares = _pull_back(node, adjoint, values)
+            if self._has_branches and node.op in OPERATIONS:
+                # A branch that is not taken has the adjoint 0, and its slopes may be NaN.
+                shares = [np.where(adjoint == 0, 0.0, share) for share in shares]
+            for arg, share in zip(node.args, shares, strict=True):
                 adjoints[arg] = adjoints[arg] + share if arg in adjoints else share
         return gradient
 
@@ -91,6 +101,8 @@ def _pull_back(node: Node, adjoint: Floats, values: dict[Node, Floats]) -> list[
     """The share of a node's adjoint that each of its arguments receives."""
     if not node.args:
         return []
+    if node.op == "hull":
+        return [adjoint]
     if node.op == "affine":
         return [adjoint @ node.data[0]]
     if node.op == "select":

@@ -23,6 +23,9 @@ from systems.expressions.operations import OPERATIONS
 
 MAX_WIDTH = 2**24
 
+# These stand for a set of values. Only the prover can bound them, so only obligations hold them.
+NONDETERMINISTIC = frozenset({"error_term", "hull"})
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
@@ -35,7 +38,9 @@ class Node:
     | affine                | x      | weight [width, x.width], bias      |
     | select                | x      | indices [width]                    |
     | concat                | parts  |                                    |
-    | a key of `OPERATIONS` | 1 or 2 | (the arguments have the same width) |
+    | a key of `OPERATIONS` | 1 to 3 | (the arguments have one width)     |
+    | error_term            |        | (it has a `name`)                  |
+    | hull                  | x      | (it has a `name`)                  |
     """
 
     op: str
@@ -172,7 +177,7 @@ def _fold(op: str, args: Sequence[Node]) -> Node | None:
 
 
 def apply(op: str, *operands: Operand) -> Node:
-    """An elementwise operation. A scalar is repeated to the width of the other operand."""
+    """An elementwise operation. A scalar is repeated to the width of the other operands."""
     if op not in OPERATIONS or OPERATIONS[op].arity != len(operands):
         raise InputError(f"There is no operation '{op}' of {len(operands)} arguments.")
     args = [x if isinstance(x, Node) else constant(x) for x in operands]
@@ -187,6 +192,29 @@ def apply(op: str, *operands: Operand) -> Node:
         if exponent.data[0][0] == 1:
             return base
     return _fold(op, args) or _node(op, args, width)
+
+
+def where(condition: Operand, a: Operand, b: Operand) -> Node:
+    """`a` where `condition` > 0, and `b` elsewhere. The branch not taken may be undefined."""
+    return apply("where", condition, a, b)
+
+
+def error_term(name: str) -> Node:
+    """A scalar that stands for any value in [−1, 1]. Plain evaluation takes it as 0.
+
+    All uses of one name share one value, also after `substitute`, and can cancel each other.
+    Errors that may differ therefore need different names.
+    """
+    return _node("error_term", (), 1, name=name)
+
+
+def hull(x: Node, name: str) -> Node:
+    """Any value in the closed convex hull of the values that `x` can take at the same point,
+    over all error terms and hulls. Plain evaluation takes it as `x`.
+
+    All uses of one `x` with one name share one value. Values that may differ need different names.
+    """
+    return _node("hull", [x], x.width, name=name)
 
 
 def reduce(op: str, nodes: Sequence[Node]) -> Node:
@@ -220,8 +248,17 @@ def variables(outputs: Iterable[Node]) -> set[str]:
     return {node.name for node in walk(outputs) if node.op == "variable"}
 
 
-def rebuild(op: str, args: Sequence[Node], data: Sequence[NDArray[Any]]) -> Node:
-    """A node other than a variable, from its parts, with all the usual checks."""
+def rebuild(
+    op: str, args: Sequence[Node], data: Sequence[NDArray[Any]], name: str | None = None
+) -> Node:
+    """A node other than a variable, from its parts, with all the usual checks.
+
+    An error term or a hull needs its `name`.
+    """
+    if op == "error_term" and name is not None and not args:
+        return error_term(name)
+    if op == "hull" and name is not None and len(args) == 1:
+        return hull(args[0], name)
     if op == "constant" and (len(args), len(data)) == (0, 1):
         return constant(data[0])
     if op == "affine" and (len(args), len(data)) == (1, 2):
@@ -238,6 +275,8 @@ def substitute(output: Node, values: Mapping[str, Node]) -> Node:
         args = tuple(new[arg] for arg in node.args)
         if node.op == "variable":
             new[node] = values.get(node.name, node)
+        elif args == node.args:
+            new[node] = node
         else:
-            new[node] = node if args == node.args else rebuild(node.op, args, node.data)
+            new[node] = rebuild(node.op, args, node.data, node.name)
     return new[output]

@@ -33,6 +33,21 @@ def _power(x: Floats, exponent: Floats) -> Floats:
     return x ** float(exponent.flat[0])
 
 
+def _atan2(y: Floats, x: Floats) -> Floats:
+    """Adding 0 turns −0 into +0, so the angle is 0 at the origin and π on the negative x axis."""
+    return np.asarray(np.arctan2(y + 0.0, x + 0.0))
+
+
+def _atan2_slopes(angle: Floats, y: Floats, x: Floats) -> tuple[Floats, Floats]:
+    radius = np.hypot(y, x)
+    radius = np.where(radius == 0, 1.0, radius)  # At the origin both slopes count as 0.
+    return x / radius / radius, -y / radius / radius
+
+
+def _where(condition: Floats, a: Floats, b: Floats) -> Floats:
+    return np.where(np.isfinite(condition), np.where(condition > 0, a, b), np.nan)
+
+
 OPERATIONS: dict[str, Operation] = {
     "add": Operation(2, np.add, lambda y, a, b: (1.0, 1.0)),
     "sub": Operation(2, np.subtract, lambda y, a, b: (1.0, -1.0)),
@@ -57,4 +72,9 @@ OPERATIONS: dict[str, Operation] = {
     "sigmoid": Operation(1, _sigmoid, lambda y, x: (y * (1 - y),)),
     "softplus": Operation(1, lambda x: np.logaddexp(x, 0.0), lambda y, x: (_sigmoid(x),)),
     "erf": Operation(1, _erf, lambda y, x: (2 / math.sqrt(math.pi) * np.exp(-x * x),)),
+    # These four have jumps. Their slopes are those of the piece that the point is in.
+    "sign": Operation(1, np.sign, lambda y, x: (0.0,)),
+    "floor": Operation(1, np.floor, lambda y, x: (0.0,)),
+    "atan2": Operation(2, _atan2, _atan2_slopes),
+    "where": Operation(3, _where, lambda y, c, a, b: (0.0, c > 0, c <= 0)),
 }

@@ -21,8 +21,11 @@ class Packed(NamedTuple):
     numbers: Floats
 
 
-def pack(outputs: Sequence[Node]) -> Packed:
+def pack(outputs: Sequence[Node], *, nondeterministic: bool = False) -> Packed:
+    """Error terms and hulls are refused without `nondeterministic`, which is for obligations."""
     order = graph.walk(outputs)
+    for node in order:
+        _require_allowed(node.op, nondeterministic)
     position = {node: index for index, node in enumerate(order)}
     nodes = [
         {"op": node.op, "name": node.name}
@@ -31,6 +34,7 @@ def pack(outputs: Sequence[Node]) -> Packed:
             "op": node.op,
             "args": [position[arg] for arg in node.args],
             "shapes": [list(part.shape) for part in node.data],
+            **({"name": node.name} if node.op in graph.NONDETERMINISTIC else {}),
         }
         for node in order
     ]
@@ -38,7 +42,7 @@ def pack(outputs: Sequence[Node]) -> Packed:
     return Packed(nodes, [position[node] for node in outputs], numbers)
 
 
-def unpack(packed: Packed) -> list[Node]:
+def unpack(packed: Packed, *, nondeterministic: bool = False) -> list[Node]:
     """The outputs again. Every node passes the checks that building it by hand would."""
     built: dict[int, Node] = {}
     used, budget = 0, SizeLimit()
@@ -48,13 +52,21 @@ def unpack(packed: Packed) -> list[Node]:
             if entry["op"] == "variable":
                 built[index] = graph.variable(str(entry["name"]))
                 continue
+            _require_allowed(entry["op"], nondeterministic)
+            name = str(entry["name"]) if entry["op"] in graph.NONDETERMINISTIC else None
             data = []
             for shape in entry["shapes"]:
                 count = math.prod(map(int, shape[:2]))
                 data.append(packed.numbers[used : used + max(count, 0)].reshape(shape))
                 used += count
-            built[index] = graph.rebuild(entry["op"], [built[i] for i in entry["args"]], data)
+            args = [built[i] for i in entry["args"]]
+            built[index] = graph.rebuild(entry["op"], args, data, name)
             budget.spend(0, 2 * size(built[index]))
         return [built[index] for index in packed.outputs]
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"node {len(built)} of the stored graph is malformed ({error})") from None
+
+
+def _require_allowed(op: str, nondeterministic: bool) -> None:
+    if op in graph.NONDETERMINISTIC and not nondeterministic:
+        raise InputError(f"A stored network cannot hold '{op}', which has no single value.")

@@ -67,7 +67,8 @@ def test_misfits_are_refused(build, message):
 def test_gradients_match_differences(op):
     layer = graph.affine(graph.concat([X, Y]), [[0.3, 0.2], [0.1, 0.4]], [0.1, 0.2])
     second = 2.5 if op == "power" else graph.select(layer, [1, 1]) * 1.1
-    function = Function([graph.apply(op, *[layer, second][: OPERATIONS[op].arity])], "xy")
+    args = [layer - 0.5, second, layer * layer] if op == "where" else [layer, second]
+    function = Function([graph.apply(op, *args[: OPERATIONS[op].arity])], "xy")
     points = np.random.default_rng(0).uniform(0.2, 1, (20, 2))
     differences = [(function(points + h) - function(points - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(function.jacobian(points)[1], np.stack(differences, 2), atol=1e-7)
@@ -86,3 +87,31 @@ def test_boxes():
     assert box.contains(box.sample(100, np.random.default_rng(0))).all()
     points = np.array([[1, 2], [1.01, 2], [np.nan, 2]])
     assert box.contains(points).tolist() == [True, False, False]
+
+
+def test_values_at_the_jumps():
+    nodes = [graph.apply("sign", Y), graph.apply("floor", Y), graph.apply("atan2", Y, X)]
+    points = np.array([[-1, -0.0], [-1, 0.0], [-0.0, -0.0], [-1, -1e-300], [1, 1]])
+    expected = [[0, 0, np.pi], [0, 0, np.pi], [0, 0, 0], [-1, -1, -np.pi], [1, 1, np.pi / 4]]
+    np.testing.assert_array_equal(Function(nodes, "xy")(points), expected)
+
+
+def test_only_the_condition_and_the_branch_taken_need_be_defined():
+    node = graph.where(X, graph.apply("sqrt", X), 3 * X)
+    values, slopes = Function([node], "x").jacobian(np.array([[4.0], [0.0], [-1.0]]))
+    np.testing.assert_array_equal(values[:, 0], [2, 0, -3])
+    np.testing.assert_array_equal(slopes[:, 0, 0], [0.25, 3, 3])
+    undefined = Function([graph.where(graph.apply("log", X), 1, 2)], "x")
+    assert np.isnan(undefined(np.array([[-1.0], [0.0]]))).all()
+
+
+def test_error_terms_and_hulls_keep_their_names_and_evaluate_plainly():
+    def build(x):
+        return graph.hull(x + graph.error_term("e"), "a") + 2 * graph.hull(x, "b")
+
+    assert graph.hull(X, "a") is not graph.hull(X, "b")
+    assert graph.error_term("x") is not X
+    assert graph.variables([build(X)]) == {"x"}
+    assert graph.substitute(build(X), {"x": Y, "e": Y}) is build(Y)
+    values, slopes = Function([build(X)], "x").jacobian(np.array([[2.0]]))
+    assert (values.item(), slopes.item()) == (6, 3)

@@ -120,3 +120,13 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(path, monkeypatch):
         write_atomically(path, "new")
     check_content(path)
     assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("node", [graph.error_term("e"), graph.hull(graph.variable("x"), "h")])
+def test_error_terms_and_hulls_are_packed_for_obligations_only(node):
+    packed = pack([node], nondeterministic=True)
+    assert unpack(packed, nondeterministic=True) == [node]
+    with pytest.raises(InputError, match=node.op):
+        pack([node])
+    with pytest.raises(InputError, match=node.op):
+        unpack(packed)
