@@ -42,7 +42,7 @@ def read_mat(file: IO[bytes], limit: int) -> dict[str, Any]:
         raise InputError(f"is larger than the limit of {limit / 2**20:,.0f} MiB.")
     file.seek(128)
     try:
-        reader = _Reader({b"IM": "<", b"MI": ">"}[header[126:]], limit)
+        reader = _MatParser({b"IM": "<", b"MI": ">"}[header[126:]], limit)
         return reader.variables(memoryview(file.read()))
     except InputError:
         raise
@@ -50,16 +50,16 @@ def read_mat(file: IO[bytes], limit: int) -> dict[str, Any]:
         raise InputError("is damaged, or is not a MATLAB file. Save it again.") from None
 
 
-class _Reader:
+class _MatParser:
     def __init__(self, order: str, limit: int) -> None:
         self.order = order
-        self.limit = self.room = limit
+        self.limit = self.remaining = limit
         self.values = 0
 
     def spend(self, size: int) -> None:
-        self.room -= size
+        self.remaining -= size
         self.values += 1
-        if self.room < 0 or self.values > MAX_VALUES:
+        if self.remaining < 0 or self.values > MAX_VALUES:
             raise InputError(
                 f"expands beyond the limit of {self.limit / 2**20:,.0f} MiB, "
                 f"or of {MAX_VALUES:,} separate values."

@@ -11,7 +11,7 @@ import numpy as np
 
 from systems.errors import InputError, suggestion
 from systems.io.array_files import Npz, open_zip
-from systems.networks.dense import Layer, Options, chain, listed, real
+from systems.networks.dense import DenseLayer, LoadOptions, chain, listed, real
 from systems.networks.matlab.reader import read_variables
 from systems.networks.network import Network, precision_notes
 from systems.networks.tensors import Array
@@ -22,7 +22,7 @@ MAX_LAYERS = 200
 _LIVE = "Pass the live module to load_network, or export it to ONNX."
 
 
-def read_checkpoint(content: bytes, limit: int, options: Options) -> Network:
+def read_checkpoint(content: bytes, limit: int, options: LoadOptions) -> Network:
     archive = open_zip(io.BytesIO(content), limit) if content.startswith(b"PK") else None
     narrow: set[str] = set()
     if archive is not None and (stored := Npz(archive)):
@@ -84,7 +84,7 @@ def _array(name: str, tensor: Any, narrow: set[str]) -> Array:
 
 def _layers(
     arrays: Mapping[str, Array], chosen: str | Sequence[str] | None
-) -> tuple[list[Layer], list[str]]:
+) -> tuple[list[DenseLayer], list[str]]:
     """The layers in order, and the names of the tensors that were left out on purpose."""
     dense = {
         key[:-7]: (key, f"{key[:-6]}bias")
@@ -121,19 +121,21 @@ def _layers(
     for name in names:
         weight, bias = dense[name]
         offset = real(bias, arrays[bias]) if bias in arrays else np.zeros(len(arrays[weight]))
-        layers.append(Layer(name, real(weight, arrays[weight]), offset))
+        layers.append(DenseLayer(name, real(weight, arrays[weight]), offset))
     unused = [key for key in arrays if key not in used]
     return _ordered(layers) if chosen is None or isinstance(chosen, str) else layers, unused
 
 
-def _ordered(layers: list[Layer]) -> list[Layer]:
+def _ordered(layers: list[DenseLayer]) -> list[DenseLayer]:
     """The one order that the shapes allow, where names that differ in a number count upwards."""
-    series: dict[str, list[Layer]] = {}
+    series: dict[str, list[DenseLayer]] = {}
     for layer in sorted(layers, key=lambda x: [int(n[:18]) for n in re.findall("[0-9]+", x.name)]):
         series.setdefault(re.sub("[0-9]+", "#", layer.name), []).append(layer)
     tries = iter(range(MAX_ENTRIES))
 
-    def orders(done: list[Layer], queues: list[list[Layer]]) -> Iterator[list[Layer]]:
+    def orders(
+        done: list[DenseLayer], queues: list[list[DenseLayer]]
+    ) -> Iterator[list[DenseLayer]]:
         if len(done) == len(layers):
             yield done
         for at, queue in enumerate(queues):

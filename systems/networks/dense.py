@@ -16,7 +16,7 @@ from systems.networks.tensors import Array
 
 
 @dataclass(frozen=True)
-class Options:
+class LoadOptions:
     """The options of `load_network`."""
 
     activation: str | Sequence[str] | None = None
@@ -33,7 +33,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Layer:
+class DenseLayer:
     name: str
     weight: Array  # [outputs, inputs]
     bias: Array
@@ -61,8 +61,8 @@ def listed(names: Sequence[str], most: int = 8) -> str:
 
 
 def chain(
-    layers: Sequence[Layer],
-    options: Options,
+    layers: Sequence[DenseLayer],
+    options: LoadOptions,
     *,
     stored: Sequence[str] | None = None,
     before: Sequence[Scaling] = (),
@@ -96,7 +96,7 @@ def chain(
     return Network(count, node, (*remarks, *notes, *precision_notes(kinds)))
 
 
-def _activations(count: int, options: Options, stored: Sequence[str] | None) -> list[str]:
+def _activations(count: int, options: LoadOptions, stored: Sequence[str] | None) -> list[str]:
     hidden, last = options.activation, options.output_activation
     if stored is not None:
         if len(stored) != count:

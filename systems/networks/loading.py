@@ -9,7 +9,7 @@ from typing import Any
 
 from systems.errors import InputError
 from systems.io.files import located, read_bytes
-from systems.networks.dense import Options
+from systems.networks.dense import LoadOptions
 from systems.networks.network import Network
 
 MAX_BYTES = 256 * 2**20
@@ -42,7 +42,7 @@ def load_network(
     `scaling=False` leaves out the input and output scaling that an NNet or .mat file stores.
     `inputs` gives the width of each argument of a module, unless its first layer shows it.
     """
-    options = Options(activation, output_activation, layers, scaling, inputs)
+    options = LoadOptions(activation, output_activation, layers, scaling, inputs)
     if isinstance(source, Network):
         options.allow("a Network")
         return source
@@ -59,7 +59,7 @@ def load_network(
     raise InputError(f"A {type(source).__name__} is no network. Give a path or a torch.nn.Module.")
 
 
-def _read(content: bytes, path: Path, options: Options) -> Network:
+def _read(content: bytes, path: Path, options: LoadOptions) -> Network:
     for start, remedy in _UNREAD.items():
         if content.startswith(start):
             raise InputError(remedy)

@@ -7,11 +7,11 @@ import numpy as np
 from systems.arrays import Floats
 from systems.errors import InputError
 from systems.io.text import unicode_encoding
-from systems.networks.dense import Layer, Options, chain, clipping, standardising
+from systems.networks.dense import DenseLayer, LoadOptions, chain, clipping, standardising
 from systems.networks.network import Network
 
 
-def read_nnet(content: bytes, options: Options) -> Network:
+def read_nnet(content: bytes, options: LoadOptions) -> Network:
     text = content.decode(unicode_encoding(content), errors="replace")
     lines = (
         (number, line)
@@ -44,7 +44,7 @@ def read_nnet(content: bytes, options: Options) -> Network:
     for number, (width, height) in enumerate(pairwise(sizes), 1):
         weight = np.array([row(f"weights of layer {number}", width) for _ in range(height)])
         bias = np.concatenate([row(f"a bias of layer {number}", 1) for _ in range(height)])
-        layers.append(Layer(str(number), weight, bias))
+        layers.append(DenseLayer(str(number), weight, bias))
     if extra := next(lines, None):
         raise InputError(f"line {extra[0]}: expected the end, after the last layer.")
     ahead, behind = standardising(means, ranges, inputs)

@@ -55,10 +55,10 @@ class Tensor:
         return self.index.ndim
 
 
-Value = Tensor | Array
+TensorLike = Tensor | Array
 
 
-def checked(shape: Sequence[int]) -> tuple[int, ...]:
+def within_limit(shape: Sequence[int]) -> tuple[int, ...]:
     """The shape, if an array of it is small enough to make."""
     sizes = tuple(map(int, shape))
     if math.prod(max(size, 1) for size in sizes) > MAX_ELEMENTS:
@@ -69,13 +69,13 @@ def checked(shape: Sequence[int]) -> tuple[int, ...]:
     return sizes
 
 
-def lift(value: Value) -> Tensor:
+def as_tensor(value: TensorLike) -> Tensor:
     if isinstance(value, Tensor):
         return value
     return Tensor(graph.constant(value), np.arange(value.size).reshape(value.shape))
 
 
-def move(value: Value, rearrange: Callable[[Array], Any]) -> Value:
+def move(value: TensorLike, rearrange: Callable[[Array], Any]) -> TensorLike:
     """Apply a function that only moves, drops or repeats elements."""
     if not isinstance(value, Tensor):
         return np.asarray(rearrange(value))
@@ -83,21 +83,21 @@ def move(value: Value, rearrange: Callable[[Array], Any]) -> Value:
     return Tensor(value.node, np.asarray(rearrange(value.index)), rows, value.batch)
 
 
-def broadcast(value: Value, shape: Sequence[int]) -> Value:
-    return move(value, lambda array: np.broadcast_to(array, checked(shape)))
+def broadcast(value: TensorLike, shape: Sequence[int]) -> TensorLike:
+    return move(value, lambda array: np.broadcast_to(array, within_limit(shape)))
 
 
-def settle(x: Tensor, select: Callable[[Node, Ints], Node] = graph.select) -> Tensor:
+def compact(x: Tensor, select: Callable[[Node, Ints], Node] = graph.select) -> Tensor:
     """The same tensor, on a node that holds just one row's elements, in order."""
     places = _places(x.rows, x.batch, x.index.size)
     node = select(x.node, _shared(x.index.ravel(), places))
     return Tensor(node, _numbered(places).reshape(x.shape), x.rows, x.batch)
 
 
-def elementwise(function: Callable[..., Node], *values: Value) -> Tensor:
+def elementwise(function: Callable[..., Node], *values: TensorLike) -> Tensor:
     """Apply a function of nodes to tensors, with NumPy's broadcasting."""
     shape = np.broadcast_shapes(*(value.shape for value in values))
-    tensors = [lift(broadcast(lift(value), shape)) for value in values]
+    tensors = [as_tensor(broadcast(as_tensor(value), shape)) for value in values]
     lead = next((x for x in tensors if x.rows is not None), tensors[0])
     if any(x.rows is not None and (x.rows != lead.rows).any() for x in tensors):
         raise _mixed()
@@ -111,15 +111,15 @@ def linear(x: Tensor, weight: Array, bias: Array | None = None) -> Tensor:
     outputs, inputs = weight.shape
     if x.shape[-1] != inputs:
         raise InputError(f"its weight takes {inputs} values, but is given {x.shape[-1]}.")
-    shape = checked((*x.shape[:-1], outputs))
+    shape = within_limit((*x.shape[:-1], outputs))
     line_rows = None if x.rows is None else _one_row_along(x.rows, -1)
     places = _places(line_rows, x.batch, x.index.size // inputs)
     lines = _shared(x.index.reshape(-1, inputs), places)
-    matrix: Floats = np.zeros(checked((len(lines), outputs, x.node.width)))
+    matrix: Floats = np.zeros(within_limit((len(lines), outputs, x.node.width)))
     for block, line in zip(matrix, lines, strict=True):
         block[:, line[line >= 0]] = weight[:, line >= 0]
         if len(np.unique(line[line >= 0])) < (line >= 0).sum():
-            raise AssertionError("A tensor must be settled before it meets a weight.")
+            raise AssertionError("A tensor must be compacted before it meets a weight.")
     offset = np.zeros(outputs) if bias is None else np.broadcast_to(bias, outputs)
     node = graph.affine(x.node, matrix.reshape(-1, x.node.width), np.tile(offset, len(lines)))
     index = (_numbered(places)[:, None] * outputs + np.arange(outputs)).reshape(shape)
@@ -127,14 +127,14 @@ def linear(x: Tensor, weight: Array, bias: Array | None = None) -> Tensor:
     return Tensor(node, index, rows, x.batch)
 
 
-def join(values: Sequence[Value], axis: int) -> Tensor:
+def join(values: Sequence[TensorLike], axis: int) -> Tensor:
     """Concatenate along an axis."""
-    checked([sum(math.prod(value.shape) for value in values)])
-    tensors = [lift(value) for value in values if math.prod(value.shape)]
+    within_limit([sum(math.prod(value.shape) for value in values)])
+    tensors = [as_tensor(value) for value in values if math.prod(value.shape)]
     lead = next((x for x in tensors if x.rows is not None), None)
     if lead is not None:
         tensors = [x if x.rows is not None else _beside(x, lead, axis) for x in tensors]
-    tensors = [settle(x) for x in tensors]
+    tensors = [compact(x) for x in tensors]
     starts = np.cumsum([0, *(x.node.width for x in tensors)])
     index = np.concatenate([x.index + at for x, at in zip(tensors, starts, strict=False)], axis)
     node = graph.concat([x.node for x in tensors])

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from systems.errors import InputError
-from systems.networks.dense import Layer, Options, Scaling, chain, listed, real
+from systems.networks.dense import DenseLayer, LoadOptions, Scaling, chain, listed, real
 from systems.networks.matlab.scaling import Variables, loose_scaling, object_scaling
 from systems.networks.network import Network
 from systems.networks.tensors import Array
@@ -25,7 +25,7 @@ _NUMBERED = re.compile(r"[Ww]_?([0-9]{1,4})|IW(1)(?:_1)?|LW([0-9]{1,4})(?:_[0-9]
 Pairs = list[tuple[str, Any, Any]]  # The name, the weight and the bias of each layer.
 
 
-def read_variables(saved: Mapping[str, Any], options: Options) -> Network:
+def read_variables(saved: Mapping[str, Any], options: LoadOptions) -> Network:
     options.allow("these arrays", "activation", "output_activation", "scaling")
     variables = Variables(_holder(saved))
     before: list[Scaling] = []
@@ -158,13 +158,13 @@ def _transfer_functions(variables: Variables) -> list[str]:
     return _names([part.get("transferFcn") if isinstance(part, dict) else None for part in layers])
 
 
-def _oriented(pairs: Pairs) -> tuple[list[Layer], list[str]]:
+def _oriented(pairs: Pairs) -> tuple[list[DenseLayer], list[str]]:
     """Weights are [outputs, inputs], unless only their transposes fit together."""
     layers = [
-        Layer(name, _matrix(name, w), real(f"the bias of {name}", b).ravel())
+        DenseLayer(name, _matrix(name, w), real(f"the bias of {name}", b).ravel())
         for name, w, b in pairs
     ]
-    flipped = [Layer(layer.name, layer.weight.T, layer.bias) for layer in layers]
+    flipped = [DenseLayer(layer.name, layer.weight.T, layer.bias) for layer in layers]
     if not _fit(layers) and _fit(flipped):
         return flipped, ["The weights are stored as [inputs, outputs], as their shapes show."]
     return layers, []
@@ -177,7 +177,7 @@ def _matrix(name: str, value: Any) -> Array:
     return weight.reshape(weight.shape[:2])
 
 
-def _fit(layers: list[Layer]) -> bool:
+def _fit(layers: list[DenseLayer]) -> bool:
     return all(len(layer.weight) == len(layer.bias) for layer in layers) and all(
         len(first.weight) == second.weight.shape[1] for first, second in pairwise(layers)
     )

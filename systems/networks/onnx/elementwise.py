@@ -1,4 +1,4 @@
-"""The ONNX operators that work element by element. See `onnx_shapes` for their form."""
+"""The ONNX operators that work element by element. See `shapes.py` for their form."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from systems.expressions.graph import Node
 from systems.expressions.operations import OPERATIONS
 from systems.networks import activations, tensors
 from systems.networks.onnx.shapes import Context, known
-from systems.networks.tensors import Array, Tensor, Value, checked, elementwise, move
+from systems.networks.tensors import Array, Tensor, TensorLike, elementwise, move, within_limit
 from systems.networks.tidying import tidy
 
 # The graph's operations that ONNX has under another name, with the same meaning.
@@ -23,9 +23,9 @@ NAMES = {op: op.capitalize() for op in OPERATIONS} | {"power": "Pow"}
 _NEVER_ROUND = ("neg", "abs", "min", "max")
 
 
-def combine(op: str, *values: Value) -> Value:
+def combine(op: str, *values: TensorLike) -> TensorLike:
     """One operation of the graph. Constants are folded only where that rounds nothing."""
-    checked(np.broadcast_shapes(*(value.shape for value in values)))
+    within_limit(np.broadcast_shapes(*(value.shape for value in values)))
     arrays = [value for value in values if isinstance(value, np.ndarray)]
     if len(arrays) == len(values):
         if all(array.dtype.kind in "iu" for array in arrays):
@@ -55,37 +55,44 @@ def _power(base: Node, exponent: Node) -> Node:
     return base**exponent
 
 
-def _unary(op: str, _: Context, x: Value, /) -> Value:
+def _unary(op: str, _: Context, x: TensorLike, /) -> TensorLike:
     return combine(op, x)
 
 
 def _binary(
-    op: str, _: Context, a: Value, b: Value, /, *, broadcast: int = 0, axis: int | None = None
-) -> Value:
+    op: str,
+    _: Context,
+    a: TensorLike,
+    b: TensorLike,
+    /,
+    *,
+    broadcast: int = 0,
+    axis: int | None = None,
+) -> TensorLike:
     if broadcast and axis is not None:  # Before opset 7, `axis` says where b starts in a.
         padding = a.ndim - b.ndim - axis % a.ndim
         b = move(b, lambda array: array.reshape(array.shape + (1,) * padding))
     return combine(op, a, b)
 
 
-def _variadic(op: str, _: Context, /, *values: Value) -> Value:
+def _variadic(op: str, _: Context, /, *values: TensorLike) -> TensorLike:
     return functools.reduce(partial(combine, op), values)
 
 
-def _mean(context: Context, /, *values: Value) -> Value:
+def _mean(context: Context, /, *values: TensorLike) -> TensorLike:
     return combine("div", _variadic("add", context, *values), np.array(float(len(values))))
 
 
 def _clip(
     _: Context,
-    x: Value,
-    low: Value | None = None,
-    high: Value | None = None,
+    x: TensorLike,
+    low: TensorLike | None = None,
+    high: TensorLike | None = None,
     /,
     *,
     min: float = -np.inf,
     max: float = np.inf,
-) -> Value:
+) -> TensorLike:
     for op, given, attribute, absent in (("max", low, min, -np.inf), ("min", high, max, np.inf)):
         limit = np.array(attribute) if given is None else given
         if isinstance(limit, Tensor) or (limit != absent).any():
@@ -93,36 +100,38 @@ def _clip(
     return x
 
 
-def _prelu(context: Context, x: Value, slope: Value, /) -> Value:
+def _prelu(context: Context, x: TensorLike, slope: TensorLike, /) -> TensorLike:
     if context.opset < 7 and x.ndim > 2 and known(slope, "slope").size > 1:
         raise InputError("opset 6 does not say which axis its slopes follow. Use a later opset.")
     return elementwise(activations.leaky_relu, x, tensors.broadcast(slope, x.shape))
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Inequality:
     """`larger > smaller`, perhaps with equality. Only `Where` can use it."""
 
-    larger: Value
-    smaller: Value
+    larger: TensorLike
+    smaller: TensorLike
 
 
-def _greater(compare: Any, _: Context, a: Value, b: Value, /) -> Array | Comparison:
-    checked(np.broadcast_shapes(a.shape, b.shape))
+def _greater(compare: Any, _: Context, a: TensorLike, b: TensorLike, /) -> Array | Inequality:
+    within_limit(np.broadcast_shapes(a.shape, b.shape))
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return np.asarray(compare(a, b))
-    return Comparison(a, b)
+    return Inequality(a, b)
 
 
-def _equal(_: Context, a: Value, b: Value, /) -> Array:
-    checked(np.broadcast_shapes(a.shape, b.shape))
+def _equal(_: Context, a: TensorLike, b: TensorLike, /) -> Array:
+    within_limit(np.broadcast_shapes(a.shape, b.shape))
     return np.asarray(known(a, "first operand") == known(b, "second operand"))
 
 
-def _where(context: Context, test: Array | Comparison, a: Value, b: Value, /) -> Value:
-    if isinstance(test, Comparison):
+def _where(
+    context: Context, test: Array | Inequality, a: TensorLike, b: TensorLike, /
+) -> TensorLike:
+    if isinstance(test, Inequality):
         return elementwise(partial(_switch, context), test.larger, test.smaller, a, b)
-    checked(np.broadcast_shapes(test.shape, a.shape, b.shape))
+    within_limit(np.broadcast_shapes(test.shape, a.shape, b.shape))
     return np.where(known(test, "condition"), known(a, "choices"), known(b, "choices"))
 
 
@@ -147,10 +156,10 @@ def _switch(context: Context, *nodes: Node) -> Node:
     )
 
 
-def _activation(function: Callable[..., Node], **defaults: Any) -> Callable[..., Value]:
+def _activation(function: Callable[..., Node], **defaults: Any) -> Callable[..., TensorLike]:
     """An operator whose attributes are `defaults`, and go to `function` in that order."""
 
-    def operator(_: Context, x: Value, /, **attributes: Any) -> Value:
+    def operator(_: Context, x: TensorLike, /, **attributes: Any) -> TensorLike:
         if unknown := attributes.keys() - defaults.keys():
             raise InputError(f"its attribute '{min(unknown)}' is not supported.")
         return elementwise(lambda node: function(node, *(defaults | attributes).values()), x)

@@ -1,4 +1,4 @@
-"""The ONNX operators that sum over an axis. See `onnx_shapes` for their form."""
+"""The ONNX operators that sum over an axis. See `shapes.py` for their form."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,41 +14,49 @@ from systems.errors import InputError
 from systems.networks import tensors
 from systems.networks.onnx.elementwise import combine, single
 from systems.networks.onnx.shapes import Context, integers, known, refuse_training, transpose
-from systems.networks.tensors import Tensor, Value, checked, lift, linear, move, settle
+from systems.networks.tensors import (
+    Tensor,
+    TensorLike,
+    as_tensor,
+    compact,
+    linear,
+    move,
+    within_limit,
+)
 
 _EPSILON = single(1e-5)
 
 
-def _swap(x: Value) -> Value:
+def _swap(x: TensorLike) -> TensorLike:
     return move(x, lambda array: np.swapaxes(array, -1, -2))
 
 
-def matmul(a: Value, b: Value) -> Value:
+def matmul(a: TensorLike, b: TensorLike) -> TensorLike:
     """NumPy's `a @ b`."""
     if min(a.ndim, b.ndim) == 0 or a.shape[-1] != b.shape[-min(2, b.ndim)]:
         raise InputError(f"it cannot multiply shapes {list(a.shape)} and {list(b.shape)}.")
     if b.ndim == 1:
         return move(matmul(a, move(b, lambda v: v[:, None])), lambda array: array[..., 0])
     if isinstance(b, np.ndarray) and b.ndim == 2:
-        return linear(lift(a), b.T)
+        return linear(as_tensor(a), b.T)
     if a.ndim == 1:
         return move(matmul(move(a, lambda v: v[None]), b), lambda array: array[..., 0, :])
     if isinstance(a, np.ndarray) and a.ndim == 2:
-        return _swap(linear(lift(_swap(b)), a))
+        return _swap(linear(as_tensor(_swap(b)), a))
     left = move(a, lambda array: array[..., :, None, :])
     right = move(_swap(b), lambda array: array[..., None, :, :])
     return reduced("add", combine("mul", left, right), [-1], keep=False)
 
 
-def _scaled(x: Value, factor: float) -> Value:
+def _scaled(x: TensorLike, factor: float) -> TensorLike:
     return x if factor == 1 else combine("mul", x, np.array(factor))
 
 
 def _gemm(
     _: Context,
-    a: Value,
-    b: Value,
-    c: Value | None = None,
+    a: TensorLike,
+    b: TensorLike,
+    c: TensorLike | None = None,
     /,
     *,
     alpha: float = 1.0,
@@ -56,7 +64,7 @@ def _gemm(
     transA: int = 0,
     transB: int = 0,
     broadcast: int = 0,
-) -> Value:
+) -> TensorLike:
     # MATLAB's exports hand Gemm an input [1, 1, 1, n], which can only mean [1, n].
     if a.ndim > 2 and math.prod(a.shape[1:-1]) == 1 and not transA:
         a = move(a, lambda array: array.reshape(len(array), -1))
@@ -66,7 +74,7 @@ def _gemm(
     c = None if c is None or beta == 0 else _scaled(c, beta)
     if isinstance(b, np.ndarray) and isinstance(weight := _scaled(b, alpha), np.ndarray):
         if isinstance(c, np.ndarray) and c.ndim <= 2 and math.prod(c.shape[:-1]) == 1:
-            return linear(lift(a), weight.T, c.ravel())
+            return linear(as_tensor(a), weight.T, c.ravel())
         product = matmul(a, weight)
     else:
         product = _scaled(matmul(a, b), alpha)
@@ -75,9 +83,9 @@ def _gemm(
 
 def _conv(
     _: Context,
-    value: Value,
-    filters: Value,
-    bias: Value | None = None,
+    value: TensorLike,
+    filters: TensorLike,
+    bias: TensorLike | None = None,
     /,
     *,
     auto_pad: str = "NOTSET",
@@ -86,8 +94,8 @@ def _conv(
     kernel_shape: list[int] | None = None,
     pads: list[int] | None = None,
     strides: list[int] | None = None,
-) -> Value:
-    x, weight = lift(value), known(filters, "weight")
+) -> TensorLike:
+    x, weight = as_tensor(value), known(filters, "weight")
     kernel, rank = list(weight.shape[2:]), weight.ndim - 2
     strides, dilations = strides or [1] * rank, dilations or [1] * rank
     if (
@@ -98,16 +106,16 @@ def _conv(
         raise InputError(f"its weight {list(weight.shape)} does not fit {list(x.shape)}.")
     spans = [(size - 1) * gap + 1 for size, gap in zip(kernel, dilations, strict=True)]
     margins = [(0, 0), (0, 0), *_margins(auto_pad, pads, x.shape[2:], spans, strides)]
-    checked([size + sum(margin) for size, margin in zip(x.shape, margins, strict=True)])
+    within_limit([size + sum(margin) for size, margin in zip(x.shape, margins, strict=True)])
     padded = np.pad(x.index, margins, constant_values=-1)
     windows: Any = sliding_window_view(padded, tuple(spans), tuple(range(2, x.ndim)))
     windows = windows[(..., *(slice(None, None, step) for step in (*strides, *dilations)))]
-    checked(windows.shape)
+    within_limit(windows.shape)
     lines = np.moveaxis(windows, 1, rank + 1).reshape(len(padded), *windows.shape[2:-rank], -1)
-    rows = tensors.rows_along(lift(move(x, lambda array: array.reshape(len(array), -1))), 1)
+    rows = tensors.rows_along(as_tensor(move(x, lambda array: array.reshape(len(array), -1))), 1)
     if rows is not None:
         rows = np.broadcast_to(rows.reshape(-1, *[1] * (rank + 1)), lines.shape)
-    checked([weight.size, group])
+    within_limit([weight.size, group])
     matrix = block_diag(*np.split(weight.reshape(len(weight), -1), group))
     offset = None if bias is None else known(bias, "bias")
     result = linear(Tensor(x.node, lines, rows, x.batch), matrix, offset)
@@ -132,11 +140,11 @@ def _margins(
 
 def _batch_normalization(
     context: Context,
-    x: Value,
-    scale: Value,
-    bias: Value,
-    mean: Value,
-    variance: Value,
+    x: TensorLike,
+    scale: TensorLike,
+    bias: TensorLike,
+    mean: TensorLike,
+    variance: TensorLike,
     /,
     *,
     epsilon: float = _EPSILON,
@@ -144,7 +152,7 @@ def _batch_normalization(
     spatial: int = 1,
     is_test: int = 0,
     training_mode: int = 0,
-) -> Value:
+) -> TensorLike:
     refuse_training(training_mode or context.outputs > 1 or (context.opset < 7 and not is_test))
     shape = (x.shape[1], *[1] * (x.ndim - 2)) if spatial else x.shape[1:]
     scale, bias, mean, variance = (
@@ -158,38 +166,38 @@ def _batch_normalization(
 
 def _layer_normalization(
     _: Context,
-    x: Value,
-    scale: Value,
-    bias: Value | None = None,
+    x: TensorLike,
+    scale: TensorLike,
+    bias: TensorLike | None = None,
     /,
     *,
     axis: int = -1,
     epsilon: float = _EPSILON,
     stash_type: int = 1,
-) -> Value:
+) -> TensorLike:
     axes = range(normalize_axis_index(axis, x.ndim), x.ndim)
     scaled = combine("mul", normalised(x, axes, epsilon), scale)
     return scaled if bias is None else combine("add", scaled, bias)
 
 
-def normalised(x: Value, axes: Sequence[int], epsilon: float) -> Value:
+def normalised(x: TensorLike, axes: Sequence[int], epsilon: float) -> TensorLike:
     centred = combine("sub", x, reduced("mean", x, axes))
     variance = reduced("mean", combine("power", centred, np.array(2.0)), axes)
     return combine("div", centred, combine("sqrt", combine("add", variance, np.array(epsilon))))
 
 
-def softmax(x: Value, axes: Sequence[int]) -> Value:
+def softmax(x: TensorLike, axes: Sequence[int]) -> TensorLike:
     powers = combine("exp", combine("sub", x, reduced("max", x, axes)))
     return combine("div", powers, reduced("add", powers, axes))
 
 
-def _softmax(context: Context, x: Value, /, *, axis: int | None = None) -> Value:
+def _softmax(context: Context, x: TensorLike, /, *, axis: int | None = None) -> TensorLike:
     if context.opset >= 13:
         return softmax(x, [-1 if axis is None else axis])
     return softmax(x, range(normalize_axis_index(1 if axis is None else axis, x.ndim), x.ndim))
 
 
-def reduced(op: str, x: Value, axes: Sequence[int], *, keep: bool = True) -> Value:
+def reduced(op: str, x: TensorLike, axes: Sequence[int], *, keep: bool = True) -> TensorLike:
     gone = normalize_axis_tuple(tuple(axes), x.ndim)
     kept = [axis for axis in range(x.ndim) if axis not in gone]
     count = math.prod(x.shape[axis] for axis in gone)
@@ -198,7 +206,7 @@ def reduced(op: str, x: Value, axes: Sequence[int], *, keep: bool = True) -> Val
     ]
     lines = move(transpose(x, [*kept, *gone]), lambda array: array.reshape(-1, count))
     if op in ("add", "mean"):
-        lines = linear(settle(lift(lines)), np.ones((1, count)))
+        lines = linear(compact(as_tensor(lines)), np.ones((1, count)))
         lines = combine("div", lines, np.array(float(count))) if op == "mean" else lines
     while (width := lines.shape[1]) > 1:
         # An odd middle element is in both halves, which changes no minimum or maximum.
@@ -210,14 +218,14 @@ def reduced(op: str, x: Value, axes: Sequence[int], *, keep: bool = True) -> Val
 def _reduce(
     op: str,
     _: Context,
-    x: Value,
-    given: Value | None = None,
+    x: TensorLike,
+    given: TensorLike | None = None,
     /,
     *,
     axes: list[int] | None = None,
     keepdims: int = 1,
     noop_with_empty_axes: int = 0,
-) -> Value:
+) -> TensorLike:
     if isinstance(x, np.ndarray) and x.dtype.kind != "f":
         raise InputError("it is not supported on integers.")
     chosen = integers(given, axes, "axes") or ([] if noop_with_empty_axes else range(x.ndim))

@@ -18,7 +18,7 @@ from systems.io.files import located
 from systems.networks.onnx.elementwise import ELEMENTWISE_OPERATORS
 from systems.networks.onnx.layers import LAYER_OPERATORS
 from systems.networks.onnx.shapes import SHAPE_OPERATORS
-from systems.networks.tensors import Array, checked
+from systems.networks.tensors import Array, within_limit
 
 OPERATORS = SHAPE_OPERATORS | ELEMENTWISE_OPERATORS | LAYER_OPERATORS
 OLDEST_OPSET, NEWEST_OPSET = 6, 28
@@ -30,7 +30,7 @@ _DOMAINS = ("", "ai.onnx")
 
 
 @dataclass(frozen=True)
-class Step:
+class OnnxNode:
     place: str  # What error messages call the node.
     op: str
     operator: Callable[..., Any]
@@ -71,7 +71,7 @@ class Model:
         self.outputs = [entry.name for entry in proto.graph.output]
         self.steps = self._steps(proto.graph)
 
-    def _steps(self, graph: onnx.GraphProto) -> list[Step]:
+    def _steps(self, graph: onnx.GraphProto) -> list[OnnxNode]:
         """The nodes that the outputs need, each after those that it needs."""
         makers: dict[str, int | None] = dict.fromkeys(["", *self.constants, *self.inputs])
         for number, node in enumerate(graph.node):
@@ -97,7 +97,7 @@ class Model:
             raise InputError("its nodes form a cycle. Export it again.") from None
         return [self._step(graph.node[number]) for number in order]
 
-    def _step(self, node: onnx.NodeProto) -> Step:
+    def _step(self, node: onnx.NodeProto) -> OnnxNode:
         with located(_place(node)):
             if node.domain not in _DOMAINS or (node.domain, node.op_type) in self.local:
                 raise InputError(
@@ -127,7 +127,7 @@ class Model:
         outputs = list(node.output)
         while not outputs[-1]:
             outputs.pop()
-        return Step(_place(node), node.op_type, operator, list(node.input), outputs, attributes)
+        return OnnxNode(_place(node), node.op_type, operator, list(node.input), outputs, attributes)
 
     def _attribute(self, entry: AttributeProto) -> Any:
         if entry.type == AttributeProto.TENSOR:
@@ -136,7 +136,7 @@ class Model:
         return value.decode(errors="replace") if isinstance(value, bytes) else value
 
     def _array(self, tensor: TensorProto) -> Array:
-        self.numbers += math.prod(checked(tensor.dims))
+        self.numbers += math.prod(within_limit(tensor.dims))
         if self.numbers > MAX_NUMBERS or min(tensor.dims, default=0) < 0:
             raise InputError(f"takes the model above the limit of {MAX_NUMBERS:,} numbers.")
         try:

@@ -11,11 +11,11 @@ from systems.errors import InputError
 from systems.expressions import graph
 from systems.io.files import located
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
-from systems.networks.onnx.elementwise import Comparison
-from systems.networks.onnx.model import MAX_NUMBERS, Model, Step
+from systems.networks.onnx.elementwise import Inequality
+from systems.networks.onnx.model import MAX_NUMBERS, Model, OnnxNode
 from systems.networks.onnx.shapes import Context
 from systems.networks.onnx.writer import NOTE_KEY, PRODUCER
-from systems.networks.tensors import MixedRowsError, Tensor, checked, lift, settle
+from systems.networks.tensors import MixedRowsError, Tensor, as_tensor, compact, within_limit
 from systems.networks.tidying import tidy
 
 # For each input: its shape, and which axis counts the rows of the batch, if any does.
@@ -78,7 +78,7 @@ def _fixed_layouts(model: Model) -> Iterator[Layout]:
 def _inputs(layout: Layout) -> tuple[dict[str, Tensor], int]:
     tensors, count = {}, 0
     for name, (shape, axis) in layout.items():
-        sample = list(checked(shape))
+        sample = list(within_limit(shape))
         rows, batch = np.zeros(shape, dtype=np.int64), 1
         if axis is not None:
             batch, sample[axis] = shape[axis], 1
@@ -104,7 +104,7 @@ def _trace(model: Model, layout: Layout) -> Network:
             results = _run(step, values, Context(model.opset, len(step.outputs), notes))
             for name, result in zip(filter(None, step.outputs), results, strict=False):
                 spent += _size(result)
-                values[name] = lift(result) if verbatim and step.op == "Constant" else result
+                values[name] = as_tensor(result) if verbatim and step.op == "Constant" else result
             if spent > MAX_NUMBERS:
                 raise InputError(f"it takes the graph above the limit of {MAX_NUMBERS:,} numbers.")
     batch = next(iter(inputs.values())).batch
@@ -122,18 +122,18 @@ def _trace(model: Model, layout: Layout) -> Network:
     return Network(count, tidy(node), (*dict.fromkeys(notes), *precision_notes(model.precisions)))
 
 
-def _run(step: Step, values: dict[str, Any], context: Context) -> list[Any]:
+def _run(step: OnnxNode, values: dict[str, Any], context: Context) -> list[Any]:
     if missing := [name for name in step.inputs if name not in values]:
         raise InputError(f"it reads '{missing[0]}', which is an output that is not supported.")
     args = [values[name] for name in step.inputs]
-    if any(isinstance(arg, Comparison) for arg in args[step.op == "Where" :]):
+    if any(isinstance(arg, Inequality) for arg in args[step.op == "Where" :]):
         raise InputError("it uses a comparison as a number, which is discontinuous.")
     try:
         with np.errstate(all="ignore"):
             result = step.operator(context, *args, **step.attributes)
         results = result if isinstance(result, list) else [result]
         return [
-            settle(item) if isinstance(item, Tensor) else item
+            compact(item) if isinstance(item, Tensor) else item
             for name, item in zip(step.outputs, results, strict=False)
             if name
         ]
@@ -154,7 +154,7 @@ def _size(value: Any) -> int:
 def _output(name: str, value: Any, batch: int) -> graph.Node:
     if not isinstance(value, Tensor | np.ndarray):
         raise InputError(f"its output '{name}' is not a number that the model computes.")
-    tensor = lift(value)
+    tensor = as_tensor(value)
     if tensor.rows is None and batch > 1:
         raise InputError(f"its output '{name}' ignores the inputs. Export with a batch of one.")
-    return settle(tensor).node
+    return compact(tensor).node

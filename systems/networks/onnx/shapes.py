@@ -15,7 +15,16 @@ from numpy.lib.array_utils import normalize_axis_index
 from onnx import TensorProto, helper
 
 from systems.errors import InputError
-from systems.networks.tensors import Array, Tensor, Value, broadcast, checked, join, move, settle
+from systems.networks.tensors import (
+    Array,
+    Tensor,
+    TensorLike,
+    broadcast,
+    compact,
+    join,
+    move,
+    within_limit,
+)
 from systems.networks.tidying import pick
 
 
@@ -32,13 +41,15 @@ def known(value: Any, what: str) -> Array:
     return value
 
 
-def integers(given: Value | None, attribute: Sequence[int] | None, what: str) -> list[int] | None:
+def integers(
+    given: TensorLike | None, attribute: Sequence[int] | None, what: str
+) -> list[int] | None:
     if given is None:
         return None if attribute is None else list(attribute)
     return _integers(given, what)
 
 
-def _integers(given: Value, what: str) -> list[int]:
+def _integers(given: TensorLike, what: str) -> list[int]:
     array = known(given, what)
     if array.dtype.kind not in "iu":
         raise InputError(f"its {what} must be integers.")
@@ -60,22 +71,24 @@ def _constant(
     return np.asarray(given, dtype=np.int64 if value_ints is not None else None)
 
 
-def _constant_of_shape(_: Context, shape: Value, /, *, value: Array | None = None) -> Array:
+def _constant_of_shape(_: Context, shape: TensorLike, /, *, value: Array | None = None) -> Array:
     fill = np.float32(0) if value is None else value.reshape(())
-    return np.full(checked(_integers(shape, "shape")), fill)
+    return np.full(within_limit(_integers(shape, "shape")), fill)
 
 
-def _range(_: Context, start: Value, limit: Value, delta: Value, /) -> Array:
+def _range(_: Context, start: TensorLike, limit: TensorLike, delta: TensorLike, /) -> Array:
     steps = range(*(_integers(value, "limits")[0] for value in (start, limit, delta)))
-    checked([len(steps)])
+    within_limit([len(steps)])
     return np.array(steps, dtype=np.int64)
 
 
-def _shape(_: Context, x: Value, /, *, start: int = 0, end: int | None = None) -> Array:
+def _shape(_: Context, x: TensorLike, /, *, start: int = 0, end: int | None = None) -> Array:
     return np.array(x.shape[start:end], dtype=np.int64)
 
 
-def _cast(_: Context, x: Value, /, *, to: int, saturate: int = 1, round_mode: str = "up") -> Value:
+def _cast(
+    _: Context, x: TensorLike, /, *, to: int, saturate: int = 1, round_mode: str = "up"
+) -> TensorLike:
     kind = helper.tensor_dtype_to_np_dtype(to)
     if isinstance(x, Tensor) and to in (TensorProto.FLOAT, TensorProto.DOUBLE):
         return x
@@ -85,8 +98,14 @@ def _cast(_: Context, x: Value, /, *, to: int, saturate: int = 1, round_mode: st
 
 
 def _cast_like(
-    context: Context, x: Value, like: Value, /, *, saturate: int = 1, round_mode: str = "up"
-) -> Value:
+    context: Context,
+    x: TensorLike,
+    like: TensorLike,
+    /,
+    *,
+    saturate: int = 1,
+    round_mode: str = "up",
+) -> TensorLike:
     if not isinstance(like, Tensor):
         return _cast(context, x, to=helper.np_dtype_to_tensor_dtype(like.dtype))
     return x if isinstance(x, Tensor) else x.astype(np.float64)
@@ -94,15 +113,15 @@ def _cast_like(
 
 def _dropout(
     context: Context,
-    x: Value,
-    _ratio: Value | None = None,
-    training: Value | None = None,
+    x: TensorLike,
+    _ratio: TensorLike | None = None,
+    training: TensorLike | None = None,
     /,
     *,
     ratio: float = 0.5,
     seed: int = 0,
     is_test: int = 0,
-) -> Value:
+) -> TensorLike:
     refuse_training(
         (context.opset < 7 and not is_test)
         or (training is not None and known(training, "training mode").any())
@@ -115,7 +134,7 @@ def refuse_training(training: Any) -> None:
         raise InputError("it is in training mode. Call model.eval() before exporting.")
 
 
-def _reshape(_: Context, x: Value, shape: Value, /, *, allowzero: int = 0) -> Value:
+def _reshape(_: Context, x: TensorLike, shape: TensorLike, /, *, allowzero: int = 0) -> TensorLike:
     sizes = _integers(shape, "shape")
     if min(sizes, default=0) < -1:
         raise InputError(f"{sizes} is not a shape.")
@@ -123,55 +142,55 @@ def _reshape(_: Context, x: Value, shape: Value, /, *, allowzero: int = 0) -> Va
     return move(x, lambda array: array.reshape(sizes))
 
 
-def _flatten(_: Context, x: Value, /, *, axis: int = 1) -> Value:
+def _flatten(_: Context, x: TensorLike, /, *, axis: int = 1) -> TensorLike:
     if abs(axis) > x.ndim:
         raise InputError(f"it has no axis {axis}.")
     return move(x, lambda array: array.reshape(math.prod(x.shape[:axis]), -1))
 
 
 def _squeeze(
-    _: Context, x: Value, given: Value | None = None, /, *, axes: list[int] | None = None
-) -> Value:
+    _: Context, x: TensorLike, given: TensorLike | None = None, /, *, axes: list[int] | None = None
+) -> TensorLike:
     chosen = integers(given, axes, "axes")
     return move(x, lambda array: np.squeeze(array, tuple(chosen) if chosen else None))
 
 
 def _unsqueeze(
-    _: Context, x: Value, given: Value | None = None, /, *, axes: list[int] | None = None
-) -> Value:
+    _: Context, x: TensorLike, given: TensorLike | None = None, /, *, axes: list[int] | None = None
+) -> TensorLike:
     return move(x, lambda array: np.expand_dims(array, integers(given, axes, "axes") or []))
 
 
-def transpose(x: Value, perm: Sequence[int] | None = None) -> Value:
+def transpose(x: TensorLike, perm: Sequence[int] | None = None) -> TensorLike:
     return move(x, lambda array: np.transpose(array, perm))
 
 
-def _concat(_: Context, /, *values: Value, axis: int) -> Value:
-    checked([sum(math.prod(value.shape) for value in values)])
+def _concat(_: Context, /, *values: TensorLike, axis: int) -> TensorLike:
+    within_limit([sum(math.prod(value.shape) for value in values)])
     arrays = [value for value in values if isinstance(value, np.ndarray)]
     return np.concatenate(arrays, axis) if len(arrays) == len(values) else join(values, axis)
 
 
-def _cut(x: Value, cuts: dict[int, slice]) -> Value:
+def _cut(x: TensorLike, cuts: dict[int, slice]) -> TensorLike:
     part = move(x, lambda array: array[tuple(cuts.get(i, slice(None)) for i in range(x.ndim))])
     if isinstance(part, Tensor):
-        return settle(part, pick) if part.index.size else np.zeros(part.shape)
+        return compact(part, pick) if part.index.size else np.zeros(part.shape)
     return part
 
 
 def _slice(
     _: Context,
-    x: Value,
-    given_starts: Value | None = None,
-    given_ends: Value | None = None,
-    given_axes: Value | None = None,
-    given_steps: Value | None = None,
+    x: TensorLike,
+    given_starts: TensorLike | None = None,
+    given_ends: TensorLike | None = None,
+    given_axes: TensorLike | None = None,
+    given_steps: TensorLike | None = None,
     /,
     *,
     starts: list[int] | None = None,
     ends: list[int] | None = None,
     axes: list[int] | None = None,
-) -> Value:
+) -> TensorLike:
     firsts = integers(given_starts, starts, "starts") or []
     lasts = integers(given_ends, ends, "ends") or []
     along = integers(given_axes, axes, "axes") or range(len(firsts))
@@ -188,14 +207,14 @@ def _slice(
 
 def _split(
     context: Context,
-    x: Value,
-    given: Value | None = None,
+    x: TensorLike,
+    given: TensorLike | None = None,
     /,
     *,
     axis: int = 0,
     split: list[int] | None = None,
     num_outputs: int | None = None,
-) -> list[Value]:
+) -> list[TensorLike]:
     length, count = x.shape[axis], context.outputs
     each = -(-length // count)
     sizes = integers(given, split, "sizes") or [*[each] * (count - 1), length - each * (count - 1)]
@@ -205,19 +224,19 @@ def _split(
     return [_cut(x, {axis % x.ndim: slice(e - n, e)}) for n, e in zip(sizes, ends, strict=True)]
 
 
-def _gather(_: Context, x: Value, indices: Value, /, *, axis: int = 0) -> Value:
+def _gather(_: Context, x: TensorLike, indices: TensorLike, /, *, axis: int = 0) -> TensorLike:
     chosen = np.array(_integers(indices, "indices"), dtype=np.int64).reshape(indices.shape)
-    checked([math.prod(x.shape) // x.shape[axis], chosen.size])
+    within_limit([math.prod(x.shape) // x.shape[axis], chosen.size])
     return move(x, partial(np.take, indices=chosen, axis=axis))
 
 
-def _expand(_: Context, x: Value, shape: Value, /) -> Value:
-    return broadcast(x, np.broadcast_shapes(x.shape, checked(_integers(shape, "shape"))))
+def _expand(_: Context, x: TensorLike, shape: TensorLike, /) -> TensorLike:
+    return broadcast(x, np.broadcast_shapes(x.shape, within_limit(_integers(shape, "shape"))))
 
 
-def _tile(_: Context, x: Value, repeats: Value, /) -> Value:
+def _tile(_: Context, x: TensorLike, repeats: TensorLike, /) -> TensorLike:
     counts = _integers(repeats, "repeats")
-    checked([size * count for size, count in zip(x.shape, counts, strict=True)])
+    within_limit([size * count for size, count in zip(x.shape, counts, strict=True)])
     return move(x, lambda array: np.tile(array, counts))
 
 

@@ -15,7 +15,15 @@ from systems.expressions.graph import Node
 from systems.networks import activations
 from systems.networks.onnx.elementwise import combine
 from systems.networks.onnx.layers import matmul, normalised, reduced, softmax
-from systems.networks.tensors import Array, Tensor, Value, elementwise, lift, move, settle
+from systems.networks.tensors import (
+    Array,
+    Tensor,
+    TensorLike,
+    as_tensor,
+    compact,
+    elementwise,
+    move,
+)
 
 # Those that only move the elements of this many leading arguments. PyTorch moves their places.
 _MOVES = dict.fromkeys(
@@ -46,7 +54,7 @@ def run_operator(target: Any, args: Any, kwargs: Any, notes: list[str]) -> Any:
         raise
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
         raise InputError(f"this form is not supported ({error}).") from None
-    return settle(result) if isinstance(result, Tensor) else result
+    return compact(result) if isinstance(result, Tensor) else result
 
 
 def _run(target: Any, args: Any, kwargs: Any, notes: list[str]) -> Any:
@@ -70,7 +78,7 @@ def _run(target: Any, args: Any, kwargs: Any, notes: list[str]) -> Any:
 
 
 def _moved(target: Any, count: int, args: Any, kwargs: Any) -> Any:
-    sources: list[Value] = []
+    sources: list[TensorLike] = []
 
     def places(value: Any) -> Any:
         if isinstance(value, list | tuple):
@@ -86,36 +94,36 @@ def _moved(target: Any, count: int, args: Any, kwargs: Any) -> Any:
             return [setting(item) for item in value]
         return torch.as_tensor(value) if isinstance(value, np.ndarray) else value
 
-    def gather(chosen: torch.Tensor) -> Value:
+    def gather(chosen: torch.Tensor) -> TensorLike:
         arrays = [source.ravel() for source in sources if isinstance(source, np.ndarray)]
         if len(arrays) == len(sources) or not chosen.numel():
             return np.asarray(np.concatenate(arrays or [np.empty(0)])[chosen.numpy()])
-        nodes = [settle(lift(source)).node for source in sources if math.prod(source.shape)]
-        return settle(Tensor(graph.concat(nodes), chosen.numpy()))
+        nodes = [compact(as_tensor(source)).node for source in sources if math.prod(source.shape)]
+        return compact(Tensor(graph.concat(nodes), chosen.numpy()))
 
     result = target(*map(places, args[:count]), *map(setting, args[count:]), **kwargs)
     return gather(result) if isinstance(result, torch.Tensor) else list(map(gather, result))
 
 
-def _of(op: str, *operands: Any) -> Value:
+def _of(op: str, *operands: Any) -> TensorLike:
     values = [x if isinstance(x, Tensor) else np.asarray(x, dtype=np.float64) for x in operands]
     return combine(op, *values)
 
 
-def _sum(op: str, a: Any, b: Any, alpha: float = 1) -> Value:
+def _sum(op: str, a: Any, b: Any, alpha: float = 1) -> TensorLike:
     return _of(op, a, b if alpha == 1 else _of("mul", b, alpha))
 
 
-def _each(function: Callable[..., Node]) -> Callable[..., Value]:
+def _each(function: Callable[..., Node]) -> Callable[..., TensorLike]:
     return lambda x, *args, **kwargs: elementwise(lambda n: function(n, *args, **kwargs), x)
 
 
-def _linear(x: Value, weight: Value, bias: Value | None = None) -> Value:
+def _linear(x: TensorLike, weight: TensorLike, bias: TensorLike | None = None) -> TensorLike:
     product = matmul(x, move(weight, np.transpose))
     return product if bias is None else _of("add", product, bias)
 
 
-def _clamp(x: Value, min: Any = None, max: Any = None) -> Value:
+def _clamp(x: TensorLike, min: Any = None, max: Any = None) -> TensorLike:
     for op, limit, absent in (("max", min, -np.inf), ("min", max, np.inf)):
         if isinstance(limit, Tensor) or (limit is not None and np.any(limit != absent)):
             x = _of(op, x, limit)
@@ -128,16 +136,16 @@ def _softplus(x: Node, beta: float = 1.0, threshold: float = 20.0) -> Node:
     return activations.softplus(x, beta)
 
 
-def _by_channel(values: Value, x: Value) -> Value:
+def _by_channel(values: TensorLike, x: TensorLike) -> TensorLike:
     return move(values, lambda array: array.reshape(-1, *[1] * (x.ndim - 2)))
 
 
-def _scaled(x: Value, weight: Value | None, bias: Value | None) -> Value:
+def _scaled(x: TensorLike, weight: TensorLike | None, bias: TensorLike | None) -> TensorLike:
     x = x if weight is None else _of("mul", x, weight)
     return x if bias is None else _of("add", x, bias)
 
 
-def _batch_norm(x: Value, *rest: Any) -> Value:
+def _batch_norm(x: TensorLike, *rest: Any) -> TensorLike:
     *stored, training, _momentum, epsilon, _cudnn = rest
     if training:
         raise InputError("it uses the statistics of each batch. Track running statistics.")
@@ -147,36 +155,45 @@ def _batch_norm(x: Value, *rest: Any) -> Value:
 
 
 def _layer_norm(
-    x: Value, shape: list[int], weight: Any = None, bias: Any = None, eps: float = 1e-5, *_: Any
-) -> Value:
+    x: TensorLike,
+    shape: list[int],
+    weight: Any = None,
+    bias: Any = None,
+    eps: float = 1e-5,
+    *_: Any,
+) -> TensorLike:
     return _scaled(normalised(x, range(-len(shape), 0), eps), weight, bias)
 
 
-def _dropout(x: Value, p: float, train: bool) -> Value:
+def _dropout(x: TensorLike, p: float, train: bool) -> TensorLike:
     if train and p:
         raise InputError("it drops values even after eval(). Pass training=self.training.")
     return x
 
 
-def _reduce(op: str, x: Value, dim: Any = None, keepdim: bool = False) -> Value:
+def _reduce(op: str, x: TensorLike, dim: Any = None, keepdim: bool = False) -> TensorLike:
     axes = [dim] if isinstance(dim, int) else dim or range(x.ndim)
     return reduced(op, x, axes, keep=keepdim)
 
 
-def _extreme(op: str, x: Value, other: Any = None, keepdim: bool = False) -> Any:
+def _extreme(op: str, x: TensorLike, other: Any = None, keepdim: bool = False) -> Any:
     if hasattr(other, "shape"):
         return _of(op, x, other)
     values = _reduce(op, x, other, keepdim)
-    return values if other is None else [settle(lift(values)), "indices, which are not supported"]
+    return (
+        values
+        if other is None
+        else [compact(as_tensor(values)), "indices, which are not supported"]
+    )
 
 
-def _converted(x: Value, dtype: Any = None, *_: Any, **settings: Any) -> Value:
+def _converted(x: TensorLike, dtype: Any = None, *_: Any, **settings: Any) -> TensorLike:
     if dtype not in (None, torch.float32, torch.float64):
         raise InputError(f"it rounds to {dtype}. Keep to float32 or float64.")
     return x.astype(np.float32) if dtype == torch.float32 and isinstance(x, np.ndarray) else x
 
 
-def _norm(x: Value, ord: float = 2, dim: Any = None, keepdim: bool = False) -> Value:
+def _norm(x: TensorLike, ord: float = 2, dim: Any = None, keepdim: bool = False) -> TensorLike:
     if ord == 2:
         return _of("sqrt", _reduce("add", _of("power", x, 2), dim, keepdim))
     if ord not in (1, np.inf):
@@ -217,7 +234,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "addmm": lambda bias, a, b: _of("add", matmul(a, b), bias),
     "batch_norm": _batch_norm,
     "_native_batch_norm_legit_no_training": lambda *a: [
-        settle(lift(_batch_norm(*a[:5], False, *a[5:], False)))
+        compact(as_tensor(_batch_norm(*a[:5], False, *a[5:], False)))
     ],
     "layer_norm": _layer_norm,
     "dropout": _dropout,

@@ -17,7 +17,7 @@ from systems.errors import InputError
 from systems.expressions import graph
 from systems.io.files import located
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
-from systems.networks.tensors import Tensor, lift, settle
+from systems.networks.tensors import Tensor, as_tensor, compact
 from systems.networks.tidying import tidy
 from systems.networks.torch.operators import as_array, run_operator
 
@@ -108,7 +108,7 @@ def _trace(program: Any, widths: list[int], notes: list[str]) -> graph.Node:
     ]
     if not outputs or not all(isinstance(value, Tensor | np.ndarray) for value in outputs):
         raise InputError("it must return tensors.")
-    return graph.concat([settle(lift(value)).node for value in outputs])
+    return graph.concat([compact(as_tensor(value)).node for value in outputs])
 
 
 def _compare(network: Network, points: torch.Tensor, expected: Any) -> None:
@@ -119,8 +119,8 @@ def _compare(network: Network, points: torch.Tensor, expected: Any) -> None:
     if all(isinstance(part, torch.Tensor) and part.shape[:1] == (_PROBES,) for part in parts):
         theirs = np.hstack([as_array(part).reshape(_PROBES, -1) for part in parts])
         size = np.abs(ours[np.isfinite(ours)]).max(initial=1.0)
-        room = size * torch.finfo(points.dtype).eps ** 0.5
-        if ours.shape == theirs.shape and np.allclose(ours, theirs, 0, room, equal_nan=True):
+        tolerance = size * torch.finfo(points.dtype).eps ** 0.5
+        if ours.shape == theirs.shape and np.allclose(ours, theirs, 0, tolerance, equal_nan=True):
             return
     raise InputError(
         "on a batch it does not give what it gives for each row alone. "
