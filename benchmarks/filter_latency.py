@@ -29,11 +29,13 @@ Solver = Callable[[Floats, Floats], Floats]
 def hard_steps(safety: certify.SafetyFilter, count: int) -> tuple[Floats, Floats]:
     """Safe states, half of them from the fifth nearest the boundary, with references that are not
     admitted: half uniform in the input box, and half at its corners."""
-    rng, box = np.random.default_rng(0), safety.certificate.problem.inputs
+    rng = np.random.default_rng(0)
+    box = safety.certificate.problem.inputs
     states = safety.sample(100 * count, seed=rng)
     references = box.sample(len(states), rng)
     references[::2] = np.where(references[::2] < box.centre, box.low, box.high)
-    values, refused = safety.state_value(states), ~safety.admits(states, references)
+    values = safety.state_value(states)
+    refused = ~safety.admits(states, references)
     near = np.flatnonzero(refused & (values >= np.quantile(values, 0.8)))[: count // 2]
     others = np.setdiff1d(np.flatnonzero(refused), near)[len(near) - count :]
     rows = np.concatenate([near, others])
@@ -42,7 +44,8 @@ def hard_steps(safety: certify.SafetyFilter, count: int) -> tuple[Floats, Floats
 
 def dense_network(certificate: certify.Certificate) -> Callable[[Floats], tuple[float, Floats]]:
     """Q and its gradient for SLSQP: plain numpy for a chain of tanh layers, or else the graph."""
-    problem, barrier = certificate.problem, certificate.barrier
+    problem = certificate.problem
+    barrier = certificate.barrier
     nodes = [node for node in walk([barrier.state_action]) if node.op != "variable"]
     layers = [node.data for node in nodes if node.op == "affine"]
     if [node.op for node in nodes] != ["concat", *(["affine", "tanh"] * len(layers))[:-1]]:
@@ -69,15 +72,15 @@ def dense_network(certificate: certify.Certificate) -> Callable[[Floats], tuple[
 
 def slsqp(certificate: certify.Certificate) -> Solver:
     """One run from the reference, with default tolerances and exact gradients, in the unit box."""
-    box, network, kappa = (
-        certificate.problem.inputs,
-        dense_network(certificate),
-        certificate.terms.kappa,
-    )
-    low, width = box.low, box.width
+    box = certificate.problem.inputs
+    network = dense_network(certificate)
+    kappa = certificate.terms.kappa
+    low = box.low
+    width = box.width
 
     def solve(state: Floats, reference: Floats) -> Floats:
-        start, known = (reference - low) / width, {}
+        start = (reference - low) / width
+        known = {}
 
         def at(share: Floats) -> tuple[float, Floats]:
             if (key := share.tobytes()) not in known:
@@ -92,7 +95,8 @@ def slsqp(certificate: certify.Certificate) -> Solver:
             bounds=[(0, 1)] * len(start),
             constraints={
                 "type": "ineq",
-                "fun": lambda share: kappa - 1e-6 - at(share)[0],  # Its own tolerance, inside.
+                # Tighten the constraint by SLSQP's own tolerance.
+                "fun": lambda share: kappa - 1e-6 - at(share)[0],
                 "jac": lambda share: -at(share)[1][len(state) :] * width,
             },
         )
@@ -102,7 +106,8 @@ def slsqp(certificate: certify.Certificate) -> Solver:
 
 
 def timed(solve: Solver, states: Floats, references: Floats) -> tuple[Floats, Floats]:
-    inputs, seconds = np.empty_like(references), np.empty(len(states))
+    inputs = np.empty_like(references)
+    seconds = np.empty(len(states))
     for row, (state, reference) in enumerate(zip(states, references, strict=True)):
         began = time.perf_counter()
         inputs[row] = solve(state, reference)
@@ -116,7 +121,8 @@ def grid_optima(certificate: certify.Certificate, states: Floats, references: Fl
     It is found apart from the filter, with numpy, by trying the points from the nearest outward.
     """
     problem = certificate.problem
-    box, names = problem.inputs, (problem.states * problem.inputs).names
+    box = problem.inputs
+    names = (problem.states * problem.inputs).names
     value = Function([certificate.barrier.state_action], names)
     ticks = np.linspace(box.low, box.high, GRID[len(box)]).T
     grid = np.stack(np.meshgrid(*ticks), axis=-1).reshape(-1, len(box))
@@ -139,7 +145,9 @@ def compare(title: str, certificate: certify.Certificate, count: int, folder: Pa
     states, references = hard_steps(safety, count)
     optima = grid_optima(certificate, states, references)
     solvable = np.isfinite(optima)  # A network that is not proved may admit nothing.
-    states, references, optima = states[solvable], references[solvable], optima[solvable]
+    states = states[solvable]
+    references = references[solvable]
+    optima = optima[solvable]
 
     def native(flags: str) -> Callable[[], tuple[Floats, Floats]]:
         program = NativeFilter(certificate, folder / flags.replace(" ", ""), flags, **options)

@@ -25,7 +25,8 @@ class NativeFilter:
         self, certificate: certify.Certificate, folder: Path, flags: str = "-O2", **options: Any
     ) -> None:
         _, source = certify.export_c(certificate, folder, **options)
-        self.program, self.inputs = folder / "driver", len(certificate.problem.inputs)
+        self.program = folder / "driver"
+        self.inputs = len(certificate.problem.inputs)
         sources = [source, Path(__file__).with_name("filter_driver.c")]
         command = ["gcc", *STRICT, *flags.split(), f"-I{folder}", *sources, "-lm"]
         subprocess.run([*map(str, command), "-o", str(self.program)], check=True)

@@ -20,16 +20,17 @@ from systems.networks.network import Network
 from systems.problems.problem_file import with_barrier
 from systems.problems.schema import BarrierTable
 
-HORIZON = 15
-BATCH = 256
+HORIZON = 15  # The number of steps over which a label takes the worst constraint value.
+BATCH = 256  # The number of samples in one training step.
 
 
 def look_alike(problem: certify.Problem, updates: int) -> certify.Certificate:
-    """A barrier that is fit only to time the filter."""
+    """Train a barrier that is realistic enough to time the filter, but is not valid."""
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
     torch.set_num_threads(1)
-    inputs, pairs = problem.inputs, problem.states * problem.inputs
+    inputs = problem.inputs
+    pairs = problem.states * problem.inputs
     actions = np.array(
         list(
             itertools.product(
@@ -67,15 +68,17 @@ def unproved(problem: certify.Problem, state: tuple[float, ...]) -> certify.Cert
 
 
 def _labels(problem: certify.Problem, starts: Floats, actions: Floats) -> Floats:
-    """V, squashed. A held input that would leave the domain stops at its edge."""
-    step, constraints = equations_step(problem), Function(problem.safe, problem.states.names)
+    """Return the labels V(x), squashed to a bounded range. Rollouts stop at the domain's edge."""
+    step = equations_step(problem)
+    constraints = Function(problem.safe, problem.states.names)
     best = np.full(len(starts), np.inf)
     for action in actions:
-        states, held = starts, np.tile(action, (len(starts), 1))
+        states = starts
+        held = np.tile(action, (len(starts), 1))
         worst = constraints(states).max(axis=1)
         for _ in range(HORIZON):
             moved = step(states, held)
-            # The acceleration is let go before it alone would break a limit on the speed.
+            # The acceleration is released before it would break a limit on the speed.
             coasting = step(states, held * (np.arange(len(action)) > 0))
             lets_go = constraints(moved).max(axis=1) > np.maximum(
                 constraints(coasting).max(1), -0.1

@@ -14,7 +14,7 @@ from certify.simulation import simulate
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 POLICIES = ("bang-bang", "out-of-range", "boundary", "reckless")
-STEPS = 500
+STEPS = 500  # The number of steps in one run.
 
 
 def proved_example(name: str) -> certify.Certificate:

@@ -17,10 +17,11 @@ from systems.dynamics.step import equations_step
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
-NODES = {1: 2001, 2: 401, 3: 91, 4: 29}  # On each axis.
+# The number of grid nodes on each axis, by the number of states.
+NODES = {1: 2001, 2: 401, 3: 91, 4: 29}
 
-_CAP = 0.2
-_MOST_SWEEPS = 1000
+_CAP = 0.2  # Scaled constraint values are clipped to ±_CAP, since only the zero level of V matters.
+_MOST_SWEEPS = 1000  # The most sweeps of value iteration.
 
 
 def maximal_fraction(problem: Problem, nodes: int | None = None) -> float:
@@ -39,7 +40,8 @@ def maximal_fraction(problem: Problem, nodes: int | None = None) -> float:
     if problem.terminal is not None:
         live &= Function([problem.terminal], domain.names)(states)[:, 0] > 0
     moves = _moves(problem, states[live], box, side)
-    values, counts = floor.copy(), []
+    values = floor.copy()
+    counts = []
     for sweep in range(_MOST_SWEEPS):
         worst = [np.max([matrix @ values for matrix in each], axis=0) for each in moves]
         values[live] = np.maximum(floor[live], np.min(worst, axis=0))
@@ -53,7 +55,9 @@ def maximal_fraction(problem: Problem, nodes: int | None = None) -> float:
 
 def _moves(problem: Problem, states: Floats, box: Box, side: int) -> list[list[sparse.csr_array]]:
     """For each input and each corner of the disturbance, the matrix that gives the next value."""
-    step, limits, noise = equations_step(problem), problem.inputs, problem.disturbance
+    step = equations_step(problem)
+    limits = problem.inputs
+    noise = problem.disturbance
     levels = [{1: 9, 2: 5}.get(len(limits), 3) if len(box) < 4 else 3] * len(limits)
     corners = set(itertools.product(*zip(noise.low, noise.high, strict=True)))
     moves = []
@@ -68,7 +72,8 @@ def _moves(problem: Problem, states: Floats, box: Box, side: int) -> list[list[s
 def _interpolation(points: Floats, box: Box, side: int) -> sparse.csr_array:
     place = (points - box.low) / box.width * (side - 1)
     base = np.minimum(place.astype(np.int32), side - 2)
-    weights, columns = np.ones((len(points), 1), np.float32), np.zeros((len(points), 1), np.int32)
+    weights = np.ones((len(points), 1), np.float32)
+    columns = np.zeros((len(points), 1), np.int32)
     for low, share in zip(base.T[:, :, None], (place - base).T[:, :, None], strict=True):
         weights = np.hstack([weights * (1 - share), weights * share]).astype(np.float32)
         columns = np.hstack([columns * side + low, columns * side + low + 1])

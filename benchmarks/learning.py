@@ -44,9 +44,11 @@ def _maximal(plant: str) -> float:
 
 
 def measure(plant: str, seed: int, **options: Any) -> None:
-    problem, began = certify.load_problem(PLANTS[plant]), time.process_time()
+    problem = certify.load_problem(PLANTS[plant])
+    began = time.process_time()
     result = certify.run(problem, seed=seed, workers=1, **options)
-    seconds, size = time.process_time() - began, result.safe_fraction or 0.0
+    seconds = time.process_time() - began
+    size = result.safe_fraction or 0.0
     proved = result.certificate is not None
     cells = [
         plant,

@@ -24,15 +24,19 @@ from systems.logs import load_log, split_log
 from systems.problems.problem_file import load_problem
 
 EXAMPLE = Path(__file__).parents[1] / "examples" / "double-integrator" / "certificate.sacbf"
-STEPS = 100
+STEPS = 100  # The number of steps in one episode.
 PIECE = 10**5  # Rows that are simulated. A longer log repeats them under new episode numbers.
+# The bytes in one unit of the reported peak memory.
 PEAK_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def simulated() -> Floats:
     """Rows of p, v, a, next p and next v, an episode after another."""
-    problem, rng = load_problem("double-integrator"), np.random.default_rng(0)
-    step, states, rows = equations_step(problem), problem.states.sample(PIECE // STEPS, rng), []
+    problem = load_problem("double-integrator")
+    rng = np.random.default_rng(0)
+    step = equations_step(problem)
+    states = problem.states.sample(PIECE // STEPS, rng)
+    rows = []
     for _ in range(STEPS):
         inputs = problem.inputs.sample(len(states), rng)
         rows.append(np.hstack([states, inputs, states := step(states, inputs)]))
@@ -61,7 +65,8 @@ def measure(path: Path, count: int) -> tuple[float, ...]:
     learned = certify.Certificate.load(EXAMPLE)
     options = {"epsilon": learned.terms.epsilon, "workers": 1}
     certify.certify(learned.problem, **options)  # Loads the kernel.
-    peak, times = _peak(), [time.process_time()]
+    peak = _peak()
+    times = [time.process_time()]
     log = load_log(path, learned.problem)
     times.append(time.process_time())
     read = _peak() - peak
@@ -78,7 +83,10 @@ def _peak() -> float:
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Writing runs apart too, since a child starts from its parent's peak of memory."""
+    """Run a stage in a new process.
+
+    The log is written in one too, since a child process inherits its parent's peak memory.
+    """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

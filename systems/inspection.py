@@ -18,7 +18,8 @@ from systems.problems.sign_convention import sign_hint
 
 Facts = dict[str, Any]
 
-_PLUMBING = ("variable", "constant", "select", "concat", "affine")
+# These operations occur in every network, so they are left out of the counts.
+_UNCOUNTED_OPERATIONS = ("variable", "constant", "select", "concat", "affine")
 
 
 def describe_network(network: Network) -> Facts:
@@ -29,7 +30,9 @@ def describe_network(network: Network) -> Facts:
         "outputs": network.outputs,
         "layers": [f"{node.args[0].width} to {node.width}" for node in layers],
         "weights": sum(part.size for node in layers for part in node.data),
-        "operations": dict(Counter(node.op for node in nodes if node.op not in _PLUMBING)),
+        "operations": dict(
+            Counter(node.op for node in nodes if node.op not in _UNCOUNTED_OPERATIONS)
+        ),
         "notes": list(network.notes),
     }
 
@@ -68,7 +71,7 @@ def describe_log(log: Transitions, problem: Problem) -> Facts:
 
 
 def describe_columns(path: PathLike) -> Facts:
-    """What can be told of a log without its problem."""
+    """Describe a log from the file alone, without a problem to match its columns to."""
     with reading(path) as file, located(str(path)):
         facts = outline(file)
     return facts | {"hint": "Pass --problem, to read it as transitions and check every row."}

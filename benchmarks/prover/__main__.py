@@ -10,7 +10,8 @@ from benchmarks.prover.problems import CASES, GROWTH, Case, prepare
 from proofs.workers import core_count
 
 # CROWN may take this many times the native run, within these seconds.
-_PATIENCE, _SECONDS = {"tanh": 150, "relu": 20}, (10, 60)
+_PATIENCE = {"tanh": 150, "relu": 20}
+_SECONDS = (10, 60)
 
 
 def row(*cells: object) -> None:
@@ -79,7 +80,8 @@ def efficiency(cases: list[Case]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two small cases, and no large proof")
-    quick, cores = parser.parse_args().quick, core_count()
+    quick = parser.parse_args().quick
+    cores = core_count()
     cases = CASES[::8] if quick else CASES
     growth = GROWTH[: 1 if quick else None]
     with process() as trainer:

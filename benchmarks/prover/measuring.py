@@ -46,7 +46,8 @@ def crown(case: Case, cores: int, limit: float) -> Run:
 
     from proofs.crown.bounder import CrownBounder
 
-    wanted, rates = obligation(case), {}
+    wanted = obligation(case)
+    rates = {}
     backend = CrownBounder(wanted)
     for batch, workers in itertools.product((64, 256, 1024), sorted({1, cores})):
         torch.set_num_threads(cores // workers)
@@ -59,7 +60,8 @@ def crown(case: Case, cores: int, limit: float) -> Run:
 def kernel_share(case: Case) -> tuple[float, float, float]:
     """On one core: boxes a second, their layers' GFLOP/s, and that of BLAS on large matrices."""
     wanted = obligation(case)
-    bounder, square = TaylorBounder(wanted), np.random.default_rng(0).random((1024, 1024))
+    bounder = TaylorBounder(wanted)
+    square = np.random.default_rng(0).random((1024, 1024))
     steps = bounder._enclosers[0].tape.steps
     layers = steps[steps[:, layout.OP] == layout.AFFINE]
     weights = layers[:, layout.WIDTH] * steps[layers[:, layout.ARG_A], layout.WIDTH]
@@ -78,7 +80,8 @@ def _seconds(work) -> float:
 
 
 def _rate(bounder, wanted: Obligation, batch: int, workers: int) -> float:
-    centres, radius = wanted.box.sample(batch, np.random.default_rng(0)), wanted.box.width / 128
+    centres = wanted.box.sample(batch, np.random.default_rng(0))
+    radius = wanted.box.width / 128
     work = partial(bounder.decide, centres - radius, centres + radius, np.zeros(batch, np.int64))
     with threads(workers) as pool:
 

@@ -1,4 +1,4 @@
-"""The benchmark's obligations: condition (20b) for a trained pair of networks.
+"""The benchmark's obligations: `invariant`, the paper's (20b), for a trained pair of networks.
 
 q is fitted to a lumpy bowl, and Q to q∘f for a plant that couples its states through a sine.
 The obligation is q(x) <= 0 ⇒ q(f(x, u)) − Q(x, u) <= ε on [−1.5, 1.5]ⁿ, where ε is the largest
@@ -23,7 +23,7 @@ from systems.networks.network import Network
 CACHE = Path("out/benchmarks")
 
 _STATES = {2: 2, 3: 2, 4: 3, 6: 4}  # The other inputs of Q are the plant's inputs.
-_STEPS = 1000
+_STEPS = 1000  # The number of Adam steps that train each network.
 
 
 class Case(NamedTuple):
@@ -78,7 +78,8 @@ def obligation(case: Case) -> Obligation:
 
 def _twins(case: Case) -> Obligation:
     """The margin is the same everywhere, so it sets the number of boxes."""
-    rng, box = np.random.default_rng(0), _box(case)
+    rng = np.random.default_rng(0)
+    box = _box(case)
     layers = [
         (rng.normal(size=(after, before)) / before**0.5, 0.3 * rng.normal(size=after))
         for before, after in itertools.pairwise([case.inputs, *case.hidden, 1])
@@ -96,7 +97,8 @@ def _box(case: Case) -> Box:
 
 
 def _step(point: list[Any], states: int, sin: Any) -> list[Any]:
-    x, u = point[:states], point[states:]
+    x = point[:states]
+    u = point[states:]
     drift = [
         0.93 * x[i] + 0.1 * x[(i + 1) % states] - 0.1 * sin(2 * x[i - 1]) for i in range(states)
     ]
@@ -105,10 +107,12 @@ def _step(point: list[Any], states: int, sin: Any) -> list[Any]:
 
 def _tight(case: Case) -> list[Node]:
     """The premise, and the claim with no margin."""
-    (state, action), box = _train(case), _box(case)
+    (state, action) = _train(case)
+    box = _box(case)
     point = [graph.variable(name) for name in box.names]
     moved = _step(point, state.inputs, lambda x: graph.apply("sin", x))
-    premise, residual = state.apply(point[: state.inputs]), state.apply(moved) - action.apply(point)
+    premise = state.apply(point[: state.inputs])
+    residual = state.apply(moved) - action.apply(point)
     loose = Obligation("invariant", box, (premise,), (residual,))
     peaks = falsify(loose, np.random.default_rng(0), samples=2**15, starts=256, steps=160)
     return [premise, residual - float(peaks.claims[0])]

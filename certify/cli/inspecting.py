@@ -108,7 +108,7 @@ def _describe_certificate(file: str) -> dict[str, Any]:
 
 
 def _lines(facts: dict[str, Any], indent: str, *, top: bool) -> Iterator[str]:
-    """`top` tells our own keys from the user's names, which stay as they are."""
+    """Format facts as lines. Top-level keys (`top`) are ours; the user's names stay unchanged."""
     for key, value in facts.items():
         label = f"{indent}{key.replace('_', ' ') if top else key}:"
         if value is None or value in ([], {}):

@@ -46,7 +46,8 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         self._read = recorded_arguments.restore_function(state)
         require_order(env, state_is_observation=state is None)
         problem = safety.certificate.problem
-        self._domain, self._inputs = problem.states, problem.inputs
+        self._domain = problem.states
+        self._inputs = problem.inputs
         if state is None and env.observation_space.shape != (len(self._domain),):
             raise InputError(
                 f"The observation space is {env.observation_space}, but the certificate's state is "

@@ -92,7 +92,8 @@ class PlantCalls:
 
     def _call(self, method: Any, *arguments: Any, **options: Any) -> Any:
         """Run a method of the plant. Calls that the plant makes to itself are part of the plant."""
-        outer, self._inside_plant = self._inside_plant, True
+        outer = self._inside_plant
+        self._inside_plant = True
         try:
             result = method(*arguments, **options)
         finally:

@@ -16,11 +16,12 @@ class Verdict(NamedTuple):
     title: str
     statement: str  # What is guaranteed.
     detail: str
-    basis: str  # How the report knows.
+    basis: str  # Where the verdict comes from: this run, a check, or the stored file.
 
 
 def verdict(subject: Subject) -> Verdict:
-    result, certificate = subject.result, subject.result.certificate
+    result = subject.result
+    certificate = subject.result.certificate
     if certificate is None:
         return _failure(subject)
     if subject.unchecked:
@@ -47,7 +48,8 @@ def _failure(subject: Subject) -> Verdict:
     if subject.failed_check:
         statement = "Nothing is guaranteed: the certificate does not establish what it claims."
         return Verdict("Check failed", statement, result.message, "")
-    name, basis = result.failed or "", "No certificate was issued."
+    name = result.failed or ""
+    basis = "No certificate was issued."
     claim = MEANINGS.get(name, "the barrier is valid")
     if result.status == "unknown":
         statement = f"Nothing is guaranteed: it was not shown that {claim}."
@@ -62,8 +64,9 @@ def _failure(subject: Subject) -> Verdict:
 
 
 def assumptions(result: Result) -> list[str]:
-    """What a reviewer must confirm of the real system. Without a certificate there is nothing."""
-    problem, certificate = result.problem, result.certificate
+    """List what a reviewer must confirm of the real system. This needs a certificate."""
+    problem = result.problem
+    certificate = result.certificate
     if certificate is None:
         return []
     pushed = _ranges(problem.disturbance, skip_zero=True)
@@ -103,7 +106,7 @@ def _plant(result: Result) -> str:
 
 
 def exclusions(result: Result) -> list[str]:
-    """What a reader might take to be covered, and is not."""
+    """List what a reader might take the certificate to cover, although it does not."""
     if result.certificate is None:
         return []
     found = _statistical_exclusions(result) if result.status == "statistical" else []

@@ -14,7 +14,7 @@ from systems.arrays import Bools, Floats
 from systems.box import Box
 from systems.expressions.evaluation import Function
 
-_POINTS = 2**16
+_POINTS = 2**16  # The number of random points on which two sets are compared.
 
 
 class Change(NamedTuple):
@@ -55,7 +55,8 @@ class Difference:
 
 
 def compare(old: Certificate, new: Certificate) -> Difference:
-    before, after = _facts(old), _facts(new)
+    before = _facts(old)
+    after = _facts(new)
     changes = [
         Change(what, before.get(what), after.get(what))
         for what in before | after
@@ -66,7 +67,8 @@ def compare(old: Certificate, new: Certificate) -> Difference:
 
 
 def _facts(certificate: Certificate) -> dict[str, Any]:
-    problem, document = certificate.problem, certificate.problem.document.plain()
+    problem = certificate.problem
+    document = certificate.problem.document.plain()
     facts = {
         "status": certificate.status,
         **asdict(certificate.terms),
@@ -96,7 +98,8 @@ def _facts(certificate: Certificate) -> dict[str, Any]:
 def _samples(certificate: Certificate) -> str | None:
     if certificate.samples is None:
         return None
-    table, source = certificate.samples.table, "log" if certificate.samples.logged else "simulator"
+    table = certificate.samples.table
+    source = "log" if certificate.samples.logged else "simulator"
     return f"{len(table):,} from a {source}, {hashlib.sha256(table.tobytes()).hexdigest()[:16]}"
 
 
@@ -112,12 +115,13 @@ def _shifts(old: Certificate, new: Certificate) -> tuple[Shift | None, Shift | N
     if inputs is None:
         return safe_set, None
     shared = points[before & after]
-    pairs, box = np.hstack([shared, inputs.sample(len(shared), rng)]), states * inputs
+    pairs = np.hstack([shared, inputs.sample(len(shared), rng)])
+    box = states * inputs
     return safe_set, _shifted(box, pairs, *(_admitted(each, box, pairs) for each in (old, new)))
 
 
 def _hull(first: Box, second: Box) -> Box | None:
-    """The least box around both, if they have the same variables in any order."""
+    """Return the smallest box around both, if they have the same variables in any order."""
     if set(first.names) != set(second.names):
         return None
     order = [second.names.index(name) for name in first.names]
@@ -142,14 +146,15 @@ def _admitted(certificate: Certificate, box: Box, points: Floats) -> Bools:
 def _shifted(box: Box, points: Floats, before: Bools, after: Bools) -> Shift | None:
     if not (either := np.count_nonzero(before | after)):
         return None
-    lost, gained = points[before & ~after], points[after & ~before]
+    lost = points[before & ~after]
+    gained = points[after & ~before]
     return Shift(
         len(lost) / either, len(gained) / either, box.named(lost[0]) if len(lost) else None
     )
 
 
 def _pair(old: Any, new: Any) -> str:
-    """Numbers get as many digits as it takes to tell them apart."""
+    """Format an old and a new value, with as many digits as it takes to tell them apart."""
     for digits in range(6, 18):
         first, second = (
             number(each, digits) if isinstance(each, float) else "(none)" if each is None else each

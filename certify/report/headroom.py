@@ -1,4 +1,4 @@
-"""How much larger ε could be. Only a limit from above can be known without another proof."""
+"""Estimate how much larger ε could be. Without another proof, only an upper limit is known."""
 
 import math
 from typing import NamedTuple
@@ -19,12 +19,12 @@ from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
-_HALVINGS = 9  # Of the logarithm of the growth in ε.
-_LEAST_GROWTH = 1e-3
+_HALVINGS = 9  # The number of bisection steps, on the logarithm of the increase in ε.
+_LEAST_GROWTH = 1e-3  # The smallest increase that is tried, as a fraction of ε.
 
 
 class Ceiling(NamedTuple):
-    """At this ε, which is larger than the certificate's, an obligation surely fails."""
+    """An ε above the certificate's at which an obligation has a confirmed counterexample."""
 
     epsilon: float
     name: str
@@ -32,7 +32,7 @@ class Ceiling(NamedTuple):
 
 
 def headroom(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> str:
-    """In words. `start` is a state of the safe set."""
+    """Describe in words how much larger ε could be. `start` is a state of the safe set."""
     sentences = [
         "The verdict is for this ε alone. A larger ε loosens the error conditions, but it also "
         "enlarges the safe set on which they must hold."
@@ -60,24 +60,28 @@ def _growth(epsilon: float, larger: float) -> str:
 
 
 def ceiling(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> Ceiling | None:
-    search = _Search(problem, rule, start)
+    search = _FailureSearch(problem, rule, start)
     # Beyond this the safe set is the whole domain.
     far = max(2 * search.highest() / theorem_terms(rule, search.beta, 1.0).level, epsilon)
     if not far:  # The safe set is the whole domain already.
         return None
-    near, found = _LEAST_GROWTH * max(epsilon, 1e-6 * far), search.failure(epsilon + far)
+    near = _LEAST_GROWTH * max(epsilon, 1e-6 * far)
+    found = search.failure(epsilon + far)
     for _ in range(_HALVINGS if found else 0):
         middle = math.sqrt(near * far)
         if failure := search.failure(epsilon + middle):
-            found, far = failure, middle
+            found = failure
+            far = middle
         else:
             near = middle
     return found
 
 
-class _Search:
+class _FailureSearch:
     def __init__(self, problem: Problem, rule: Rule, start: Floats) -> None:
-        self.problem, self.rule, self.beta = problem, rule, barrier_of(problem).beta or 0.0
+        self.problem = problem
+        self.rule = rule
+        self.beta = barrier_of(problem).beta or 0.0
         self._rng = np.random.default_rng(0)
         self._conditions: list[Condition] = list(_conditions(problem, rule).values())
         self._seeds = {each.name: scatter(each.box, 16, self._rng) for each in self._conditions}
@@ -91,10 +95,11 @@ class _Search:
         return float(values[np.isfinite(values)].max(initial=0.0))
 
     def failure(self, epsilon: float) -> Ceiling | None:
-        epsilon = min(float(number(epsilon)), 1e60)  # The very number that is printed.
+        epsilon = min(float(number(epsilon)), 1e60)  # Test exactly the value that is printed.
         limits = ideal(theorem_terms(self.rule, self.beta, epsilon))
         for condition in self._conditions:
-            obligation, seeds = condition.at(limits), self._seeds[condition.name]
+            obligation = condition.at(limits)
+            seeds = self._seeds[condition.name]
             peaks = falsify(obligation, self._rng, seeds, samples=1024, starts=24, steps=12)
             self._seeds[condition.name] = np.vstack([peaks.points[:8], seeds])
             suspects = peaks.points[peaks.claims > 0][:8]

@@ -9,13 +9,14 @@ from certify.report.provenance import provenance
 from certify.report.subject import Subject
 from certify.report.text import visible
 
-# What is undecided must fail a build. What is merely claimed must not pass as tested.
+# An undecided obligation must fail a build, and an unchecked one must not count as passed.
 _OUTCOMES = {"refuted": "failure", "unknown": "error", "unchecked": "skipped"}
 _TOTALS = {"tests": "testcase", "failures": "failure", "errors": "error", "skipped": "skipped"}
 
 
 def junit(subject: Subject) -> str:
-    verdict, table = claims.verdict(subject), rows(subject)
+    verdict = claims.verdict(subject)
+    table = rows(subject)
     root = Element("testsuites", name="sacbf")
     suite = SubElement(root, "testsuite", name=visible(subject.result.problem.name))
     properties = SubElement(suite, "properties")
@@ -37,7 +38,8 @@ def junit(subject: Subject) -> str:
 def _case(suite: Element, name: str, status: str, text: str, seconds: float) -> None:
     # Most viewers show only the name of a case that passes.
     name += " (statistical, not a proof)" if status == "statistical" else ""
-    group, text = f"sacbf.{suite.get('name')}", visible(text.strip())
+    group = f"sacbf.{suite.get('name')}"
+    text = visible(text.strip())
     case = SubElement(suite, "testcase", classname=group, name=visible(name), time=f"{seconds:.3f}")
     if status in ("proved", "statistical"):
         SubElement(case, "system-out").text = text

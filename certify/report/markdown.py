@@ -17,7 +17,9 @@ _SPECIAL = re.compile(
 
 
 def markdown(subject: Subject) -> str:
-    result, verdict, table = subject.result, claims.verdict(subject), rows(subject)
+    result = subject.result
+    verdict = claims.verdict(subject)
+    table = rows(subject)
     blocks = [
         f"# {verdict.title}: {_plain(result.problem.name)}",
         f"**{_prose(verdict.statement)}**",

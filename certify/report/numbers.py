@@ -1,4 +1,4 @@
-"""The terms of a result, each with how it follows and how far it can be trusted."""
+"""The figures of a result (ε, κ, the level and others), each with its origin and standing."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,8 @@ class Entry(NamedTuple):
 
 
 def numbers(subject: Subject) -> list[Entry]:
-    result, terms = subject.result, subject.result.terms
+    result = subject.result
+    terms = subject.result.terms
     if terms is None:
         return []
     found = _direct(terms) if terms.epsilon is None else _theorem(subject, terms, terms.epsilon)

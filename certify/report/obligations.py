@@ -9,7 +9,7 @@ from certify.results.formatting import at_most, number
 from certify.results.result import Result
 
 MARGIN_NOTE = (
-    "A margin is the least room that a search of points found, in the units of its inequality. "
+    "A margin is the least slack that a search of points found, in the units of its inequality. "
     "It is an estimate, never proved: the true margin may be smaller. No verdict rests on it."
 )
 
@@ -52,7 +52,7 @@ def formula(result: Result, name: str) -> str:
 
 
 def is_only_sufficient(result: Result, name: str) -> bool:
-    """Whether the obligation can fail although what it is there to show is true."""
+    """Whether the obligation is sufficient but not necessary, so that a safe filter can fail it."""
     by_theorem = result.terms is not None and result.terms.rule != "direct"
     return name == "feasible" or (name == "invariant" and by_theorem)
 
@@ -64,7 +64,8 @@ def rows(subject: Subject) -> list[Row]:
 def _row(subject: Subject, finding: Finding) -> Row:
     verdict = "tested only" if finding.status == "statistical" else finding.status
     claimed = subject.unchecked or (subject.checked and finding.name == "trajectory")
-    margin = None if subject.failed_check else finding.margin  # It was the file's own word.
+    # After a failed check, the margin stored in the file cannot be trusted.
+    margin = None if subject.failed_check else finding.margin
     costs = [counted(finding.boxes, "box", "boxes")] if finding.boxes else []
     if finding.statistics:
         costs = [counted(finding.statistics.samples, "sample")]

@@ -25,7 +25,8 @@ from systems.dynamics.step import Step
 def page(subject: Subject, plant: Step | None = None) -> str:
     from certify.report.pictures.gallery import gallery
 
-    result, script = subject.result, _asset("slices.js")
+    result = subject.result
+    script = _asset("slices.js")
     pictures = gallery(subject, plant)
     figures = [each for part in pictures.values() for each in part if isinstance(each, Figure)]
     return _render(
@@ -46,7 +47,7 @@ def page(subject: Subject, plant: Step | None = None) -> str:
 
 
 def notebook(result: Result) -> str:
-    """A fragment for a notebook's cell. It draws and checks nothing, so it shows at once."""
+    """Return HTML for a notebook's cell. It has no pictures and runs no check, so it is quick."""
     return _render("notebook.html.jinja", Subject(result))
 
 
@@ -72,10 +73,11 @@ def _headroom(subject: Subject) -> str:
         return ""
     from certify.report.headroom import headroom
 
-    terms, start = certificate.terms, np.array(certificate.safe_state)
+    terms = certificate.terms
+    start = np.array(certificate.safe_state)
     try:
         return headroom(certificate.problem, terms.rule, terms.epsilon or 0.0, start)
-    except Exception as error:  # Like a picture, it must not take the verdict with it.
+    except Exception as error:  # A failure here must not keep the verdict from being shown.
         return f"This could not be estimated ({type(error).__name__}: {error})."
 
 

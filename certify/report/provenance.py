@@ -41,7 +41,7 @@ def provenance(subject: Subject) -> list[Entry]:
 
 
 def certificate_hash(subject: Subject) -> str | None:
-    """Of the stored file, or else of the file that saving the certificate gives."""
+    """Return the SHA-256 of the stored file, or else of the file that saving would write."""
     if subject.file is not None:
         return _hash(subject.file)
     if subject.result.certificate is None:
@@ -52,8 +52,9 @@ def certificate_hash(subject: Subject) -> str | None:
 
 
 def command(subject: Subject) -> str:
-    """What gives this verdict again."""
-    result, terms = subject.result, subject.result.terms
+    """Return the command line that reproduces this verdict."""
+    result = subject.result
+    terms = subject.result.terms
     if result.certificate or subject.failed_check:
         return f"sacbf check {_argument(str(subject.file or 'CERTIFICATE'))}"
     words = ["sacbf certify", _argument(result.problem.source)]

@@ -1,4 +1,4 @@
-"""What a report is about: a result, and how far its word can be taken."""
+"""The result that a report describes, and whether it has been checked."""
 
 import os
 from dataclasses import dataclass
@@ -40,9 +40,10 @@ def subject_of(
     saved_as: PathLike | None = None,
     progress: Progress = silent,
 ) -> Subject:
-    """A certificate's own word is not taken, unless `check` is off."""
+    """Load the result to report on. With `check`, a stored certificate is checked first."""
     if isinstance(source, str | os.PathLike):
-        saved_as, source = source, Certificate.load(source)
+        saved_as = source
+        source = Certificate.load(source)
     if not isinstance(source, Result | Certificate):
         raise InputError(
             f"A report is of a Result, a Certificate or its file, not of {source!r:.60}. "

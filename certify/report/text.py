@@ -14,7 +14,7 @@ _UNSEEN = ("Cc", "Cf", "Cs", "Cn", "Zl", "Zp")
 
 
 def visible(text: str) -> str:
-    """On one line, with escapes for what XML forbids or a reader could not see."""
+    """Put text on one line, and escape the characters that are invisible or that XML forbids."""
     if text.isprintable():
         return text
     return "".join(
@@ -24,7 +24,7 @@ def visible(text: str) -> str:
 
 
 def percent(share: float) -> str:
-    """Never 0% or 100% unless it is."""
+    """Format a fraction as a percentage, without ever rounding it to 0% or 100%."""
     text = number(100 * share, 3)
     return ("over 99.9" if text == "100" and share < 1 else text) + "%"
 
@@ -38,7 +38,7 @@ def point(values: Mapping[str, float], digits: int = 4) -> str:
 
 
 def span(low: float, high: float) -> str:
-    """A range, with as many digits as it takes to tell its ends apart."""
+    """Format a range, with as many digits as it takes to tell its ends apart."""
     digits = next((d for d in range(6, 18) if number(low, d) != number(high, d)), None)
     return number(low) if digits is None else f"{number(low, digits)} to {number(high, digits)}"
 

@@ -42,7 +42,7 @@ def report_format(path: PathLike) -> str:
 
 
 def require_report_path(path: PathLike, certificate: PathLike | None) -> None:
-    """Find out before a long check."""
+    """Refuse an unusable report path early, so that a long check is not wasted."""
     report_format(path)
     if certificate is not None and os.path.realpath(path) == os.path.realpath(certificate):
         raise InputError(f"{path}: is the certificate, and would be lost. Choose another path.")

@@ -16,13 +16,16 @@ def _floats(values: ArrayLike, what: str) -> Floats:
         raise InputError(f"The {what} is not an array of numbers ({error}).") from None
     if array.dtype.kind not in "fiu":
         raise InputError(f"The {what} holds values of type {array.dtype}. Give real numbers.")
-    if isinstance(values, np.ma.MaskedArray):  # A masked number is missing, whatever lies beneath.
+    if isinstance(values, np.ma.MaskedArray):  # A masked entry counts as missing.
         array = np.where(np.ma.getmaskarray(values), np.nan, array)
     return array.astype(np.float64, order="C")
 
 
 def vector(values: ArrayLike, box: Box, what: str) -> Floats:
-    """A fresh array [len(box)] from a vector, or from a number if the box has one side."""
+    """Return a new float64 vector with one entry for each variable of `box`.
+
+    A plain number is accepted if the box has one variable. `what` names the value in errors.
+    """
     array = _floats(values, what)
     if array.ndim > 1 or array.size != len(box.names):
         raise InputError(
@@ -33,7 +36,7 @@ def vector(values: ArrayLike, box: Box, what: str) -> Floats:
 
 
 def rows(values: ArrayLike, box: Box, what: str, count: int | None = None) -> Floats:
-    """A fresh array [count, len(box)]."""
+    """Return a new float64 array [count, len(box)]. With `count=None`, any row count will do."""
     array = _floats(values, what)
     if array.ndim != 2 or array.shape[1] != len(box) or count not in (None, len(array)):
         raise InputError(
@@ -51,7 +54,7 @@ def whole(value: int, name: str, least: int) -> int:
 
 
 def scaled_weights(weights: ArrayLike | None, inputs: Box) -> Floats:
-    """One weight for each input, the largest being 1."""
+    """Return one weight for each input, scaled so that the largest is 1."""
     if weights is None:
         return np.ones(len(inputs))
     given = vector(weights, inputs, "list of weights")
@@ -64,7 +67,7 @@ def scaled_weights(weights: ArrayLike | None, inputs: Box) -> Floats:
 
 
 def require_usable(certificate: Certificate, allow_statistical: bool) -> None:
-    """Refuse all but a certificate that is proved, or statistical and allowed."""
+    """Raise an InputError unless the certificate is proved, or is statistical and allowed."""
     if not isinstance(certificate, Certificate):
         raise InputError(
             f"Expected a certificate, but got {certificate!r}. Open a file with "

@@ -17,9 +17,10 @@ from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
 Kind = Literal["invalid", "uncovered", "input", "model", "barrier", "invariant", "constraint"]
-_Found = Iterator[tuple[Kind, int, str]]  # With the row, and what is wrong there.
+_Found = Iterator[tuple[Kind, int, str]]  # Each alarm's kind, row and message.
 
-_ROUNDING = 1e-9  # Of the domain's size. It is always tolerated.
+# A model error of this fraction of a state's largest limit is always put down to rounding.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Alarm:
     """One thing that is wrong with one transition."""
 
     kind: Kind
-    step: int  # Transitions that the monitor saw before this one.
+    step: int  # The number of transitions that the monitor saw before this one.
     message: str
 
     def __str__(self) -> str:
@@ -60,7 +61,8 @@ class Monitor:
         model: bool = True,
         tolerance: ArrayLike = 0.0,
     ) -> None:
-        self._safety, self._problem = safety, safety.certificate.problem
+        self._safety = safety
+        self._problem = safety.certificate.problem
         domain = self._problem.states
         if plant is not None and not model:
             raise InputError("model=False leaves the plant unused. Keep one of them.")
@@ -78,8 +80,9 @@ class Monitor:
         self.first: dict[Kind, Alarm] = {}  # No other alarm is kept, so memory stays bounded.
 
     def observe(self, state: ArrayLike, input: ArrayLike, next_state: ArrayLike) -> list[Alarm]:
-        """The alarms of one transition, where `input` is what the plant really got."""
-        domain, box = self._problem.states, self._problem.inputs
+        """Return the alarms of one transition. `input` is what the plant really received."""
+        domain = self._problem.states
+        box = self._problem.inputs
         return self.observe_batch(
             vector(state, domain, "state")[None],
             vector(input, box, "input")[None],
@@ -89,8 +92,9 @@ class Monitor:
     def observe_batch(
         self, states: ArrayLike, inputs: ArrayLike, next_states: ArrayLike
     ) -> list[Alarm]:
-        """`observe` for each row, as of a recorded run."""
-        domain, box = self._problem.states, self._problem.inputs
+        """Apply `observe` to each row, for example of a recorded run."""
+        domain = self._problem.states
+        box = self._problem.inputs
         x = rows(states, domain, "batch of states")
         u = rows(inputs, box, "batch of inputs", len(x))
         after = rows(next_states, domain, "batch of next states", len(x))
@@ -106,11 +110,12 @@ class Monitor:
     def _faults(self, x: Floats, u: Floats, after: Floats) -> _Found:
         safety = self._safety
         valid = np.asarray(np.isfinite(np.hstack([x, u, after])).all(axis=1))
-        covered, admitted = valid & safety.covers(x), safety.admits(x, u)
+        covered = valid & safety.covers(x)
+        admitted = safety.admits(x, u)
         yield from _each("invalid", ~valid, "a number is not finite")
         yield from _each("uncovered", valid & ~safety.contains(x), "outside the safe set")
         yield from _each("input", covered & ~admitted, "the applied input is not admitted")
-        # What the certificate assumes, it assumes for every input in the box.
+        # The model and the barrier's bound must hold for every input in the box, admitted or not.
         watched = np.flatnonzero(covered & self._problem.inputs.contains(u))
         for check in (self._against_model, self._against_barrier):
             for kind, row, text in check(x[watched], u[watched], after[watched]):
@@ -123,7 +128,8 @@ class Monitor:
     def _against_model(self, x: Floats, u: Floats, after: Floats) -> _Found:
         if self._model is None:
             return
-        box, error = self._problem.disturbance, after - self._model(x, u)
+        box = self._problem.disturbance
+        error = after - self._model(x, u)
         fits = (box.low - self._tolerance <= error) & (error <= box.high + self._tolerance)
         for row in np.flatnonzero(~fits.all(axis=1)):
             parts = [
@@ -134,9 +140,11 @@ class Monitor:
             yield "model", int(row), "; ".join(parts)
 
     def _against_barrier(self, x: Floats, u: Floats, after: Floats) -> _Found:
-        """q(x⁺) <= Q + ε under Theorem 2, and B(x⁺) <= β(Q + ε) under Theorem 1."""
+        """Check q(x⁺) <= Q + ε under Theorem 2, or q(x⁺) <= β(Q + ε) under Theorem 1."""
         certificate = self._safety.certificate
-        terms, allowance, beta = certificate.terms, certificate.allowance, certificate.barrier.beta
+        terms = certificate.terms
+        allowance = certificate.allowance
+        beta = certificate.barrier.beta
         if terms.epsilon is None:
             return
         bound = self._safety.action_value(x, u) + terms.epsilon + allowance.state_action

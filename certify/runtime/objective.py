@@ -1,4 +1,4 @@
-"""Minimise a user's objective over the admitted inputs. The filter tests the answer afresh."""
+"""Minimise a user's cost over the admitted inputs. The filter then tests the result again."""
 
 from collections.abc import Callable
 
@@ -10,23 +10,27 @@ from systems.box import Box
 from systems.errors import InputError
 
 # (states [n, states], inputs [n, inputs]) -> costs [n]
-Objective = Callable[[Floats, Floats], Floats]
+CostFunction = Callable[[Floats, Floats], Floats]
 
-_SEEDS = 129
-_STARTS = 3
-_ROUNDS = 12
+_SEEDS = 129  # The number of points in the first lattice, which spans the input box.
+_STARTS = 3  # The number of cheapest points that are refined.
+_ROUNDS = 12  # The number of refinements. Each halves the lattice and calls the cost once.
 
 
 def least_admitted(
-    objective: Objective, state: Floats, box: Box, known: Floats, admits: Callable[[Floats], Bools]
+    objective: CostFunction,
+    state: Floats,
+    box: Box,
+    known: Floats,
+    admits: Callable[[Floats], Bools],
 ) -> tuple[Floats | None, bool]:
-    """The cheapest admitted input found, if any; and whether a cheaper one had to be refused.
+    """Return the cheapest admitted input found (or None), and whether a cheaper one was refused.
 
     The best few of a lattice and of the rows of `known` are each refined on shrinking lattices.
     """
     refused = np.inf
 
-    def price(inputs: Floats) -> Floats:
+    def admitted_costs(inputs: Floats) -> Floats:
         nonlocal refused
         costs = np.array(objective(np.repeat(state, len(inputs), 0), inputs.copy()), np.float64)
         if costs.shape not in ((len(inputs),), (len(inputs), 1)):
@@ -40,18 +44,20 @@ def least_admitted(
         return np.where(admitted, costs, np.inf)
 
     seeds = np.unique(np.vstack([known, spread(box, _SEEDS)]), axis=0)
-    costs = price(seeds)
+    costs = admitted_costs(seeds)
     order = np.argsort(costs)[:_STARTS]
-    points, costs = seeds[order], costs[order]
+    points = seeds[order]
+    costs = costs[order]
     if costs[0] == np.inf:
         return None, True
     offsets = (spread(box, min(9 * len(box) ** 2, 64)) - box.centre) / 2
     each = np.arange(len(points))
     for _ in range(_ROUNDS):
         trials = box.clip(points[:, None] + offsets)
-        prices = price(trials.reshape(-1, len(box))).reshape(len(points), -1)
-        best = prices.argmin(axis=1)
-        better = prices[each, best] < costs
-        points[better], costs[better] = trials[each, best][better], prices[each, best][better]
+        trial_costs = admitted_costs(trials.reshape(-1, len(box))).reshape(len(points), -1)
+        best = trial_costs.argmin(axis=1)
+        better = trial_costs[each, best] < costs
+        points[better] = trials[each, best][better]
+        costs[better] = trial_costs[each, best][better]
         offsets *= 0.5
     return points[costs.argmin()], bool(refused < costs.min())

@@ -9,7 +9,10 @@ from systems.problems.problem import Problem
 
 
 def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
-    """The user's simulator or Gymnasium environment if there is one, or else the equations."""
+    """Return the step of the user's simulator or environment, or else of the equations.
+
+    `otherwise` adds a further remedy to the error that is raised if there is neither.
+    """
     if plant is not None:
         return as_step(plant, problem)
     if problem.dynamics is None:

@@ -13,7 +13,7 @@ from certify.runtime.kernel.codes import FALLBACK, PASSED
 from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
 from certify.runtime.kernel.handle import handle_of
 from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machine, threshold_of
-from certify.runtime.objective import Objective, least_admitted
+from certify.runtime.objective import CostFunction, least_admitted
 from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from proofs.jit import typed
@@ -51,7 +51,8 @@ class SafetyFilter:
     ) -> None:
         require_usable(certificate, allow_statistical)
         self._certificate = certificate
-        self._states, self._inputs = certificate.problem.states, certificate.problem.inputs
+        self._states = certificate.problem.states
+        self._inputs = certificate.problem.inputs
         self._shapes = (len(self._states),), (len(self._inputs),)
         self._proved = certificate.status == "proved"
         self._threshold = threshold_of(certificate)
@@ -96,7 +97,8 @@ class SafetyFilter:
             and state.dtype is reference.dtype is _FLOAT
             and (state.shape, reference.shape) == self._shapes
         ):
-            chosen, point = reference.copy(), state.copy()
+            chosen = reference.copy()
+            point = state.copy()
         else:
             chosen = vector(reference, self._inputs, "reference")
             point = vector(state, self._states, "state")
@@ -114,7 +116,7 @@ class SafetyFilter:
         certified = (codes <= FALLBACK) & self._proved
         return Decisions(inputs, _NAMES[codes], certified, report[:, 1], report[:, 2])
 
-    def minimize(self, state: ArrayLike, objective: Objective) -> Decision:
+    def minimize(self, state: ArrayLike, objective: CostFunction) -> Decision:
         """The admitted input of least cost, where `objective(states, inputs)` gives a cost a row.
 
         The status is `corrected` if a cheaper input had to be refused, and `fallback` if no
@@ -173,11 +175,11 @@ class SafetyFilter:
         return report
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy for another process is built afresh there, and so compiles before it steps."""
+        """Pickle the certificate and the options. The copy compiles when it is built."""
         return partial(type(self), **self._options), (self._certificate,)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SafetyFilter":
-        return self  # Nothing in it changes.
+        return self  # A filter is immutable, so copies can share it.
 
     def __repr__(self) -> str:
         return f"<SafetyFilter of {self._certificate!r}>"

@@ -1,4 +1,4 @@
-"""What a filter step comes to."""
+"""The result of a filter step: the input, and how it was chosen."""
 
 from enum import StrEnum
 from typing import NamedTuple
@@ -26,17 +26,17 @@ STATUSES = tuple(Status)  # In the order of their codes.
 
 
 class Decision(NamedTuple):
-    """One step. The input is always finite and in the input box."""
+    """The result of one filter step. The input is always finite and within its limits."""
 
     input: Floats
     status: Status
     certified: bool  # The proof covers this step: the next state is in the safe set.
-    margin: float  # The threshold less Q(x, input). If negative, this is the shortfall.
-    state_margin: float  # The level less q(x). Negative outside the safe set.
+    margin: float  # The threshold minus Q(x, input). It is negative if the input is not admitted.
+    state_margin: float  # The level minus q(x). It is negative outside the safe set.
 
 
 class Decisions(NamedTuple):
-    """The same for a batch, with one row a state."""
+    """The results of a batch of steps: the fields of `Decision`, with one row for each state."""
 
     input: Floats
     status: NDArray[np.str_]

@@ -21,7 +21,7 @@ from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
-MAX_STEPS = 10**7  # Of all runs together, since every step is kept.
+MAX_STEPS = 10**7  # The most steps of all runs together. Every step is kept in memory.
 DISTURBANCES: dict[str, Callable[[Box, int, np.random.Generator], Floats]] = {
     "random": Box.sample,
     "extreme": corners,
@@ -31,7 +31,10 @@ DISTURBANCES: dict[str, Callable[[Box, int, np.random.Generator], Floats]] = {
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trajectories:
-    """A run ends when it breaks a constraint or reaches the terminal set. NaN fills the rest."""
+    """The recorded steps of several closed-loop runs.
+
+    A run ends when it breaks a constraint or reaches the terminal set. Later entries are NaN.
+    """
 
     states: Floats  # [runs, steps + 1, states]
     references: Floats  # [runs, steps, inputs]
@@ -92,7 +95,8 @@ def simulate(
     if disturbance not in DISTURBANCES:
         hint = suggestion(disturbance, DISTURBANCES)
         raise InputError(f"There is no disturbance '{disturbance}'. {hint}")
-    steps, seed = whole(steps, "steps", 1), whole(seed, "seed", 0)
+    steps = whole(steps, "steps", 1)
+    seed = whole(seed, "seed", 0)
     if isinstance(starts, int | np.integer):
         _check_size(whole(int(starts), "starts", 1), steps)
         first = safety.sample(int(starts), seed=np.random.default_rng([seed, 0]))
@@ -129,7 +133,7 @@ def _check_size(runs: int, steps: int) -> None:
 
 
 class _Loop:
-    """All the runs, advanced together."""
+    """The closed loop, which advances all the runs by one step at a time."""
 
     def __init__(self, problem: Problem, starts: Floats, steps: int) -> None:
         runs = len(starts)
@@ -151,8 +155,10 @@ class _Loop:
         self.arrive(0, starts)
 
     def arrive(self, index: int, states: Floats) -> None:
-        record, running = self.record, self.running
-        record.states[running, index], record.lengths[running] = states, index
+        record = self.record
+        running = self.running
+        record.states[running, index] = states
+        record.lengths[running] = index
         values = self.ends(states)
         safe = (values[:, 0] <= 0) & np.isfinite(states).all(axis=1)
         record.violated[running] = ~safe
@@ -163,20 +169,26 @@ class _Loop:
     def advance(
         self, index: int, policy: Policy, safety: SafetyFilter | None, plant: Step, pushes: Floats
     ) -> None:
-        record, running, problem = self.record, self.running, self.problem
+        record = self.record
+        running = self.running
+        problem = self.problem
         wanted = policy(self.latest.copy())
         references = rows(wanted, problem.inputs, "policy's answer", len(self.latest))[running]
-        states, inputs = self.latest[running], problem.inputs.clip(references)
+        states = self.latest[running]
+        inputs = problem.inputs.clip(references)
         if safety is not None:
             statuses: list[Status] = []
             for row, run in enumerate(running.tolist()):
-                state, reference = states[row], references[row]
+                state = states[row]
+                reference = references[row]
                 began = time.perf_counter()
                 decision = safety.step(state, reference)
                 record.seconds[run, index] = time.perf_counter() - began
-                inputs[row], record.certified[run, index] = decision.input, decision.certified
+                inputs[row] = decision.input
+                record.certified[run, index] = decision.certified
                 statuses.append(decision.status)
             record.status[running, index] = np.array(statuses, dtype=np.object_)
-        record.references[running, index], record.inputs[running, index] = references, inputs
+        record.references[running, index] = references
+        record.inputs[running, index] = inputs
         moved = rows(plant(states, inputs), problem.states, "plant's answer", len(states))
         self.arrive(index + 1, moved + pushes[running])

@@ -1,4 +1,4 @@
-"""Reference policies to drive a plant with. Most of them are hostile."""
+"""Reference policies to drive a plant with. Most of them try to make it unsafe."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +15,7 @@ from systems.expressions.evaluation import Function
 # states [runs, states] -> references [runs, inputs]. It is called once a step, for all the runs.
 Policy = Callable[[Floats], Floats]
 
-_SWITCH_RATE = 0.1
+_SWITCH_RATE = 0.1  # The probability, at each step, that a bang-bang policy draws new limits.
 
 
 def corners(box: Box, count: int, rng: np.random.Generator) -> Floats:
@@ -24,7 +24,7 @@ def corners(box: Box, count: int, rng: np.random.Generator) -> Floats:
 
 
 def _reckless(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
-    """Holds every input at one of its limits, and never lets go."""
+    """Holds every input at one of its limits for the whole run."""
     held = corners(certificate.problem.inputs, runs, rng)
     return lambda states: held
 
@@ -44,7 +44,8 @@ def _bang_bang(certificate: Certificate, runs: int, rng: np.random.Generator) ->
 
 def _out_of_range(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
     """Bang-bang, but beyond the limits by up to a thousand times the range."""
-    box, within = certificate.problem.inputs, _bang_bang(certificate, runs, rng)
+    box = certificate.problem.inputs
+    within = _bang_bang(certificate, runs, rng)
 
     def policy(states: Floats) -> Floats:
         stretch = 1 + 2 * 10 ** rng.uniform(-2, 3, (runs, len(box)))
@@ -54,7 +55,7 @@ def _out_of_range(certificate: Certificate, runs: int, rng: np.random.Generator)
 
 
 def _boundary(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
-    """Takes the input that the barrier thinks worst, among a few across the box."""
+    """Takes the input of greatest Q, among a few that are spread across the box."""
     problem = certificate.problem
     value = Function([certificate.barrier.state_action], (problem.states * problem.inputs).names)
     choices = spread(problem.inputs, 3 ** min(len(problem.inputs), 3))
@@ -102,7 +103,8 @@ def make_policy(
         raise InputError(f"There is no policy '{policy}'. {suggestion(policy, POLICIES)}")
     from systems.networks import load_network
 
-    network, problem = load_network(policy), certificate.problem
+    network = load_network(policy)
+    problem = certificate.problem
     if (network.inputs, network.outputs) != (len(problem.states), len(problem.inputs)):
         raise InputError(
             f"{policy}: maps {network.inputs} numbers to {network.outputs}. A policy must map "

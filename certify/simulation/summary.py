@@ -15,9 +15,12 @@ _COVERED = (Status.PASSED, Status.CORRECTED, Status.FALLBACK)
 
 def figures(comparison: Comparison) -> dict[str, Any]:
     """The object that `sacbf simulate --json` prints."""
-    filtered, problem = comparison.filtered, comparison.problem
-    taken, counts = filtered.taken, filtered.counts()
-    seconds, latency = filtered.seconds[taken], None
+    filtered = comparison.filtered
+    problem = comparison.problem
+    taken = filtered.taken
+    counts = filtered.counts()
+    seconds = filtered.seconds[taken]
+    latency = None
     if seconds.size:
         quantiles = np.quantile(seconds, [0.5, 0.99, 1]) * 1e3
         latency = dict(zip(("median", "p99", "worst"), quantiles.tolist(), strict=True))
@@ -49,8 +52,9 @@ def _outcome(runs: Trajectories, problem: Problem) -> dict[str, Any]:
 
 
 def describe(found: dict[str, Any]) -> str:
-    """The figures in words."""
-    steps, latency = found["steps"], found["latency_ms"]
+    """Describe the figures of a comparison in a few lines of text."""
+    steps = found["steps"]
+    latency = found["latency_ms"]
     lines = [
         f"  without the filter  {_crashes(found['unfiltered'], found['runs'])}",
         f"  with the filter     {_crashes(found, found['runs'])}",
@@ -81,8 +85,12 @@ def _crashes(outcome: dict[str, Any], runs: int) -> str:
 
 
 def to_csv(comparison: Comparison) -> str:
-    """One row a state. A run's last row has no input. Names are identifiers, never formulas."""
-    problem, text = comparison.problem, io.StringIO()
+    """Write one CSV row for each state of each run. A run's last row has no input.
+
+    Column names are identifiers, so a spreadsheet cannot take them for formulas.
+    """
+    problem = comparison.problem
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     groups = {"state": problem.states, "reference": problem.inputs, "input": problem.inputs}
     names = [f"{group}.{name}" for group, box in groups.items() for name in box.names]
@@ -93,6 +101,7 @@ def to_csv(comparison: Comparison) -> str:
             for step, row in enumerate(numbers[:length].tolist()):
                 verdict = [runs.status[run, step], int(runs.certified[run, step]), 0]
                 writer.writerow([label, run, step, *row, *verdict])
-            last, blanks = runs.states[run, length].tolist(), [""] * (2 * len(problem.inputs) + 2)
+            last = runs.states[run, length].tolist()
+            blanks = [""] * (2 * len(problem.inputs) + 2)
             writer.writerow([label, run, length, *last, *blanks, int(runs.violated[run])])
     return text.getvalue()

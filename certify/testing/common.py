@@ -13,10 +13,10 @@ from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Floats
 from systems.io.files import PathLike
 
-Source = SafetyFilter | Certificate | PathLike
+CertificateLike = SafetyFilter | Certificate | PathLike
 
 
-def as_certificate(source: Source) -> Certificate:
+def as_certificate(source: CertificateLike) -> Certificate:
     if isinstance(source, SafetyFilter):
         return source.certificate
     if isinstance(source, str | os.PathLike):
@@ -25,15 +25,15 @@ def as_certificate(source: Source) -> Certificate:
     return source
 
 
-def as_filter(source: Source) -> SafetyFilter:
-    """A statistical certificate is welcome here: a test promises nothing on its strength."""
+def as_filter(source: CertificateLike) -> SafetyFilter:
+    """Return a filter for the certificate. A statistical one will do, as tests prove nothing."""
     if isinstance(source, SafetyFilter):
         return source
     return SafetyFilter(as_certificate(source), allow_statistical=True)
 
 
 def settings(examples: int, **more: Any) -> hypothesis.settings:
-    """One failure is reported, nothing is stored, and a slow simulator is no fault."""
+    """Return Hypothesis settings that report one failure, store nothing and set no deadline."""
     return hypothesis.settings(
         max_examples=whole(examples, "examples", 1),
         deadline=None,
@@ -54,7 +54,7 @@ def seeded(test: Callable[..., Any], seed: int | None) -> Any:
 def place(
     safety: SafetyFilter, state: Floats, chosen: Floats | None = None, push: Floats | None = None
 ) -> str:
-    """A point in the user's own names. A disturbance of zero is left out."""
+    """Describe a point with the user's own names. A disturbance of zero is left out."""
     problem = safety.certificate.problem
     inputs = {} if chosen is None else problem.inputs.named(chosen)
     pushes = {} if push is None else {k: v for k, v in problem.states.named(push).items() if v}
@@ -62,7 +62,7 @@ def place(
 
 
 def departure(safety: SafetyFilter, after: Floats) -> str:
-    """Why a next state is not in the safe set."""
+    """Explain why a next state is not in the safe set."""
     certificate = safety.certificate
     reason = "which is outside the domain"
     if certificate.problem.states.contains(after):

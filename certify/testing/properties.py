@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from certify.runtime.plants import plant_step
 from certify.runtime.safety_filter import SafetyFilter
 from certify.testing import strategies
-from certify.testing.common import Source, as_filter, departure, place, seeded, settings
+from certify.testing.common import CertificateLike, as_filter, departure, place, seeded, settings
 from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 
@@ -18,7 +18,11 @@ EXAMPLES = 500
 
 
 def assert_invariant(
-    certificate: Source, *, plant: Any = None, examples: int = EXAMPLES, seed: int | None = 0
+    certificate: CertificateLike,
+    *,
+    plant: Any = None,
+    examples: int = EXAMPLES,
+    seed: int | None = 0,
 ) -> None:
     """From a safe state, every admitted input and every disturbance lead to a safe state.
 
@@ -40,7 +44,9 @@ def assert_invariant(
     _run(invariant, examples, seed)
 
 
-def assert_feasible(certificate: Source, *, examples: int = EXAMPLES, seed: int | None = 0) -> None:
+def assert_feasible(
+    certificate: CertificateLike, *, examples: int = EXAMPLES, seed: int | None = 0
+) -> None:
     """At a safe state, any reference gets an admitted input, even with no search at all."""
     safety = as_filter(certificate)
     hurried = SafetyFilter(safety.certificate, allow_statistical=True, max_iterations=0)
@@ -60,7 +66,7 @@ def assert_feasible(certificate: Source, *, examples: int = EXAMPLES, seed: int 
 
 
 def assert_contained(
-    certificate: Source,
+    certificate: CertificateLike,
     *,
     is_safe: Callable[[Floats], bool] | None = None,
     examples: int = EXAMPLES,

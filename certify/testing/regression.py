@@ -10,20 +10,20 @@ import numpy as np
 
 from certify.results.certificate import Certificate
 from certify.results.result import Result
-from certify.testing.common import Source, as_certificate, as_filter
+from certify.testing.common import CertificateLike, as_certificate, as_filter
 from certify.theory.equivalence import difference
 from systems.errors import InputError
 from systems.problems.problem import Problem
 from systems.problems.problem_file import load_problem
 
-_SAMPLES = 20_000  # In the two safe sets together.
-_BATCH = 50_000
-_MOST_BATCHES = 40
+_SAMPLES = 20_000  # Sampling stops once this many points have fallen in the two safe sets together.
+_BATCH = 50_000  # The number of random states in one batch.
+_MOST_BATCHES = 40  # Sampling also stops after this many batches, in case the sets are tiny.
 
 
 def assert_no_regression(
-    retrained: Problem | Source,
-    stored: Source,
+    retrained: Problem | CertificateLike,
+    stored: CertificateLike,
     *,
     slack_tolerance: float = 0.1,
     volume_tolerance: float = 0.02,
@@ -96,8 +96,12 @@ def _faults(
 
 
 def _volume_ratio(new: Certificate, old: Certificate) -> float:
-    """Both sets are measured on the same points, so that only where they differ adds noise."""
-    filters, rng = (as_filter(new), as_filter(old)), np.random.default_rng(0)
+    """Estimate the ratio of the two safe sets' volumes.
+
+    Both are measured on the same points, so only the region where they differ adds variance.
+    """
+    filters = (as_filter(new), as_filter(old))
+    rng = np.random.default_rng(0)
     counts = np.zeros(2)
     for _ in range(_MOST_BATCHES):
         points = old.problem.states.sample(_BATCH, rng)

@@ -8,14 +8,16 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_sta
 from certify.runtime.arguments import whole
 from certify.runtime.plants import plant_step
 from certify.testing import strategies
-from certify.testing.common import Source, as_filter, departure, place, seeded, settings
+from certify.testing.common import CertificateLike, as_filter, departure, place, seeded, settings
 from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 
-LONGEST_HOLD = 20
+LONGEST_HOLD = 20  # The most steps for which one reference and one disturbance are held.
 
 
-def closed_loop_machine(certificate: Source, *, plant: Any = None) -> type[RuleBasedStateMachine]:
+def closed_loop_machine(
+    certificate: CertificateLike, *, plant: Any = None
+) -> type[RuleBasedStateMachine]:
     """A machine that starts in the safe set, and holds references and disturbances for a while.
 
     After every step its `state` must be in the safe set and meet the constraints. It rests once it
@@ -31,7 +33,9 @@ def closed_loop_machine(certificate: Source, *, plant: Any = None) -> type[RuleB
 
         @initialize(state=strategies.safe_states(safety) | strategies.boundary_states(safety))
         def start(self, state: Floats) -> None:
-            self.state, self._start, self._steps = state, state, 0
+            self.state = state
+            self._start = state
+            self._steps = 0
 
         @rule(
             reference=strategies.references(safety),
@@ -64,7 +68,7 @@ def closed_loop_machine(certificate: Source, *, plant: Any = None) -> type[RuleB
 
 
 def assert_closed_loop_safe(
-    certificate: Source,
+    certificate: CertificateLike,
     *,
     plant: Any = None,
     examples: int = 50,

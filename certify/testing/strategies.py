@@ -1,6 +1,6 @@
 """Strategies that draw vectors from a certificate's sets. They shrink toward short decimals.
 
-None filters: a draw that misses its set is moved into it, so that a tiny set is no obstacle.
+No strategy rejects draws. A draw that misses its set is moved into it, so tiny sets work too.
 """
 
 import numpy as np
@@ -9,22 +9,25 @@ from numpy.typing import ArrayLike
 
 from certify.runtime.arguments import vector
 from certify.runtime.sampling import Membership, edge_between
-from certify.testing.common import Source, as_certificate, as_filter, place
+from certify.testing.common import CertificateLike, as_certificate, as_filter, place
 from systems.arrays import Bools, Floats
 from systems.box import Box
 from systems.errors import InputError
 
-_TICKS = 10**6
-_ANCHORS = 64
-# How many digits of a box's width a point keeps. None keeps all.
+_TICKS = 10**6  # Draws are integers up to this size, scaled to the box, since integers shrink well.
+_ANCHORS = 64  # The number of known safe states, toward which a draw outside the set is moved.
+# The number of digits that a point keeps, relative to the box's width. None keeps them all.
 _ANY_DIGITS = st.sampled_from((1, 2, 3, 4, 6, None, None, None))
 _EDGE_DIGITS = st.sampled_from((3, 4, 6, None, None, None))
 
 
-def safe_states(certificate: Source, *, terminal: bool = False) -> st.SearchStrategy[Floats]:
-    """States in the safe set. Terminal ones, of which no step is certified, only if asked for."""
+def safe_states(
+    certificate: CertificateLike, *, terminal: bool = False
+) -> st.SearchStrategy[Floats]:
+    """Draw states in the safe set. Terminal ones are included only with `terminal=True`."""
     safety = as_filter(certificate)
-    domain, anchors = safety.certificate.problem.states, safety.sample(_ANCHORS)
+    domain = safety.certificate.problem.states
+    anchors = safety.sample(_ANCHORS)
     holds = safety.contains if terminal else safety.covers
 
     def build(point: Floats, depth: int, digits: int | None) -> Floats:
@@ -39,7 +42,9 @@ def safe_states(certificate: Source, *, terminal: bool = False) -> st.SearchStra
     return st.builds(build, _points(domain), st.integers(0, 100), _ANY_DIGITS)
 
 
-def boundary_states(certificate: Source, *, terminal: bool = False) -> st.SearchStrategy[Floats]:
+def boundary_states(
+    certificate: CertificateLike, *, terminal: bool = False
+) -> st.SearchStrategy[Floats]:
     """Safe states at the set's edge: within rounding of it, or 0.1% of the domain's width."""
     safety = as_filter(certificate)
     domain = safety.certificate.problem.states
@@ -52,10 +57,10 @@ def boundary_states(certificate: Source, *, terminal: bool = False) -> st.Search
         return _shortened(edge, inside, digits, domain, holds)
 
     insides = safe_states(safety, terminal=terminal)
-    return st.builds(build, insides, _shares(domain), _EDGE_DIGITS)
+    return st.builds(build, insides, _unit_offsets(domain), _EDGE_DIGITS)
 
 
-def admitted_inputs(certificate: Source, state: ArrayLike) -> st.SearchStrategy[Floats]:
+def admitted_inputs(certificate: CertificateLike, state: ArrayLike) -> st.SearchStrategy[Floats]:
     """Inputs that the filter admits at a covered state. Many are at a limit, or on Q = κ."""
     safety = as_filter(certificate)
     problem = safety.certificate.problem
@@ -83,7 +88,7 @@ def admitted_inputs(certificate: Source, state: ArrayLike) -> st.SearchStrategy[
     return st.builds(build, _points(problem.inputs) | _corners(problem.inputs), _ANY_DIGITS)
 
 
-def references(certificate: Source) -> st.SearchStrategy[Floats]:
+def references(certificate: CertificateLike) -> st.SearchStrategy[Floats]:
     """What a controller might ask for: inputs within the limits, at them, and far beyond them."""
     box = as_certificate(certificate).problem.inputs
     far = st.builds(
@@ -94,20 +99,20 @@ def references(certificate: Source) -> st.SearchStrategy[Floats]:
     return _corners(box) | _short_points(box) | far
 
 
-def disturbances(certificate: Source) -> st.SearchStrategy[Floats]:
+def disturbances(certificate: CertificateLike) -> st.SearchStrategy[Floats]:
     """What may be added to the next state: one number for each state. Half are extreme."""
     box = as_certificate(certificate).problem.disturbance
     return _short_points(box) | _corners(box) if box.width.any() else st.builds(box.low.copy)
 
 
-def _shares(box: Box) -> st.SearchStrategy[Floats]:
+def _unit_offsets(box: Box) -> st.SearchStrategy[Floats]:
     """Vectors in [-1, 1], which are 0 where the box has no width."""
     ticks = [st.integers(-_TICKS, _TICKS) if width else st.just(0) for width in box.width]
     return st.tuples(*ticks).map(lambda drawn: np.array(drawn) / _TICKS)
 
 
 def _points(box: Box) -> st.SearchStrategy[Floats]:
-    return _shares(box).map(lambda shares: box.clip(box.centre + shares * box.width / 2))
+    return _unit_offsets(box).map(lambda offsets: box.clip(box.centre + offsets * box.width / 2))
 
 
 def _short_points(box: Box) -> st.SearchStrategy[Floats]:
@@ -125,7 +130,11 @@ def _corners(box: Box) -> st.SearchStrategy[Floats]:
 def _shortened(
     point: Floats, toward: Floats, digits: int | None, box: Box, holds: Membership
 ) -> Floats:
-    """A point of a set, rounded if it then stays in: to the nearest, or else toward another."""
+    """Round a point of a set to fewer digits, so that a failure is easy to read.
+
+    It is rounded to the nearest value, or else in the direction of `toward`. If both leave the set,
+    the point is returned as it is.
+    """
     if digits is not None:
         scale = 10.0 ** (digits - np.floor(np.log10(np.maximum(box.width, 1e-100))))
         ticks = point * scale

@@ -20,7 +20,8 @@ class Cart(gymnasium.Env):
         return self.state.copy(), {}
 
     def step(self, action):
-        (position, speed), force = self.state, float(action[0])
+        (position, speed) = self.state
+        force = float(action[0])
         position += DT * speed + DT**2 / 2 * force
         speed += DT * force + self.np_random.uniform(-GUST, GUST)
         self.state = np.array([position, speed])

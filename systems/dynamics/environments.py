@@ -22,7 +22,8 @@ def make_environment(name: str) -> Any:
 
 def environment_function(environment: Any, problem: Problem) -> Callable[[Floats, Floats], Any]:
     """Reset, set the state, step through any wrappers, and read the state, not the observation."""
-    core, space = getattr(environment, "unwrapped", environment), environment.action_space
+    core = getattr(environment, "unwrapped", environment)
+    space = environment.action_space
     if getattr(space, "dtype", None) is None or np.dtype(space.dtype).kind != "f":
         raise InputError(f"its actions are {space}, and [inputs] are real numbers. {_WRAP}")
     environment.reset(seed=0)

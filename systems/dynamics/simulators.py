@@ -28,15 +28,16 @@ _CALLS = (
 )
 
 
-class Simulator:
-    """A `Step` that checks all that the user's code returns. Made by `as_step`."""
+class CheckedSimulator:
+    """A `Step` that calls the user's simulator and checks what it returns. `as_step` makes one."""
 
     def __init__(
         self, function: Callable[..., Any], problem: Problem, name: str, vectorised: bool
     ) -> None:
         self.name = name
         self.vectorised = vectorised
-        self.states, self.inputs = problem.states, problem.inputs
+        self.states = problem.states
+        self.inputs = problem.inputs
         self._function = function
 
     def __call__(self, states: Floats, inputs: Floats) -> Floats:
@@ -50,8 +51,9 @@ class Simulator:
         return result
 
     def _run(self, states: Floats, inputs: Floats) -> Floats:
-        # Copies, since a simulator may well update its arguments in place.
-        x, u = np.array(states, dtype=np.float64), np.array(inputs, dtype=np.float64)
+        # Pass copies, since a simulator may update its arguments in place.
+        x = np.array(states, dtype=np.float64)
+        u = np.array(inputs, dtype=np.float64)
         if x.shape[1:] != (len(self.states),) or u.shape != (len(x), len(self.inputs)):
             raise InputError(
                 f"it takes arrays [n, {len(self.states)}] and [n, {len(self.inputs)}], "
@@ -87,14 +89,14 @@ class Simulator:
 
 def as_step(
     simulator: Any, problem: Problem, *, vectorised: bool | None = None, name: str | None = None
-) -> Simulator:
+) -> CheckedSimulator:
     """A function `(state, input) -> next state`, or a Gymnasium environment, as a `Step`.
 
     No test can show that a function which accepts one sample also treats a batch properly: it
     may take a norm over all rows, say. So such a function is called row by row, unless
     `vectorised`, or the function's own attribute of that name, says otherwise.
     """
-    if isinstance(simulator, Simulator):
+    if isinstance(simulator, CheckedSimulator):
         return simulator
     name = name or str(getattr(simulator, "__name__", type(simulator).__name__))
     with located(f"simulator {name}"):
@@ -102,18 +104,19 @@ def as_step(
             from systems.dynamics.environments import environment_function
 
             with _guarded(lambda: "while it was set up"):
-                simulator, vectorised = environment_function(simulator, problem), False
+                simulator = environment_function(simulator, problem)
+                vectorised = False
         if not callable(simulator):
             raise InputError(f"it is neither a function nor a Gymnasium environment. {_CALLS}")
         if vectorised is None:
             vectorised = getattr(simulator, "vectorised", getattr(simulator, "vectorized", None))
-        # More rows than any dimension, so that no transposed array has the right shape.
+        # Use more rows than any dimension, so that a transposed result has the wrong shape.
         count = len(problem.states) + len(problem.inputs) + 5
         rng = np.random.default_rng(0)
         probes = problem.states.sample(count, rng), problem.inputs.sample(count, rng)
         faults = []
         for batched in (False, True) if vectorised is None else (bool(vectorised),):
-            step = Simulator(simulator, problem, name, batched)
+            step = CheckedSimulator(simulator, problem, name, batched)
             try:
                 together = step._run(*probes)
                 break
@@ -125,11 +128,13 @@ def as_step(
     return step
 
 
-def _check_repeatable(step: Simulator, states: Floats, inputs: Floats, together: Floats) -> None:
+def _check_repeatable(
+    step: CheckedSimulator, states: Floats, inputs: Floats, together: Floats
+) -> None:
     """Each sample must give the same answer alone, and after other samples than before."""
     for row in reversed(range(len(states))):
         (alone,) = step._run(states[row : row + 1], inputs[row : row + 1])
-        # Loose enough for float32 sums, whose order may depend on the size of a batch.
+        # The tolerance allows for float32 sums, whose order may depend on the size of a batch.
         room = (1e-5 if step.vectorised else 1e-9) * (np.abs(alone) + step.states.width)
         if (np.abs(alone - together[row]) > room).any():
             raise InputError(
@@ -140,7 +145,7 @@ def _check_repeatable(step: Simulator, states: Floats, inputs: Floats, together:
             )
 
 
-def load_simulator(source: str, problem: Problem) -> Simulator:
+def load_simulator(source: str, problem: Problem) -> CheckedSimulator:
     """Import and wrap `file.py:name`, `module:name` or `gym:ID`. This runs that code."""
     home, _, name = source.rpartition(":")
     with located(f"simulator {source}"), _guarded(lambda: "while it was loaded"):
@@ -167,7 +172,8 @@ def _import(home: str) -> Any:
     is_file = path.suffix == ".py"
     folder = str(path.resolve().parent if is_file else Path.cwd())
     if folder not in sys.path:
-        sys.path.append(folder)  # So that it finds its neighbours, as it would under `python`.
+        # This lets the file import its neighbours, as it could when run by `python`.
+        sys.path.append(folder)
     if not is_file:
         return importlib.import_module(home)
     spec = importlib.util.spec_from_file_location(f"_sacbf_simulator_{path.stem}", path)

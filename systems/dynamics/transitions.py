@@ -13,7 +13,7 @@ class Transitions:
     inputs: Floats
     next_states: Floats
     episodes: Ints | None = None  # The episode of each row, if the rows come in episodes.
-    notes: tuple[str, ...] = ()  # What reading the log did that its owner should know.
+    notes: tuple[str, ...] = ()  # Remarks for the user on how the log was read.
 
     def __len__(self) -> int:
         return len(self.states)

@@ -8,15 +8,17 @@ from certify.report.pictures.scene import Scene
 from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 
-_CHARTS = 3
-_STATES, _INPUTS = 512, 32  # Tried, to find states where the filter is strict.
+_CHARTS = 3  # The largest number of states at which the admitted inputs are drawn.
+_STATES = 512  # The number of states that are tried, to find those where the filter refuses most.
+_INPUTS = 32  # The number of evenly spread inputs that are tried at each, besides some corners.
 
 
 def admitted(scene: Scene) -> list[Figure]:
     inputs = free(scene.problem.inputs)
     if not inputs or not len(scene.inside):
         return []
-    box, columns = scene.view * scene.problem.inputs, [len(scene.states) + i for i in inputs]
+    box = scene.view * scene.problem.inputs
+    columns = [len(scene.states) + i for i in inputs]
     excess = Function([scene.barrier.state_action - scene.terms.kappa], box.names)
     strict = _strict_pairs(scene, excess)
     if len(inputs) == 1:
@@ -33,27 +35,30 @@ def admitted(scene: Scene) -> list[Figure]:
     return [figure] if len(scene.axes) == 1 else [_strictness(scene, excess), figure]
 
 
-def _tried(excess: Function, states: Floats, inputs: Floats) -> Floats:
-    """Q − κ, [states, inputs]. The filter refuses an input where that is not finite."""
+def _excess_table(excess: Function, states: Floats, inputs: Floats) -> Floats:
+    """Return Q − κ as an array [states, inputs]. A value that is not finite counts as refused."""
     pairs = np.hstack([np.repeat(states, len(inputs), axis=0), np.tile(inputs, (len(states), 1))])
     values = excess(pairs).reshape(len(states), len(inputs))
     return np.where(np.isfinite(values), values, np.inf)
 
 
 def _strict_pairs(scene: Scene, excess: Function) -> Floats:
-    """States that admit more and more inputs, each with its most clearly admitted one."""
+    """Pick states that range from admitting few inputs to admitting many.
+
+    Each row holds a state and its input of least Q.
+    """
     states = scene.inside[:: 1 + len(scene.inside) // _STATES]
     inputs = probes(scene.problem.inputs, _INPUTS)
-    values = _tried(excess, states, inputs)
+    values = _excess_table(excess, states, inputs)
     firsts = np.unique((values <= 0).sum(axis=1), return_index=True)[1]
     chosen = firsts[np.unique(np.linspace(0, len(firsts) - 1, _CHARTS).astype(int))]
     return np.hstack([states[chosen], inputs[values[chosen].argmin(axis=1)]])
 
 
 def _strictness(scene: Scene, excess: Function) -> Figure:
-    plane = Plane(scene.view, scene.axes, scene.anchor, scene.side(91))
+    plane = Plane(scene.view, scene.axes, scene.central_state, scene.side(91))
     inputs = probes(scene.problem.inputs, 9)
-    values = _tried(excess, plane.points, inputs)
+    values = _excess_table(excess, plane.points, inputs)
     chart = plane.chart(plane.held())
     chart.area("free", "all are admitted", plane.grid(-np.ones(len(values))))
     chart.area("refused", "some are refused", plane.grid(above_zero(values.max(axis=1))))

@@ -14,9 +14,11 @@ import numpy as np
 from certify.results.formatting import number
 from systems.arrays import Floats
 
-WIDTH, HEIGHT = 1000, 800  # Of the plotting area. Paths use whole units.
+# The size of the plotting area, in SVG units. Paths use whole units.
+WIDTH = 1000
+HEIGHT = 800
 
-_HUGE = 1e150
+_HUGE = 1e150  # This stands in for infinity and NaN when contours are traced.
 _MARKS = {
     "dot": "m-11 0a11 11 0 1 0 22 0a11 11 0 1 0-22 0",
     "ring": "m-16 0a16 16 0 1 0 32 0a16 16 0 1 0-32 0",
@@ -31,18 +33,22 @@ class Axis(NamedTuple):
 
     @classmethod
     def around(cls, name: str, values: Floats) -> "Axis":
-        """An axis with room for every finite value, and for 0."""
+        """Make an axis that spans 0 and every finite value, with some padding."""
         finite = np.append(values[abs(values) < _HUGE], 0.0)
         low, high = float(finite.min()), float(finite.max())
-        room = 0.06 * (high - low) or 1.0
-        return cls(name, low - room, high + room)
+        padding = 0.06 * (high - low) or 1.0
+        return cls(name, low - padding, high + padding)
 
     def share(self, values: Floats) -> Floats:
         return np.asarray((values - self.low) / (self.high - self.low))
 
     def ticks(self) -> list[tuple[float, str]]:
-        """Round values, each as its share of the axis and its label. Long labels get more room."""
-        width, size = self.high - self.low, max(abs(self.low), abs(self.high))
+        """Return round tick values, as positions along the axis and labels.
+
+        Long labels are spaced more widely.
+        """
+        width = self.high - self.low
+        size = max(abs(self.low), abs(self.high))
         most = 8 if 1e-2 < size < min(1e4, 30 * width) else 5
         unit = 10.0 ** math.floor(math.log10(width / 10))
         for step in (unit * factor for factor in (1, 2, 5, 10, 20, 50)):
@@ -54,7 +60,7 @@ class Axis(NamedTuple):
         return list(zip(self.share(counts * step).tolist(), labels, strict=True))
 
 
-class Layer(NamedTuple):
+class Drawing(NamedTuple):
     style: str  # A class of the style sheet.
     label: str  # For the legend, if not empty.
     shape: str  # "area", "line" or one of the marks.
@@ -76,12 +82,13 @@ class Chart:
     across: Axis
     up: Axis
     title: str = ""
-    layers: list[Layer] = field(default_factory=list)
+    layers: list[Drawing] = field(default_factory=list)
 
     def area(self, style: str, label: str, values: Floats) -> None:
         """Shade where `values` <= 0. They are a grid [up, across] that spans the whole chart."""
         grid = np.clip(np.nan_to_num(values, nan=_HUGE), -_HUGE, _HUGE)
-        across, up = np.linspace(0, WIDTH, grid.shape[1]), np.linspace(HEIGHT, 0, grid.shape[0])
+        across = np.linspace(0, WIDTH, grid.shape[1])
+        up = np.linspace(HEIGHT, 0, grid.shape[0])
         contours = contourpy.contour_generator(across, up, grid, fill_type="OuterOffset")
         outlines = [
             _path(ring) + "z"
@@ -108,8 +115,10 @@ class Chart:
 
     def boxes(self, style: str, label: str, low: Floats, high: Floats) -> None:
         """Rectangles, from their corners [count, 2]. The smallest are drawn large enough to see."""
-        first, second = self._placed(low), self._placed(high)
-        centres, halves = (first + second) / 2, np.maximum(abs(second - first) / 2, 6)
+        first = self._placed(low)
+        second = self._placed(high)
+        centres = (first + second) / 2
+        halves = np.maximum(abs(second - first) / 2, 6)
         corners = np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
         outlines = (centres[:, None] + halves[:, None] * corners)[np.isfinite(centres).all(axis=1)]
         self._add(style, label, "area", sorted({_path(outline) + "z" for outline in outlines}))
@@ -122,11 +131,11 @@ class Chart:
 
     def _add(self, style: str, label: str, shape: str, paths: list[str]) -> None:
         if paths:
-            self.layers.append(Layer(style, label, shape, "".join(paths)))
+            self.layers.append(Drawing(style, label, shape, "".join(paths)))
 
 
 def above_zero(values: Floats) -> Floats:
-    """What to shade for the points where `values` <= 0 is not true."""
+    """Return values that make `area` shade the points where `values` is positive or NaN."""
     return np.where(values == 0, 1 / _HUGE, -np.nan_to_num(values, nan=_HUGE))
 
 
@@ -137,8 +146,8 @@ def _path(points: Floats) -> str:
     steps = steps[steps.any(axis=1)]
     if len(steps):
         directions = steps // np.gcd(steps[:, 0], steps[:, 1])[:, None]
-        turns = np.flatnonzero(np.append(True, np.diff(directions, axis=0).any(axis=1)))
-        steps = np.add.reduceat(steps, turns)
+        bends = np.flatnonzero(np.append(True, np.diff(directions, axis=0).any(axis=1)))
+        steps = np.add.reduceat(steps, bends)
     moves = " ".join(map(str, steps.ravel().tolist())).replace(" -", "-")
     return f"M{whole[0, 0]} {whole[0, 1]}l{moves or '0 0'}"
 
@@ -150,9 +159,9 @@ class Figure:
     title: str
     caption: str
     charts: list[Chart]
-    alarm: str = ""  # What drawing them showed that the result does not say.
+    alarm: str = ""  # A violation that drawing found, and that the result does not mention.
 
     @property
-    def legend(self) -> list[Layer]:
+    def legend(self) -> list[Drawing]:
         layers = (layer for chart in self.charts for layer in chart.layers if layer.label)
         return list({layer.label: layer for layer in layers}.values())

@@ -30,7 +30,7 @@ def _points(scene: Scene, finding: Finding, seen: Sequence[Counterexample], titl
     shown = np.vstack([states, reached])
     box = scene.view if scene.view.contains(shown).all() else scene.states
     plane = Plane(box, scene.axes, states[0])
-    chart = scene.ground(plane)
+    chart = scene.base_chart(plane)
     caption = f"At {seen[0]}." if len(seen) == 1 else f"{len(seen)} of them are shown."
     if finding.name == "trajectory":
         caption += " Each mark is the start of a run."
@@ -46,7 +46,8 @@ def _points(scene: Scene, finding: Finding, seen: Sequence[Counterexample], titl
 
 
 def _next_state(scene: Scene, finding: Finding) -> Floats:
-    found, problem = finding.counterexample, scene.problem
+    found = finding.counterexample
+    problem = scene.problem
     leaves = finding.name == "closed" or (finding.name, scene.terms.rule) == ("invariant", "direct")
     if not (found and leaves) or problem.dynamics is None:
         return np.empty((0, len(scene.states)))
@@ -61,19 +62,18 @@ def _open_boxes(scene: Scene, finding: Finding) -> Figure:
     ranges = list(zip(whole.names, zip(whole.low, whole.high, strict=True), strict=True))
     ends = np.array([[box.get(name, full) for name, full in ranges] for box in finding.open_boxes])
     low, high = ends[..., 0], ends[..., 1]
-    count, inputs = len(scene.states), free(scene.problem.inputs)
+    count = len(scene.states)
+    inputs = free(scene.problem.inputs)
     near = scene.view.contains((low + high)[:, :count] / 2).all()
-    box, through = (
-        (scene.view if near else scene.states) * scene.problem.inputs,
-        (low + high)[0] / 2,
-    )
+    box = (scene.view if near else scene.states) * scene.problem.inputs
+    through = (low + high)[0] / 2
     planes = [scene.axes]
     if inputs and scene.problem.inputs.names[0] in finding.open_boxes[0]:
         planes.append((scene.axes[0], count + inputs[0]))
     charts: list[Chart] = []
     for axes in planes:
         plane = Plane(box, axes, through)
-        charts.append(chart := scene.ground(plane, plane.held(count)))
+        charts.append(chart := scene.base_chart(plane, plane.held(count)))
         chart.boxes("open", "open box", plane.flat(low), plane.flat(high))
     caption = (
         f"A sample of {counted(len(ends), 'box', 'boxes')} where it is neither proved nor refuted. "

@@ -1,4 +1,4 @@
-"""All the pictures of a report. One that fails leaves a note, and takes nothing else with it."""
+"""All the pictures of a report. A picture that fails is replaced by a note."""
 
 from collections.abc import Callable, Sequence
 from functools import partial

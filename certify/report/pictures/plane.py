@@ -46,11 +46,11 @@ class Plane:
         return points
 
     def grid(self, values: Floats) -> Floats:
-        """A value for each point, as a chart takes them. A line becomes upright stripes."""
+        """Arrange one value for each point as a chart's grid. With one axis, it forms stripes."""
         return np.stack([values, values]) if self.is_line else values.reshape(self.side, self.side)
 
     def flat(self, points: Floats) -> Floats:
-        """Points of the box [..., variables] as points of the chart. A line's lie at height 0."""
+        """Project points [..., variables] onto the chart. With one axis, their height is 0."""
         shown = points[..., self.axes]
         return np.concatenate([shown, np.zeros_like(shown)], -1) if self.is_line else shown
 
@@ -58,7 +58,7 @@ class Plane:
         return np.stack([self.points[:, self.axes[0]], values], axis=-1)[None]
 
     def held(self, among: int | None = None) -> str:
-        """Where the slice lies, in words. Only the first `among` variables are named."""
+        """Describe where the other variables are held, naming only the first `among`."""
         others = [i for i in free(self.box) if i not in self.axes and i < (among or len(self.box))]
         values = {self.box.names[i]: float(self.through[i]) for i in others}
         size = (abs(self.through[others]) / self.box.width[others]).max(initial=1.0)
@@ -66,9 +66,10 @@ class Plane:
         return words and f"at {words}"
 
     def axis(self, which: int) -> Axis:
-        box, index = self.box, self.axes[which]
+        box = self.box
+        index = self.axes[which]
         return Axis(box.names[index], float(box.low[index]), float(box.high[index]))
 
     def chart(self, title: str, height: Axis | None = None) -> Chart:
-        """An empty chart. A line needs a `height`."""
+        """Make an empty chart. With one variable, `height` gives the vertical axis."""
         return Chart(self.axis(0), height or self.axis(1), title)

@@ -1,4 +1,4 @@
-"""Where `feasible` and `invariant`, which are (20a) and (20b) in Theorem 2, have the least room."""
+"""Pictures of where the obligations `feasible` and `invariant` have the least margin."""
 
 from dataclasses import dataclass
 
@@ -19,9 +19,9 @@ from systems.arrays import Floats
 from systems.box import Box
 from systems.dynamics.step import Step
 
-_HALVINGS = 7
-_TRIALS = 9  # Inputs and disturbances, for each point of a picture.
-_QUANTILES = (0.05, 0.2, 0.45, 0.75)  # Of the margin: where its colour changes.
+_HALVINGS = 7  # The number of bisection steps toward the edge of the admitted inputs.
+_TRIALS = 9  # The number of values of each hidden input or disturbance that are tried at a point.
+_QUANTILES = (0.05, 0.2, 0.45, 0.75)  # The quantiles of the margin at which its colour changes.
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,12 @@ class _Residual:
     def completed(self, points: Floats) -> Floats:
         if self.plant is None:
             return points
-        states, inputs = len(self.scene.states), len(self.scene.problem.inputs)
+        states = len(self.scene.states)
+        inputs = len(self.scene.problem.inputs)
         return np.hstack([points, self.plant(points[:, :states], points[:, states:][:, :inputs])])
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
-        """The largest premise and claim, for points [..., variables]."""
+        """Return the largest premise and the largest claim at points [..., variables]."""
         rows = self.completed(points.reshape(-1, len(self.box)))
         premises, claims = (
             part.reshape(points.shape[:-1]) for part in self.obligation.evaluate(rows)
@@ -48,7 +49,8 @@ class _Residual:
         return np.where(np.isnan(premises), np.inf, premises), claims
 
     def worst(self) -> Floats | None:
-        rng, inside = np.random.default_rng(0), self.scene.inside[:2048]
+        rng = np.random.default_rng(0)
+        inside = self.scene.inside[:2048]
         seeds = scatter(self.box, 8192, rng)
         seeds[: len(inside), : inside.shape[1]] = inside
         seeds = np.vstack([self._counterexample(), seeds])
@@ -74,7 +76,8 @@ def residual(scene: Scene, name: str) -> list[Figure]:
         next_state.from_equations(problem) if exact else next_state.observed(problem, logged=False)
     )
     condition = conditions(problem, scene.terms.rule, steps)[name]
-    title, box = f"Where `{name}` has the least room", condition.box
+    title = f"Where `{name}` has the least margin"
+    box = condition.box
     simulated = name == "invariant" and not exact
     if simulated and scene.plant is None:
         return [Figure(title, "Not drawn: it needs equations, or `--simulator`.", [])]
@@ -84,7 +87,7 @@ def residual(scene: Scene, name: str) -> list[Figure]:
     field = _Residual(condition.at(ideal(scene.terms)), box, scene, plant)
     if (worst := field.worst()) is None:
         return [Figure(title, "No point was found at which it applies.", [])]
-    caption = f"It asks for: {formula(scene.result, name)}. The margin is the room that is left"
+    caption = f"It asks for: {formula(scene.result, name)}. The margin is by how much that holds"
     if len(box) > len(scene.states):
         caption += ", with the worst input and disturbance found"
     alarm = _alarm(scene, condition, field.completed(worst[None]))
@@ -107,7 +110,9 @@ def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
 
 
 def _chart(field: _Residual, worst: Floats) -> Chart:
-    scene, box, count = field.scene, field.box, len(field.scene.states)
+    scene = field.scene
+    box = field.box
+    count = len(field.scene.states)
     if scene.view.contains(worst[:count]):
         box = scene.view * _part(box, slice(count, None))
     shown = scene.states.names + scene.problem.inputs.names
@@ -126,7 +131,8 @@ def _chart(field: _Residual, worst: Floats) -> Chart:
     undefined = applies & ~np.isfinite(margins)
     chart.area("undefined", "undefined", plane.grid(np.where(undefined, -1.0, 1.0)))
     chart.area("beyond", "does not apply", plane.grid(above_zero(premises)))
-    place, least = plane.flat(worst[None]), -field.evaluate(worst[None])[1][0]
+    place = plane.flat(worst[None])
+    least = -field.evaluate(worst[None])[1][0]
     if plane.is_line:
         chart.lines("zero", "", plane.curve(np.zeros_like(margins)))
         chart.lines("barrier", "margin", plane.curve(np.where(applies, margins, np.nan)))
@@ -148,7 +154,8 @@ def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
     least = premises.min(axis=1)
     counted = np.where(premises <= np.maximum(least, 0)[:, None], claims, -np.inf)
     worst = counted.max(axis=1)
-    # If the premises cut off worse inputs, the worst that is left lies on their edge.
+    # If the worst inputs break a premise, then the worst input that meets the premises lies on
+    # their boundary. Bisection finds it.
     cut = (premises > 0) & (claims > worst[:, None]) & (least <= 0)[:, None]
     rows = np.flatnonzero(cut.any(axis=1))
     inside = points[rows, counted[rows].argmax(axis=1)]
@@ -157,7 +164,8 @@ def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
         middle = (inside + outside) / 2
         premises, claims = field.evaluate(middle)
         met = premises <= 0
-        inside[met], outside[~met] = middle[met], middle[~met]
+        inside[met] = middle[met]
+        outside[~met] = middle[~met]
         worst[rows[met]] = np.maximum(worst[rows], claims)[met]
     return least, -worst
 

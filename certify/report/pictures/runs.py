@@ -9,11 +9,13 @@ from certify.runtime.safety_filter import SafetyFilter
 from certify.simulation import Trajectories, simulate
 from systems.arrays import Floats
 
-RUNS, STEPS = 20, 150
+RUNS = 20  # The number of closed-loop runs that are drawn.
+STEPS = 150  # The number of steps in each run.
 
 
 def runs(scene: Scene) -> list[Figure]:
-    title, certificate = "Runs without and with the filter", scene.result.certificate
+    title = "Runs without and with the filter"
+    certificate = scene.result.certificate
     if certificate is None:
         return []
     if scene.problem.dynamics is None and scene.plant is None:
@@ -39,15 +41,17 @@ def _states(scene: Scene, style: str, runs: Trajectories) -> Chart:
     side = "With" if style == "filtered" else "Without"
     title = f"{side} the filter: {runs.violated.sum()} of {RUNS} unsafe"
     view = scene.view if style == "filtered" else scene.states
-    plane = Plane(view, scene.axes, scene.anchor)
+    plane = Plane(view, scene.axes, scene.central_state)
     if plane.is_line:
         chart = Chart(_time(runs), plane.axis(0), title)
         excess, h, _ = scene.measure(plane.points)
         chart.area("unsafe", "breaks a constraint", plane.grid(above_zero(h)).T)
         chart.area("safe", scene.label, plane.grid(excess).T)
         curves = _over_time(runs.states[..., scene.axes[0]])
-    else:  # A slice would mislead behind runs that leave it.
-        chart = plane.chart(title) if len(free(scene.states)) > 2 else scene.ground(plane, title)
+    else:  # The runs leave any one slice of the safe set, so drawing it would mislead.
+        chart = (
+            plane.chart(title) if len(free(scene.states)) > 2 else scene.base_chart(plane, title)
+        )
         curves = plane.flat(runs.states)
     chart.lines(style, f"{side.lower()} the filter", curves)
     chart.marks("start", "start", "dot", curves[:, 0])

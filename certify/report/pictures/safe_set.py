@@ -10,16 +10,17 @@ from certify.report.pictures.chart import Chart, Figure
 from certify.report.pictures.plane import Plane, free
 from certify.report.pictures.scene import Scene
 
-_PAIRS = 15  # All pairs of six states.
-_SLICES = 140
-_POINTS = 350_000  # Of all slices together.
-_BYTES = 1_500_000  # A set whose slices would take more gets only the central ones.
+_PAIRS = 15  # The most pairs of states that are drawn. Six states have 15 pairs.
+_SLICES = 140  # The most slices on one page.
+_POINTS = 350_000  # The number of grid points in all slices together.
+# If the slices would take more bytes than this, only the central ones are drawn.
+_BYTES = 1_500_000
 
 
 class Slice(NamedTuple):
     chart: Chart
     axes: str
-    moved: str  # The one state that differs from the central slice's. That slice has none.
+    moved: str  # The state whose value differs from the central slice's; empty in that slice.
     value: float  # How far it differs.
 
 
@@ -35,14 +36,16 @@ def safe_set(scene: Scene) -> list[Figure | Slices]:
     title = "The safe set" if scene.result.certificate else "The set that was tried"
     found: list[Figure | Slices] = []
     if scene.view is not scene.states:
-        whole = Plane(scene.states, scene.axes, scene.anchor)
-        chart = scene.ground(whole)
-        chart.marks("place", "where the set lies", "ring", whole.flat(scene.anchor[None]))
+        whole = Plane(scene.states, scene.axes, scene.central_state)
+        chart = scene.base_chart(whole)
+        chart.marks("place", "where the set lies", "ring", whole.flat(scene.central_state[None]))
         small = "The set is small beside the domain, so the pictures below are close-ups."
         found.append(Figure(f"{title}, in the whole domain", small, [chart]))
         title += ", close up"
     if len(free(scene.states)) <= 2:
-        chart = scene.ground(Plane(scene.view, scene.axes, scene.anchor, scene.side(201)))
+        chart = scene.base_chart(
+            Plane(scene.view, scene.axes, scene.central_state, scene.side(201))
+        )
         return [*found, Figure(title, caption, [chart])]
     slices = _slices(scene)
     caption += " Each slice holds the other states at the values above it."
@@ -51,24 +54,29 @@ def safe_set(scene: Scene) -> list[Figure | Slices]:
 
 def _slices(scene: Scene) -> list[Slice]:
     """For each pair of states: a central slice, and others that move one more state at a time."""
-    states, names = free(scene.states), scene.states.names
+    states = free(scene.states)
+    names = scene.states.names
     pairs = sorted(itertools.combinations(states, 2), key=lambda pair: pair[::-1])[:_PAIRS]
     stops = min(8, (_SLICES // len(pairs) - 1) // (len(states) - 2))
     known = scene.inside if len(scene.inside) > 1 else np.array([scene.view.low, scene.view.high])
     shares = np.linspace(0, 1, 2 * stops + 1)[1::2, None]
     levels = scene.rounded(known.min(axis=0) + shares * np.ptp(known, axis=0))
-    moves = [(i, to) for i in states for to in np.unique(levels[:, i]) if to != scene.anchor[i]]
+    moves = [
+        (i, to) for i in states for to in np.unique(levels[:, i]) if to != scene.central_state[i]
+    ]
     count = len(pairs) * (1 + stops * (len(states) - 2))
     side = scene.side(min(141, math.isqrt(_POINTS // count)))
     found = []
     for pair in pairs:
         axes = f"{names[pair[0]]} and {names[pair[1]]}"
-        central = scene.ground(Plane(scene.view, pair, scene.anchor, max(side, 81)))
+        central = scene.base_chart(Plane(scene.view, pair, scene.central_state, max(side, 81)))
         found.append(Slice(central, axes, "", 0.0))
         ragged = count * sum(len(layer.path) for layer in central.layers) > _BYTES
         for index, value in [] if ragged else moves:
             if index not in pair:
-                through = np.where(np.arange(len(names)) == index, value, scene.anchor)
-                chart = scene.ground(Plane(scene.view, pair, through, side))
-                found.append(Slice(chart, axes, names[index], float(value - scene.anchor[index])))
+                through = np.where(np.arange(len(names)) == index, value, scene.central_state)
+                chart = scene.base_chart(Plane(scene.view, pair, through, side))
+                found.append(
+                    Slice(chart, axes, names[index], float(value - scene.central_state[index]))
+                )
     return found

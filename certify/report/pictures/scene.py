@@ -1,4 +1,4 @@
-"""Where a result's safe set lies, and how to draw it as the ground of a chart."""
+"""Locate a result's safe set, and draw it as the background of a chart."""
 
 import math
 from functools import cached_property
@@ -15,8 +15,8 @@ from systems.dynamics.step import Step
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
 
-_SAMPLES = 2**14
-_WEIGHTS = 20_000  # Of q and Q together. So many halve the points of a grid.
+_SAMPLES = 2**14  # The number of random states that are drawn to locate the safe set.
+_WEIGHTS = 20_000  # When q and Q together have this many weights, a grid gets half as many points.
 _SMALL = 0.1  # A safe set narrower than this share of the domain is drawn in close-up.
 _SET_LABELS = {
     "proved": "safe set",
@@ -28,25 +28,32 @@ _SET_LABELS = {
 class Scene:
     def __init__(self, subject: Subject, plant: Step | None = None) -> None:
         assert subject.result.terms is not None
-        self.subject, self.result, self.plant = subject, subject.result, plant
-        self.problem, self.terms = subject.result.problem, subject.result.terms
-        self.barrier, self.states = barrier_of(self.problem), self.problem.states
+        self.subject = subject
+        self.result = subject.result
+        self.plant = plant
+        self.problem = subject.result.problem
+        self.terms = subject.result.terms
+        self.barrier = barrier_of(self.problem)
+        self.states = self.problem.states
         self.label = _SET_LABELS.get(subject.status, "set tried (not certified)")
         terminal = self.problem.terminal or graph.constant(1.0)
         nodes = [self.barrier.state - self.terms.level, self.problem.constraint, terminal]
         self._function = Function(nodes, self.states.names)
 
     def measure(self, points: Floats) -> Floats:
-        """The rows q − level, h and the terminal function, for points that begin with a state."""
+        """Return the rows q − level, h and the terminal function. Points start with a state."""
         return self._function(points[:, : len(self.states)]).T
 
     @cached_property
     def inside(self) -> Floats:
-        """States of the safe set, outside the terminal set if any are. There may be none."""
-        rng, states = np.random.default_rng(0), self.states
+        """Sampled states of the safe set, which may be none. Terminal ones are a last resort."""
+        rng = np.random.default_rng(0)
+        states = self.states
         points = np.vstack([self._known_states(), states.sample(_SAMPLES, rng)])
         excess = np.nan_to_num(self.measure(points)[0], nan=np.inf)
-        if np.count_nonzero(excess <= 0) < 256:  # Look around the best state, at every scale.
+        # The set is tiny, so sample around the state of least q, at distances of every order of
+        # magnitude.
+        if np.count_nonzero(excess <= 0) < 256:
             reach = states.width * 10 ** rng.uniform(-9, 0, (_SAMPLES, 1))
             reach[::2] *= 10 ** rng.uniform(-6, 0, reach[::2].shape)
             nearby = points[excess.argmin()] + reach * rng.uniform(-1, 1, reach.shape)
@@ -56,7 +63,7 @@ class Scene:
         return np.asarray(points[active if active.any() else excess <= 0])
 
     @cached_property
-    def anchor(self) -> Floats:
+    def central_state(self) -> Floats:
         """A state in the midst of the safe set, in round numbers if possible."""
         if not len(self.inside):
             return self.states.centre
@@ -76,11 +83,14 @@ class Scene:
         if not len(self.inside):
             return states
         low, high = self.inside.min(axis=0), self.inside.max(axis=0)
-        room = np.maximum(0.5 * (high - low), 1e-9 * np.maximum(states.width, abs(low)))
+        padding = np.maximum(0.5 * (high - low), 1e-9 * np.maximum(states.width, abs(low)))
         small = high - low < _SMALL * states.width
         if not small.any():
             return states
-        ends = np.where(small, low - room, states.low), np.where(small, high + room, states.high)
+        ends = (
+            np.where(small, low - padding, states.low),
+            np.where(small, high + padding, states.high),
+        )
         return Box(states.names, *map(states.clip, ends))
 
     @property
@@ -89,7 +99,7 @@ class Scene:
         return free(self.states)[:2]
 
     def side(self, finest: int) -> int:
-        """Points along a grid's axis: fewer for large networks, so that a page takes seconds."""
+        """Choose the points per grid axis. Large networks get fewer, to keep drawing quick."""
         nodes = graph.walk([self.barrier.state, self.barrier.state_action])
         weights = sum(part.size for node in nodes for part in node.data)
         return max(31, int(finest / math.sqrt(1 + weights / _WEIGHTS))) | 1
@@ -99,8 +109,8 @@ class Scene:
         unit = 10 ** np.floor(np.log10(np.where(self.view.width > 0, self.view.width, 1.0) / 15))
         return self.states.clip(np.round(states / unit) * unit)
 
-    def ground(self, plane: Plane, title: str | None = None) -> Chart:
-        """The constraints, the safe set and the terminal set. The plane has the states first."""
+    def base_chart(self, plane: Plane, title: str | None = None) -> Chart:
+        """Draw the constraints, the safe set and the terminal set on a plane of states."""
         excess, h, terminal = self.measure(plane.points)
         height = Axis.around("value", np.append(excess, h)) if plane.is_line else None
         chart = plane.chart(plane.held() if title is None else title, height)
@@ -119,7 +129,7 @@ class Scene:
         return chart
 
     def _known_states(self) -> Floats:
-        """States that the search came upon, which a sample of the domain may well miss."""
+        """Return the states that the prover recorded, which a random sample may well miss."""
         known = [self.result.certificate.safe_state] if self.result.certificate else []
         for finding in self.result.findings:
             named = [finding.counterexample.state] if finding.counterexample else []

@@ -112,7 +112,7 @@ def test_the_pictures_put_the_sets_where_they_are(show):
 
 def test_the_residual_is_red_only_where_it_fails(show):
     # It is about −0.01·sin(3·east), against ε = 0.005.
-    residual = chart(show(cases.refuted()), "invariant has the least room")
+    residual = chart(show(cases.refuted()), "invariant has the least margin")
     assert residual.evaluate(COVERS, ["broken", -0.5, 0.1])
     assert not residual.evaluate(COVERS, ["broken", 0.5, 0.1])
 

@@ -36,7 +36,7 @@ SHAPES = {
     "undefined": (lambda: line(edit=("abs(x) - 0.8", "sqrt(x) - 0.8")), "q or h is undefined"),
     "leaves": (lambda: line(dynamics={"x": "x + 3*u"}), "next state is outside the domain"),
     "one point": (lambda: line(states={"x": [0.1, 0.1]}), "The domain is a single state"),
-    "fixed input": (lambda: line(inputs={"u": [0, 0]}), "Where feasible has the least room"),
+    "fixed input": (lambda: line(inputs={"u": [0, 0]}), "Where feasible has the least margin"),
     "fixed state": (lambda: cube(2, states={"x0": [-2, 2], "x1": [0, 0]}), "q − level"),
     "tiny set": (lambda: cube(2, 1, 1e-5), "close up"),
     "three inputs": (lambda: cube(3, 3), "admits few inputs"),
