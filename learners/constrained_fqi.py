@@ -9,21 +9,22 @@ from typing import Protocol
 
 import numpy as np
 
-from learners.core.data import Experience, pairs, spread, take
-from learners.core.scaled_problem import around, input_list
-from learners.nn.levenberg_marquardt import Descent
+from learners.core.data import TransitionSampler, sample_with_faces, state_action_pairs, take
+from learners.core.scaled_problem import bounding_box, input_grid
+from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 from systems.networks.network import Network, input_vector
 from systems.progress import Progress
 
-_ROWS, _HIDDEN = 4000, (20, 20)
+_TRANSITIONS = 4000
+_HIDDEN = (20, 20)
 _TOLERANCE = 2e-4  # On the change from one iterate to the next, as a share of their spread.
 
 
-class Admission(Protocol):
+class AdmissibleInputs(Protocol):
     """What the learner needs to know of an SACBF."""
 
     def sample(self, count: int) -> Floats: ...
@@ -37,14 +38,14 @@ class Admission(Protocol):
         ...
 
 
-class Cost(Protocol):
+class StageCost(Protocol):
     def __call__(self, states: Floats, inputs: Floats, /) -> Floats: ...
 
 
 def constrained_fqi(
-    experience: Experience,
-    admission: Admission,
-    cost: Cost,
+    sampler: TransitionSampler,
+    admissible: AdmissibleInputs,
+    cost: StageCost,
     *,
     discount: float,
     rounds: int,
@@ -52,39 +53,44 @@ def constrained_fqi(
     progress: Progress,
 ) -> Network:
     """Q_θ as a network of the states and then the inputs."""
-    problem = experience.problem
-    states = admission.sample(_ROWS * max(len(problem.states) - 1, 1))
-    if experience.log is None:
-        inputs = admission.nearest(states, spread(problem.inputs, len(states), rng))
-        data = experience.at(states, inputs)
+    problem = sampler.problem
+    states = admissible.sample(_TRANSITIONS * max(len(problem.states) - 1, 1))
+    if sampler.log is None:
+        inputs = admissible.nearest(states, sample_with_faces(problem.inputs, len(states), rng))
+        data = sampler.at(states, inputs)
     else:
-        data = experience.draw(states, rng, admission.covers)
+        data = sampler.draw(states, rng, admissible.covers)
     following = data.next_states + problem.disturbance.centre
-    ended = admission.ends(following)
-    usable = admission.covers(data.states) & (ended | admission.covers(following))
-    data, following, ended = take(data, usable), following[usable], ended[usable]
+    ended = admissible.ends(following)
+    usable = admissible.covers(data.states) & (ended | admissible.covers(following))
+    data = take(data, usable)
+    following = following[usable]
+    ended = ended[usable]
     if len(data) < 50:
         raise InputError(f"Only {len(data)} transitions stay in the safe set. Give more that do.")
     costs = cost(data.states, data.inputs)
     scale = float(np.abs(costs).max() / np.sqrt(1 - discount)) or 1.0
-    choices = input_list(problem.inputs, [9] * len(problem.inputs))
-    options = np.stack(
+    choices = input_grid(problem.inputs, [9] * len(problem.inputs))
+    next_pairs = np.stack(
         [
-            np.hstack([following, admission.nearest(following, np.tile(choice, (len(data), 1)))])
+            np.hstack([following, admissible.nearest(following, np.tile(choice, (len(data), 1)))])
             for choice in choices
         ]
     )
-    points, frame = (
-        pairs(data),
-        Frame.of_box(around(data.states, problem.states, 0) * problem.inputs),
+    points = state_action_pairs(data)
+    normalisation = Normalisation.of_box(
+        bounding_box(data.states, problem.states, 0) * problem.inputs
     )
-    descent, previous = Descent(Mlp.random(frame, _HIDDEN, rng)), np.zeros(len(data))
+    optimiser = LevenbergMarquardt(Mlp.random(normalisation, _HIDDEN, rng))
+    previous = np.zeros(len(data))
     for done in range(rounds):
         progress("Learning the objective", done / rounds)
-        targets = costs / scale + np.where(ended, 0, discount * descent.net(options).min(axis=0))
+        targets = costs / scale + np.where(
+            ended, 0, discount * optimiser.net(next_pairs).min(axis=0)
+        )
         for _ in range(1 if done else 10):
-            descent.step(points, targets)
+            optimiser.step(points, targets)
         if np.sqrt(np.mean((targets - previous) ** 2)) <= _TOLERANCE * targets.std():
             break
         previous = targets
-    return Network(points.shape[1], descent.net.node(input_vector(points.shape[1]), scale=scale))
+    return Network(points.shape[1], optimiser.net.node(input_vector(points.shape[1]), scale=scale))

@@ -12,76 +12,76 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from learners.core.checkpoint import Checkpoint
-from learners.core.data import DataSource, Experience
-from learners.core.options import Recipe
-from learners.core.scaled_problem import Setting
+from learners.core.data import DataSource, TransitionSampler
+from learners.core.options import LearningOptions
+from learners.core.scaled_problem import ScaledProblem
 from learners.core.trainer import Trainer, Training
-from learners.methods.distance_fit.trainer import ShapedTrainer
+from learners.methods.distance_fit.trainer import DistanceFitTrainer
 from learners.viability.expert_rollouts import expert_estimate
 from learners.viability.grid_value_iteration import grid_estimate
-from learners.viability.signed_distance import Estimate
+from learners.viability.signed_distance import KernelEstimate
 from systems.dynamics.step import equations_step
 from systems.errors import InputError
 from systems.problems.problem import Problem
 from systems.progress import Progress
 
-_MOST_GRID_STATES = 3
-_MOST_FQI_STATES = 4  # Beyond this there is no grid, and an expert is the better guide.
+_MAX_DISTANCE_FIT_STATES = 3
+_MAX_GRID_STATES = 4  # Beyond this there is no grid, and an expert is the better guide.
 
 
 def prepare(
     problem: Problem,
     plant: DataSource | None,
-    recipe: Recipe,
+    options: LearningOptions,
     path: Path | None,
     progress: Progress,
 ) -> Training:
     """Check that the learner suits the problem. `path` is where its checkpoint goes."""
-    recipe = replace(recipe, learner=recipe.learner or _best_learner(problem, recipe))
-    if recipe.learner in ("expert", "linear") and problem.expert is None:
+    options = replace(options, learner=options.learner or _best_learner(problem, options))
+    if options.learner in ("expert", "linear") and problem.expert is None:
         raise InputError(
-            f"{problem.source}: the learner {recipe.learner} needs an expert. Add [learning] "
+            f"{problem.source}: the learner {options.learner} needs an expert. Add [learning] "
             f'expert = {{ {problem.inputs.names[0]} = "…" }}, or use the learner fqi.'
         )
-    if recipe.learner == "supervised" and problem.cbf is None:
+    if options.learner == "supervised" and problem.cbf is None:
         raise InputError(
             f"{problem.source}: the learner supervised needs a known CBF. Add [learning] "
             'cbf = "…", or use the learner fqi.'
         )
-    experience = Experience(problem, equations_step(problem) if plant is None else plant)
+    sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
     networks = {name: network.node.digest.hex() for name, network in problem.networks.items()}
     tables = problem.document.plain() | {"name": None, "networks": None}
     identity = {
         "problem": hashlib.sha256(json.dumps([tables, networks]).encode()).hexdigest(),
-        "log": experience.fingerprint(),
-        **{name: str(value) for name, value in asdict(recipe).items()},
-        "effort": str(float(recipe.effort)),
+        "log": sampler.fingerprint(),
+        **{name: str(value) for name, value in asdict(options).items()},
+        "effort": str(float(options.effort)),
     }
-    return Training(problem, experience, recipe, Checkpoint(path, identity), progress)
+    return Training(problem, sampler, options, Checkpoint(path, identity), progress)
 
 
 def trainer_for(training: Training) -> Trainer:
-    learner = training.recipe.learner
+    learner = training.options.learner
     if learner == "linear":
-        from learners.methods.linear_program.trainer import LinearTrainer
+        from learners.methods.linear_program.trainer import LinearProgramTrainer
 
-        return LinearTrainer(training)
-    if training.recipe.preset == "paper":
+        return LinearProgramTrainer(training)
+    if training.options.preset == "paper":
         from learners.methods.paper_baseline import PaperTrainer
 
         return PaperTrainer(training)
     if learner == "supervised":
-        from learners.methods.known_cbf.trainer import SupervisedTrainer
+        from learners.methods.known_cbf.trainer import KnownCbfTrainer
 
-        return SupervisedTrainer(training)
-    many = np.count_nonzero(training.problem.states.width) > _MOST_GRID_STATES
+        return KnownCbfTrainer(training)
+    many = np.count_nonzero(training.problem.states.width) > _MAX_DISTANCE_FIT_STATES
     # A checkpoint goes on with the trainer that began it, and "outline" is a ShapedTrainer's.
-    outlined = training.recipe.discount is not None or "outline" in training.checkpoint.stages
+    outlined = training.options.discount is not None or "outline" in training.checkpoint.stages
     if learner == "fqi" and many and not outlined:
-        from learners.methods.value_iteration.trainer import IteratedTrainer
+        from learners.methods.value_iteration.trainer import ValueIterationTrainer
 
-        return IteratedTrainer(training)
-    return ShapedTrainer(training, _estimate)
+        return ValueIterationTrainer(training)
+    return DistanceFitTrainer(training, _estimate)
 
 
 @contextmanager
@@ -96,23 +96,25 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _best_learner(problem: Problem, recipe: Recipe) -> str:
+def _best_learner(problem: Problem, options: LearningOptions) -> str:
     table = problem.document.barrier
     if table is not None and table.cbf is not None:
         return "supervised"
-    many = np.count_nonzero(problem.states.width) > _MOST_FQI_STATES
-    if problem.expert is not None and (recipe.preset == "paper" or many):
+    many = np.count_nonzero(problem.states.width) > _MAX_GRID_STATES
+    if problem.expert is not None and (options.preset == "paper" or many):
         return "expert"
     return "fqi"
 
 
-def _estimate(training: Training, setting: Setting, rng: np.random.Generator) -> Estimate:
-    recipe = training.recipe
+def _estimate(
+    training: Training, scaled: ScaledProblem, rng: np.random.Generator
+) -> KernelEstimate:
+    options = training.options
     training.progress("Estimating the safe set", 0.0)
-    if recipe.learner == "expert":
-        return expert_estimate(setting, setting.model, rng)
-    if recipe.learner == "fqi" and np.count_nonzero(setting.region.width) <= _MOST_FQI_STATES:
-        return grid_estimate(setting, training.sizes.grid, recipe.discount)
+    if options.learner == "expert":
+        return expert_estimate(scaled, scaled.model, rng)
+    if options.learner == "fqi" and np.count_nonzero(scaled.region.width) <= _MAX_GRID_STATES:
+        return grid_estimate(scaled, training.hyperparameters.grid_transitions, options.discount)
     from learners.viability.q_learning import bellman_estimate
 
-    return bellman_estimate(training, setting, rng)
+    return bellman_estimate(training, scaled, rng)

@@ -11,7 +11,7 @@ from benchmarks.paper.store import Record
 from certify.theory import next_state
 from certify.theory.obligations import conditions, ideal
 from certify.theory.thresholds import theorem_terms
-from learners.methods.paper_baseline import Lessons
+from learners.methods.paper_baseline import ExpertSamples
 from proofs.branch_and_bound.search import Search
 from proofs.falsifier import falsify
 from proofs.obligation import Obligation
@@ -30,7 +30,9 @@ def _residuals(record: Record, beta: float, states: Floats, inputs: Floats) -> F
     return np.maximum(descent, under)
 
 
-def on_samples(record: Record, beta: float, training: Lessons, fresh: Lessons) -> Record:
+def on_samples(
+    record: Record, beta: float, training: ExpertSamples, fresh: ExpertSamples
+) -> Record:
     """ε as the paper finds it, and how often it fails on two kinds of independent sample."""
     data, rng = training.data.take(training.inside), np.random.default_rng(2)
     epsilon = max(float(_residuals(record, beta, data.states, data.inputs).max()), 0.0)

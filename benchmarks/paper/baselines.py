@@ -14,11 +14,11 @@ from benchmarks.filter_networks import unproved
 from benchmarks.paper import vehicle
 from benchmarks.paper.store import Record
 from benchmarks.paper.vehicle import INPUTS, STATES
-from learners.barrier.export import Builder, with_learned
+from learners.barrier.export import GraphBuilder, with_learned
 from learners.methods.paper_baseline import STATE_ACTION_LAYERS
-from learners.nn.gradient_descent import Trainable, descend, tensor
+from learners.nn.gradient_descent import TorchMlp, minimise_loss, tensor
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 from systems.arrays import Floats
 from systems.expressions import graph
 from systems.expressions.graph import Node
@@ -26,7 +26,7 @@ from systems.networks.activations import elu
 from systems.networks.network import Network, input_vector
 
 _ACTIONS = np.array(list(itertools.product((-5, -2, 0, 2), (-np.pi / 4, 0, np.pi / 4))))
-_PAIRS = Frame.of_box(STATES * INPUTS)
+_PAIRS = Normalisation.of_box(STATES * INPUTS)
 _EPOCHS, _BATCH = 10, 256
 RHO = 0.0002  # It lowers Q by ρ/2 a step. Ten times as much hides a slow drift into a wall.
 _MODEL_LAYERS, _MODEL_BATCH = (128, 128, 128), 512
@@ -39,8 +39,8 @@ _MOVES = np.array([0.05, 0.05, 0.2, 0.3])  # The size of one step, in each state
 Filters = tuple[certify.SafetyFilter, certify.SafetyFilter]
 
 
-def _filters(**functions: Builder) -> Filters:
-    def build(learned: dict[str, Builder], **table: object) -> certify.SafetyFilter:
+def _filters(**functions: GraphBuilder) -> Filters:
+    def build(learned: dict[str, GraphBuilder], **table: object) -> certify.SafetyFilter:
         problem = with_learned(vehicle.PROBLEM, learned, actions=_ACTIONS.tolist(), **table)
         return certify.SafetyFilter(unproved(problem, (0, 0, 0.5, 0)), allow_statistical=True)
 
@@ -63,7 +63,7 @@ def train_direct(samples: int) -> Record:
     rng = np.random.default_rng(0)
     points, following = _transitions(samples, rng)
     floor = tensor(np.maximum(vehicle.tightened(points[:, :4]), vehicle.tightened(following)))
-    net = Trainable(Mlp.random(_PAIRS, STATE_ACTION_LAYERS, rng))
+    net = TorchMlp(Mlp.random(_PAIRS, STATE_ACTION_LAYERS, rng))
 
     def loss(step: int) -> torch.Tensor:
         rows = rng.integers(samples, size=_BATCH)
@@ -72,7 +72,9 @@ def train_direct(samples: int) -> Record:
         value = net(net.inputs(points[rows]))
         return ((target - value) ** 2 + RHO * value).mean()
 
-    descend(net.parameters, loss, _EPOCHS * samples // _BATCH, plain=False, tick=lambda _: None)
+    minimise_loss(
+        net.parameters, loss, _EPOCHS * samples // _BATCH, use_sgd=False, on_progress=lambda _: None
+    )
     return net.frozen().record()
 
 
@@ -121,7 +123,7 @@ def train_cbf(model: Record, samples: int) -> Record:
     states = STATES.sample(samples // 10, rng)
     following = STATES.clip(_model(model)(_with_actions(states))).reshape(len(states), -1, 4)
     now, later = vehicle.tightened(states), vehicle.tightened(following)
-    net = Trainable(Mlp.random(Frame.of_box(STATES), STATE_ACTION_LAYERS, rng))
+    net = TorchMlp(Mlp.random(Normalisation.of_box(STATES), STATE_ACTION_LAYERS, rng))
     points, updates = net.inputs(states), max(samples // 1000, 20)
     targets = tensor(np.maximum(now, later.min(axis=1)))
 
@@ -133,7 +135,9 @@ def train_cbf(model: Record, samples: int) -> Record:
         rows = rng.integers(len(states), size=_BATCH)
         return ((net(points[rows]) - targets[rows]) ** 2).mean()
 
-    descend(net.parameters, loss, _HORIZON * updates, plain=False, tick=lambda _: None)
+    minimise_loss(
+        net.parameters, loss, _HORIZON * updates, use_sgd=False, on_progress=lambda _: None
+    )
     return net.frozen().record()
 
 

@@ -11,7 +11,7 @@ from benchmarks.paper.vehicle import INPUTS, STATES
 from learners.barrier.export import clipped_expert, with_learned
 from learners.methods import paper_baseline
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 from systems.arrays import Bools, Floats
 from systems.dynamics.transitions import Transitions
 from systems.expressions.evaluation import Function
@@ -20,7 +20,7 @@ PROBLEM = vehicle.variant(terminal=True)
 EXPERT = Function(PROBLEM.expert or (), STATES.names)
 
 _STEPS = 200
-_TIED_PULL = 0.01  # A weight w on the mean of q lets q settle w/2 below its floor.
+_TIED_SIZE_WEIGHT = 0.01  # A weight w on the mean of q lets q settle w/2 below its floor.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def in_expert_set(paths: Floats) -> Bools:
     return np.asarray(~broken_later & vehicle.at_target(paths[-1]))
 
 
-def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.Lessons:
+def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.ExpertSamples:
     """The expert's states on its way from uniform starts, each with one uniform input."""
     paths = np.empty((_STEPS + 1, count, len(STATES)))
     paths[0] = STATES.sample(count, rng)
@@ -48,25 +48,25 @@ def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.Lessons:
     states, inside = paths[kept], in_expert_set(paths)[kept]
     inputs = INPUTS.sample(len(states), rng)
     data = Transitions(states, inputs, vehicle.step(states, inputs), np.nonzero(kept)[1])
-    return paper_baseline.Lessons(
+    return paper_baseline.ExpertSamples(
         data, EXPERT(states), inside, floor=np.where(inside, -np.inf, 0.0)
     )
 
 
-def train(lessons: paper_baseline.Lessons, reading: Reading) -> Record:
+def train(expert_samples: paper_baseline.ExpertSamples, reading: Reading) -> Record:
     rng = np.random.default_rng(0)
     if reading.tied:
-        floor = np.maximum(lessons.floor, vehicle.tightened(lessons.data.states))
-        lessons = replace(lessons, floor=floor)
+        floor = np.maximum(expert_samples.floor, vehicle.tightened(expert_samples.data.states))
+        expert_samples = replace(expert_samples, floor=floor)
     return paper_baseline.imitate(
-        lessons,
-        Mlp.random(Frame.of_box(STATES), paper_baseline.STATE_LAYERS, rng),
-        Mlp.random(Frame.of_box(STATES * INPUTS), paper_baseline.STATE_ACTION_LAYERS, rng),
+        expert_samples,
+        Mlp.random(Normalisation.of_box(STATES), paper_baseline.STATE_LAYERS, rng),
+        Mlp.random(Normalisation.of_box(STATES * INPUTS), paper_baseline.STATE_ACTION_LAYERS, rng),
         rng,
-        paper_baseline.EPOCHS * len(lessons.data) // paper_baseline.BATCH,
+        paper_baseline.EPOCHS * len(expert_samples.data) // paper_baseline.BATCH,
         beta=reading.beta,
-        pull=_TIED_PULL if reading.tied else 1.0,
-        tick=lambda _: None,
+        size_weight=_TIED_SIZE_WEIGHT if reading.tied else 1.0,
+        on_progress=lambda _: None,
     )
 
 

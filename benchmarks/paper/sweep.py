@@ -9,7 +9,7 @@ from benchmarks.paper import audit, recipe, vehicle
 from benchmarks.paper.recipe import Reading
 from benchmarks.paper.sizes import Sizes
 from benchmarks.paper.store import Record, Store, digest
-from learners.methods.paper_baseline import BETA, Lessons
+from learners.methods.paper_baseline import BETA, ExpertSamples
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ class Sweep:
     sizes: Sizes
 
     @cached_property
-    def _training(self) -> Lessons:
+    def _training(self) -> ExpertSamples:
         return recipe.rollouts(self.sizes.rollouts, np.random.default_rng(0))
 
     @cached_property
-    def _fresh(self) -> Lessons:
+    def _fresh(self) -> ExpertSamples:
         return recipe.rollouts(self.sizes.rollouts, np.random.default_rng(1))
 
     def audited(self, reading: Reading) -> Audited:

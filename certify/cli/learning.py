@@ -9,36 +9,44 @@ import typer
 from certify.cli.console import Json, Seed, emit, fail, progress_bars
 from certify.cli.plant_options import Data, Simulator, plant_from
 
-Source = Annotated[
+ProblemArgument = Annotated[
     str, typer.Argument(metavar="PROBLEM", help="A problem file, or a built-in system's name.")
 ]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
-Learner = Annotated[
+OutOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
+LearnerOption = Annotated[
     str | None,
     typer.Option(help="expert, td, fqi, supervised or linear. [default: the best that applies]"),
 ]
-Preset = Annotated[str, typer.Option(help="default, or paper for the paper's plain losses.")]
-Discount = Annotated[float | None, typer.Option(help="γ, for the discounted form of td or fqi.")]
-Features = Annotated[str | None, typer.Option(help="radial or polynomial, for the learner linear.")]
-Effort = Annotated[float, typer.Option(help="Scales the training steps and the prover's budget.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint in the folder.")]
+PresetOption = Annotated[str, typer.Option(help="default, or paper for the paper's plain losses.")]
+DiscountOption = Annotated[
+    float | None, typer.Option(help="γ, for the discounted form of td or fqi.")
+]
+FeaturesOption = Annotated[
+    str | None, typer.Option(help="radial or polynomial, for the learner linear.")
+]
+EffortOption = Annotated[
+    float, typer.Option(help="Scales the training steps and the prover's budget.")
+]
+ResumeOption = Annotated[
+    bool, typer.Option("--resume", help="Go on from the checkpoint in the folder.")
+]
 
 
 def run(
-    problem: Source,
-    out: Out,
-    learner: Learner = None,
+    problem: ProblemArgument,
+    out: OutOption,
+    learner: LearnerOption = None,
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Stop then, with the best so far.")
     ] = None,
-    resume: Resume = False,
-    effort: Effort = 1.0,
-    preset: Preset = "default",
-    discount: Discount = None,
-    features: Features = None,
+    resume: ResumeOption = False,
+    effort: EffortOption = 1.0,
+    preset: PresetOption = "default",
+    discount: DiscountOption = None,
+    features: FeaturesOption = None,
     workers: Annotated[
         int | None, typer.Option(help="Cores for the prover. [default: all]")
     ] = None,
@@ -77,17 +85,17 @@ def run(
 
 
 def learn(
-    problem: Source,
-    out: Out,
-    learner: Learner = None,
+    problem: ProblemArgument,
+    out: OutOption,
+    learner: LearnerOption = None,
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,
-    resume: Resume = False,
-    effort: Effort = 1.0,
-    preset: Preset = "default",
-    discount: Discount = None,
-    features: Features = None,
+    resume: ResumeOption = False,
+    effort: EffortOption = 1.0,
+    preset: PresetOption = "default",
+    discount: DiscountOption = None,
+    features: FeaturesOption = None,
     as_json: Json = False,
 ) -> int:
     """Learn a barrier, and write the problem with its networks. Nothing is certified."""

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from certify.results.result import Result
-from certify.synthesis.deadline import Clock
-from certify.synthesis.output_folder import Folder
-from learners.core.options import Recipe
+from certify.synthesis.deadline import Deadline
+from certify.synthesis.output_folder import OutputFolder
+from learners.core.options import LearningOptions
 from systems.dynamics.simulators import as_step
 from systems.dynamics.step import Step
 from systems.dynamics.transitions import Transitions
@@ -38,7 +38,7 @@ def learn(
 
     If no safe set is found, an InputError says why.
     """
-    recipe = Recipe(
+    options = LearningOptions(
         learner=learner,
         preset=preset,
         discount=discount,
@@ -47,7 +47,7 @@ def learn(
         seed=seed,
     )
     folder = _folder(problem, out, resume)
-    training = _training(problem, _checked(problem, plant), recipe, folder, resume, progress)
+    training = _training(problem, _checked(problem, plant), options, folder, resume, progress)
     from learners.registry import one_thread, trainer_for
 
     with one_thread():
@@ -80,7 +80,7 @@ def run(
     in place of the equations. `effort` scales the training steps and the prover's budget.
     Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short.
     """
-    recipe = Recipe(
+    options = LearningOptions(
         learner=learner,
         preset=preset,
         discount=discount,
@@ -88,16 +88,17 @@ def run(
         effort=effort,
         seed=seed,
     )
-    clock, folder = Clock(time_limit, progress), _folder(problem, out, resume)
+    deadline = Deadline(time_limit, progress)
+    folder = _folder(problem, out, resume)
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Use at least 1.")
     plant = _checked(problem, plant)
-    training = _training(problem, plant, recipe, folder, resume, clock.report)
-    from certify.synthesis.cegis import Repair
+    training = _training(problem, plant, options, folder, resume, deadline.report)
+    from certify.synthesis.cegis import CegisLoop
     from certify.synthesis.verifier import Verifier
 
-    judge = Verifier(training.problem, plant, recipe, clock, workers)
-    result = Repair(training, judge, folder.write if folder else lambda result: None).run()
+    verifier = Verifier(training.problem, plant, options, deadline, workers)
+    result = CegisLoop(training, verifier, folder.write if folder else lambda result: None).run()
     if folder and result.findings:
         from certify.report import write_report
 
@@ -109,12 +110,12 @@ def run(
     return result
 
 
-def _folder(problem: Problem, out: PathLike | None, resume: bool) -> Folder | None:
+def _folder(problem: Problem, out: PathLike | None, resume: bool) -> OutputFolder | None:
     if not isinstance(problem, Problem):
         raise InputError(f"{problem!r} is not a problem. Read it with load_problem first.")
     if resume and out is None:
         raise InputError("There is nothing to resume from. Give the folder of the run as `out`.")
-    return None if out is None else Folder(out, problem)
+    return None if out is None else OutputFolder(out, problem)
 
 
 def _checked(problem: Problem, plant: Step | Transitions | None) -> Step | Transitions | None:
@@ -124,12 +125,12 @@ def _checked(problem: Problem, plant: Step | Transitions | None) -> Step | Trans
 def _training(
     problem: Problem,
     plant: Step | Transitions | None,
-    recipe: Recipe,
-    folder: Folder | None,
+    options: LearningOptions,
+    folder: OutputFolder | None,
     resume: bool,
     progress: Progress,
 ) -> "Training":
-    from learners.core.data import LEAST_ROWS, usable_rows
+    from learners.core.data import MIN_TRANSITIONS, usable_rows
     from learners.registry import prepare
 
     learning = problem.document.learning.model_copy(update={"trained_on": None})
@@ -137,9 +138,10 @@ def _training(
     if isinstance(plant, Transitions):
         usable_rows(problem, plant)
         half, held_out = split_log(plant)
-        whole = problem.states.contains(half.states).sum() < LEAST_ROWS or not len(held_out)
-        problem, plant = record_training(problem, plant, whole=whole), plant if whole else half
-    training = prepare(problem, plant, recipe, folder.checkpoint if folder else None, progress)
+        whole = problem.states.contains(half.states).sum() < MIN_TRANSITIONS or not len(held_out)
+        problem = record_training(problem, plant, whole=whole)
+        plant = plant if whole else half
+    training = prepare(problem, plant, options, folder.checkpoint if folder else None, progress)
     if resume:
         training.checkpoint.restore()
     return training

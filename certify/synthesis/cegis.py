@@ -5,31 +5,35 @@ from dataclasses import replace
 
 from certify.results.result import Result
 from certify.synthesis.deadline import OutOfTimeError
-from certify.synthesis.verifier import Verifier, Way
+from certify.synthesis.verifier import ProofStrategy, Verifier
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.registry import one_thread, trainer_for
 
-_MOST_REPAIRS = 4  # In a row.
-_MOST_RELAXATIONS = 4
-_MOST_ENLARGEMENTS = 4
+_MAX_REPAIRS = 4  # In a row.
+_MAX_RELAXATIONS = 4
+_MAX_ENLARGEMENTS = 4
 
 
-class Repair:
+class CegisLoop:
     """`keep` receives each result that is better than all before it."""
 
-    def __init__(self, training: Training, judge: Verifier, keep: Callable[[Result], None]) -> None:
-        self.training, self.judge, self.keep = training, judge, keep
+    def __init__(
+        self, training: Training, verifier: Verifier, on_improvement: Callable[[Result], None]
+    ) -> None:
+        self.training = training
+        self.verifier = verifier
+        self.on_improvement = on_improvement
         self.best: tuple[Candidate, Result] | None = None
         self.last: tuple[Candidate, Result] | None = None
-        self.way: Way = "theorem"  # Until that has to be given up.
+        self.strategy: ProofStrategy = "theorem"  # Until that has to be given up.
 
     def run(self) -> Result:
         note = ""
         try:
             with one_thread():
-                self._search(trainer_for(self.training))
+                self._train_and_enlarge(trainer_for(self.training))
             if self.best:
-                self.best = self.best[0], self.judge.largest(*self.best)
+                self.best = self.best[0], self.verifier.largest(*self.best)
         except NoSafeSetError as error:
             note = "" if self.best else str(error)
         except OutOfTimeError:
@@ -37,54 +41,57 @@ class Repair:
         if (outcome := self.best or self.last) is None:
             return Result(status="unknown", message=note, problem=self.training.problem)
         candidate, result = outcome
-        if self.best and self.way != "theorem":
+        if self.best and self.strategy != "theorem":
             note = f"The theorem rule did not succeed, so this uses the direct rule. {note}"
         elif not self.best and not note:
-            note = candidate.doubt or (
+            note = candidate.expected_failure or (
                 "No learned barrier was certified. Try another seed or learner, or more effort."
             )
         parts = (result.message, note.strip(), candidate.advice if self.best else "")
         return replace(result, message=" ".join(filter(None, parts)))
 
-    def _search(self, trainer: Trainer) -> None:
+    def _train_and_enlarge(self, trainer: Trainer) -> None:
         candidate: Candidate | None = trainer.first()
-        for round_number in range(_MOST_ENLARGEMENTS + 1):
-            if candidate is None or not (result := self._settle(trainer, candidate)):
+        for round_number in range(_MAX_ENLARGEMENTS + 1):
+            if candidate is None or not (
+                result := self._repair_until_certified(trainer, candidate)
+            ):
                 return
-            if round_number == _MOST_ENLARGEMENTS or not self.judge.affords(result, 1.5):
+            if round_number == _MAX_ENLARGEMENTS or not self.verifier.affords(result, 1.5):
                 return
-            candidate = trainer.enlarged(thinner=self.judge.affords_thinner(result))
+            candidate = trainer.enlarged(thinner=self.verifier.affords_thinner(result))
 
-    def _settle(self, trainer: Trainer, candidate: Candidate) -> Result | None:
+    def _repair_until_certified(self, trainer: Trainer, candidate: Candidate) -> Result | None:
         """Mend a candidate until it is certified, or until that seems hopeless."""
         repairs = relaxations = 0
         while True:
-            result = self._judged(candidate, self.way if candidate.has_theorem else "searched")
-            if result.certificate or self.judge.exhausted:
+            result = self._verify(candidate, self.strategy if candidate.has_theorem else "searched")
+            if result.certificate or self.verifier.exhausted:
                 return result if result.certificate else None
-            following, open_ended = None, result.status == "unknown" and not result.counterexample
-            if not open_ended and repairs < (1 if candidate.doubt else _MOST_REPAIRS):
+            next_candidate = None
+            inconclusive = result.status == "unknown" and not result.counterexample
+            if not inconclusive and repairs < (1 if candidate.expected_failure else _MAX_REPAIRS):
                 repairs += 1
-                following = trainer.repaired(*self.judge.violations(result))
-            elif open_ended and self.way != "theorem" and relaxations < _MOST_RELAXATIONS:
+                next_candidate = trainer.repaired(*self.verifier.violations(result))
+            elif inconclusive and self.strategy != "theorem" and relaxations < _MAX_RELAXATIONS:
                 relaxations += 1
-                following = None if self.best else trainer.relaxed()
-                if following is not None:  # Wider margins may suit the theorem again.
-                    self.way = "theorem"
-            if following is not None:
-                candidate = following
-            elif self.way == "theorem" and candidate.has_theorem and not self.best:
-                self.way = "direct" if open_ended else "searched"
+                next_candidate = None if self.best else trainer.relaxed()
+                if next_candidate is not None:  # Wider margins may suit the theorem again.
+                    self.strategy = "theorem"
+            if next_candidate is not None:
+                candidate = next_candidate
+            elif self.strategy == "theorem" and candidate.has_theorem and not self.best:
+                self.strategy = "direct" if inconclusive else "searched"
             else:
                 return None
 
-    def _judged(self, candidate: Candidate, way: Way) -> Result:
-        result = self.judge.verdict(candidate, way)
-        if way != "searched" or not candidate.has_theorem:  # The theorem's failure says more.
+    def _verify(self, candidate: Candidate, strategy: ProofStrategy) -> Result:
+        result = self.verifier.verdict(candidate, strategy)
+        if strategy != "searched" or not candidate.has_theorem:  # The theorem's failure says more.
             self.last = candidate, result
         if result.certificate and (self.best is None or _size(result) >= _size(self.best[1])):
             self.best = candidate, result
-            self.keep(result)
+            self.on_improvement(result)
         return result
 
 

@@ -21,7 +21,7 @@ from systems.networks.network import Network
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
-Cost = Callable[[Floats, Floats], ArrayLike]
+CostFunction = Callable[[Floats, Floats], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Objective:
 
 def learn_objective(
     safety: SafetyFilter,
-    cost: str | Cost,
+    cost: str | CostFunction,
     *,
     discount: float = 0.97,
     rounds: int = 200,
@@ -58,7 +58,7 @@ def learn_objective(
     [n, states] and inputs [n, inputs] to costs [n]. It stops early once its iterates agree.
     """
     from learners.constrained_fqi import constrained_fqi
-    from learners.core.data import Experience
+    from learners.core.data import TransitionSampler
     from learners.registry import one_thread
 
     if not isinstance(safety, SafetyFilter):
@@ -75,8 +75,8 @@ def learn_objective(
         plant = as_step(plant, problem)
     with one_thread():
         network = constrained_fqi(
-            Experience(problem, plant),
-            _Admission(safety, seed),
+            TransitionSampler(problem, plant),
+            _FilterInputs(safety, seed),
             _checked(_parsed(problem, cost) if isinstance(cost, str) else cost),
             discount=discount,
             rounds=rounds,
@@ -87,7 +87,7 @@ def learn_objective(
 
 
 @dataclass(frozen=True)
-class _Admission:
+class _FilterInputs:
     safety: SafetyFilter
     seed: int
 
@@ -104,7 +104,7 @@ class _Admission:
         return self.safety.step_batch(states, inputs).input
 
 
-def _parsed(problem: Problem, text: str) -> Cost:
+def _parsed(problem: Problem, text: str) -> CostFunction:
     names = (problem.states * problem.inputs).names
     scope = {name: graph.variable(name) for name in names}
     with located("the cost"):
@@ -114,7 +114,7 @@ def _parsed(problem: Problem, text: str) -> Cost:
     return lambda states, inputs: function(np.hstack([states, inputs]))
 
 
-def _checked(cost: Cost) -> Callable[[Floats, Floats], Floats]:
+def _checked(cost: CostFunction) -> Callable[[Floats, Floats], Floats]:
     def checked(states: Floats, inputs: Floats) -> Floats:
         values = np.asarray(cost(states.copy(), inputs.copy()), dtype=np.float64)
         if values.shape not in ((len(states),), (len(states), 1)) or not np.isfinite(values).all():

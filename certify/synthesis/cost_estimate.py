@@ -9,7 +9,7 @@ from proofs.branch_and_bound.job import NodeExpander
 from proofs.taylor.bounder import TaylorBounder
 from systems.problems.problem import Problem
 
-_BEAM = 2000
+_BOXES_PER_LEVEL = 2000
 
 
 def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
@@ -17,16 +17,19 @@ def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
 
     Each level of a tree is thinned at random, and a box counts for those that it replaces.
     """
-    rng, total = np.random.default_rng(0), 0.0
+    rng = np.random.default_rng(0)
+    total = 0.0
     for condition in conditions(problem, terms.rule, next_state.from_equations(problem)).values():
         expander = NodeExpander(condition.at(ideal(terms)), TaylorBounder)
-        low, high, weight = condition.box.low[None], condition.box.high[None], 1.0
+        low = condition.box.low[None]
+        high = condition.box.high[None]
+        weight = 1.0
         while len(low) and total <= boxes:
             total += weight * len(low)
             expansion = expander(low, high, 0)
             if len(expansion.violations) or len(expansion.stuck):
                 return True  # The certifier will soon come to the same place.
-            rows = rng.permutation(len(expansion.low))[:_BEAM]
-            weight *= max(len(expansion.low) / _BEAM, 1.0)
+            rows = rng.permutation(len(expansion.low))[:_BOXES_PER_LEVEL]
+            weight *= max(len(expansion.low) / _BOXES_PER_LEVEL, 1.0)
             low, high = expansion.low[rows], expansion.high[rows]
     return total <= boxes

@@ -17,7 +17,9 @@ from proofs.workers import threads
 from systems.arrays import Bools, Floats
 from systems.problems.problem import Problem
 
-_NEAR = 1 / 64  # Of the domain's width. Refining around one violation could take the whole budget.
+_NEIGHBOURHOOD = (
+    1 / 64
+)  # Of the domain's width. Refining around one violation could take the whole budget.
 
 
 def violations(
@@ -33,23 +35,24 @@ def violations(
 
     The columns are the states, and for `invariant` and `closed` then the inputs.
     """
-    rng, found = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
+    found = {}
     wanted = conditions(problem, terms.rule, next_state.from_equations(problem))
     with threads(workers) as pool:
         for name, condition in wanted.items():
             budget = Budget(seconds / len(wanted), max_boxes)
-            if len(points := _hunt(condition.at(ideal(terms)), pool, budget, rng)):
+            if len(points := _falsify_widely(condition.at(ideal(terms)), pool, budget, rng)):
                 shown = set(problem.states.names + problem.inputs.names)
                 found[name] = points[:, [column in shown for column in condition.box.names]]
     return found
 
 
-def _hunt(
+def _falsify_widely(
     obligation: Obligation, pool: WorkerPool, budget: Budget, rng: np.random.Generator
 ) -> Floats:
-    climbed = falsify(obligation, rng, samples=2**15, starts=256).violations(obligation)
-    scale = np.where(obligation.box.width > 0, obligation.box.width, 1.0) * _NEAR
-    known = KDTree(climbed / scale)
+    falsified = falsify(obligation, rng, samples=2**15, starts=256).violations(obligation)
+    scale = np.where(obligation.box.width > 0, obligation.box.width, 1.0) * _NEIGHBOURHOOD
+    known = KDTree(falsified / scale)
 
     def far(low: Floats, high: Floats) -> Bools:
         distance = known.query((low + high) / (2 * scale), p=np.inf, distance_upper_bound=1)[0]
@@ -60,5 +63,5 @@ def _hunt(
         before = search.boxes
         search.advance(pool, budget.boxes, budget.until)
         budget.spend(search.boxes - before)
-        known = KDTree(np.vstack([climbed, search.violations, search.stuck]) / scale)
-    return np.vstack([climbed, search.violations])
+        known = KDTree(np.vstack([falsified, search.violations, search.stuck]) / scale)
+    return np.vstack([falsified, search.violations])

@@ -11,21 +11,21 @@ class OutOfTimeError(Exception):
     """The time limit has passed."""
 
 
-class Clock:
+class Deadline:
     def __init__(self, limit: float | None, progress: Progress) -> None:
         if limit is not None and not limit > 0:
             raise InputError(f"The time limit is {limit}. Give a positive number of seconds.")
         self.progress = progress
-        self._deadline = time.monotonic() + (math.inf if limit is None else limit)
+        self._end = time.monotonic() + (math.inf if limit is None else limit)
 
-    def allowance(self, share: float = 1.0) -> float | None:
+    def seconds_left(self, share: float = 1.0) -> float | None:
         """A share of the seconds that are left, or None if there is no limit."""
-        left = self._deadline - time.monotonic()
+        left = self._end - time.monotonic()
         if left <= 0:
             raise OutOfTimeError
         return share * left if math.isfinite(left) else None
 
     def report(self, task: str, done: float) -> None:
         """Show progress, and stop the caller if the time is up."""
-        self.allowance()
+        self.seconds_left()
         self.progress(task, done)

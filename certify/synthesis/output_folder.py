@@ -10,7 +10,7 @@ from systems.problems.problem import Problem
 from systems.problems.problem_file import save_problem
 
 
-class Folder:
+class OutputFolder:
     """Its files always describe one barrier. An earlier run's certificate is moved aside."""
 
     def __init__(self, path: PathLike, problem: Problem) -> None:

@@ -10,9 +10,9 @@ from certify.results.result import Result
 from certify.sampling.draws import Logged
 from certify.synthesis.cost_estimate import seems_affordable
 from certify.synthesis.counterexamples import violations
-from certify.synthesis.deadline import Clock
+from certify.synthesis.deadline import Deadline
 from certify.theory.thresholds import Rule, Terms, theorem_terms
-from learners.core.options import Recipe
+from learners.core.options import LearningOptions
 from learners.core.trainer import Candidate
 from systems.arrays import Floats
 from systems.dynamics.step import Step
@@ -20,13 +20,13 @@ from systems.dynamics.transitions import Transitions
 from systems.problems.problem import Problem
 
 # "direct" keeps the level and κ that the theorem would give, and "searched" looks for others.
-Way = Literal["theorem", "direct", "searched"]
+ProofStrategy = Literal["theorem", "direct", "searched"]
 
 _BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}  # For one proof, by the number of states.
-_MOST_BOXES = 30_000_000
-_TRIAL = 300_000  # For a proof that seems too costly, and may yet end in a counterexample.
-_CHEAP = 1_000_000
-_HUNTED = 300  # Counterexamples for each obligation, in one repair.
+_MAX_BOXES = 30_000_000
+_TRIAL_BOXES = 300_000  # For a proof that seems too costly, and may yet end in a counterexample.
+_CHEAP_BOXES = 1_000_000
+_MAX_COUNTEREXAMPLES = 300  # Counterexamples for each obligation, in one repair.
 _RISK = 0.01  # That any statistical verdict of the whole run is wrong.
 
 
@@ -35,45 +35,48 @@ class Verifier:
         self,
         problem: Problem,
         plant: Step | Transitions | None,
-        recipe: Recipe,
-        clock: Clock,
+        learning: LearningOptions,
+        deadline: Deadline,
         workers: int | None,
     ) -> None:
         self.dimension = int(np.count_nonzero(problem.states.width))
-        self.boxes = recipe.steps(_BOXES.get(self.dimension, _MOST_BOXES))
+        self.boxes = learning.scale_by_effort(_BOXES.get(self.dimension, _MAX_BOXES))
         self.sampling = plant is not None and problem.jacobian is None
         if self.sampling and isinstance(plant, Transitions):
             Logged(problem, plant, searching=False)  # Refuse now a log that could test nothing.
-        self.plant, self.clock, self.attempts = plant, clock, 0
-        self._options: dict[str, Any] = {"seed": recipe.seed, "workers": workers}
-        self._seed = recipe.seed
+        self.plant = plant
+        self.deadline = deadline
+        self.attempts = 0
+        self._options: dict[str, Any] = {"seed": learning.seed, "workers": workers}
+        self._seed = learning.seed
 
     @property
     def exhausted(self) -> bool:
         """The held-out half of a log can be used once."""
         return self.sampling and isinstance(self.plant, Transitions) and self.attempts > 0
 
-    def verdict(self, candidate: Candidate, way: Way) -> Result:
-        terms, boxes = _terms(candidate, way), self.boxes
+    def verdict(self, candidate: Candidate, strategy: ProofStrategy) -> Result:
+        terms = _terms(candidate, strategy)
+        boxes = self.boxes
         options: dict[str, Any] = {"epsilon": candidate.epsilon}
-        if way != "theorem":
+        if strategy != "theorem":
             options = {"rule": "direct"}
             options |= {"level": terms.level, "threshold": terms.kappa} if terms else {}
         self.attempts += 1
         if self.sampling:  # Each attempt takes fresh samples, and half of the risk that is left.
             risk = _RISK if self.exhausted else _RISK / 2**self.attempts
             options |= {"confidence": 1 - risk, "seed": 1000 * self._seed + self.attempts}
-        if self.plant is None and terms and boxes > _TRIAL:
-            self.clock.report("Estimating the cost of the proof", 0.0)
-            boxes = boxes if seems_affordable(candidate.problem, terms, boxes) else _TRIAL
+        if self.plant is None and terms and boxes > _TRIAL_BOXES:
+            self.deadline.report("Estimating the cost of the proof", 0.0)
+            boxes = boxes if seems_affordable(candidate.problem, terms, boxes) else _TRIAL_BOXES
         # Under a time limit, the theorem leaves some time to the direct rule.
-        return self._certify(candidate, boxes, 0.6 if way == "theorem" else 1.0, options)
+        return self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
 
     def largest(self, candidate: Candidate, result: Result) -> Result:
         """The result for the largest valid ε, and so the largest safe set, if that is cheap."""
-        if self.sampling or result.epsilon is None or _boxes(result) > _CHEAP:
+        if self.sampling or result.epsilon is None or _boxes(result) > _CHEAP_BOXES:
             return result
-        boxes = min(self.boxes, 2 * _boxes(result) + _TRIAL)
+        boxes = min(self.boxes, 2 * _boxes(result) + _TRIAL_BOXES)
         found = self._certify(candidate, boxes, 1.0, {"epsilon": result.epsilon, "largest": True})
         return found if found.certificate else result
 
@@ -90,16 +93,19 @@ class Verifier:
         problem = result.problem
         found = [each.counterexample for each in result.findings if each.counterexample]
         rows = [problem.inputs.named(problem.inputs.centre) | x.state | x.input for x in found]
-        names, count = (problem.states * problem.inputs).names, len(problem.states)
+        names = (problem.states * problem.inputs).names
+        count = len(problem.states)
         points = np.array([[row[name] for name in names] for row in rows]).reshape(-1, len(names))
         if self.plant is None and result.terms is not None:
-            seconds = self.clock.allowance(0.2) or math.inf
-            hunted = violations(
+            seconds = self.deadline.seconds_left(0.2) or math.inf
+            falsified = violations(
                 problem, result.terms, seconds=seconds, max_boxes=self.boxes // 50, **self._options
             )
-            for more in hunted.values():
+            for more in falsified.values():
                 centres = np.tile(problem.inputs.centre, (len(more), 1))
-                points = np.vstack([points, np.hstack([more, centres])[:_HUNTED, : len(names)]])
+                points = np.vstack(
+                    [points, np.hstack([more, centres])[:_MAX_COUNTEREXAMPLES, : len(names)]]
+                )
         return points[:, :count], points[:, count:]
 
     def _certify(
@@ -109,20 +115,20 @@ class Verifier:
             candidate.problem,
             plant=self.plant,
             max_boxes=boxes,
-            time_limit=self.clock.allowance(share_of_time),
-            progress=self.clock.progress,
+            time_limit=self.deadline.seconds_left(share_of_time),
+            progress=self.deadline.progress,
             **self._options | options,
         )
 
 
-def _terms(candidate: Candidate, way: Way) -> Terms | None:
+def _terms(candidate: Candidate, strategy: ProofStrategy) -> Terms | None:
     """The terms to certify, if they are not to be searched for."""
     barrier = candidate.problem.barrier
-    if way == "searched" or candidate.epsilon is None or not (barrier and barrier.beta):
+    if strategy == "searched" or candidate.epsilon is None or not (barrier and barrier.beta):
         return None
     rule: Rule = "theorem1" if barrier.is_cbf else "theorem2"
     terms = theorem_terms(rule, barrier.beta, candidate.epsilon)
-    return terms if way == "theorem" else Terms("direct", terms.level, terms.kappa)
+    return terms if strategy == "theorem" else Terms("direct", terms.level, terms.kappa)
 
 
 def _boxes(result: Result) -> int:

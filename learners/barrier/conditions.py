@@ -16,71 +16,80 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from learners.core.scaled_problem import Setting
-from learners.nn.mlp import Mlp, Singles
+from learners.core.scaled_problem import ScaledProblem
+from learners.nn.mlp import Float32Array, Mlp
 from systems.arrays import Floats, Ints
 
 # β changes neither S nor what the filter admits, and a small one asks least of q.
 BETA = 0.1
-CAUTION = 0.25
+SLACK_WEIGHT = 0.25
 
-_KNEE = 0.1
+_SMOOTHING = 0.1
 
 
-def allowed(values: Floats) -> tuple[Floats, Floats]:
+def decrease_bound(values: Floats) -> tuple[Floats, Floats]:
     """A smooth bound on the next value of q, with its slope. It touches q at 0."""
-    root, bend = np.hypot(values, _KNEE), 1 - BETA - CAUTION
-    return values + bend * (root - _KNEE), 1 + bend * values / root
+    root = np.hypot(values, _SMOOTHING)
+    curvature = 1 - BETA - SLACK_WEIGHT
+    return values + curvature * (root - _SMOOTHING), 1 + curvature * values / root
 
 
 @dataclass(frozen=True, eq=False)
-class Conditions:
+class BarrierConditions:
     """The conditions at chosen states, as inequalities for `Descent`. Positive is a violation."""
 
-    moving: Floats  # Where decrease is asked.
+    decrease_states: Floats  # Where decrease is asked.
     successors: Floats  # Of `moving`, as `Setting.successors` gives them.
-    excluded: Floats  # Where exclusion is asked.
+    exclusion_states: Floats  # Where exclusion is asked.
     margins: tuple[float, float] = (0.0, 0.0)  # Of decrease, and of exclusion.
     weights: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
-    def at(cls, setting: Setting, moving: Floats, excluded: Floats) -> "Conditions":
-        return cls(moving, setting.successors(moving), excluded)
+    def at(
+        cls, scaled: ScaledProblem, decrease_states: Floats, exclusion_states: Floats
+    ) -> "BarrierConditions":
+        return cls(decrease_states, scaled.successors(decrease_states), exclusion_states)
 
-    def __or__(self, other: "Conditions") -> "Conditions":
+    def __or__(self, other: "BarrierConditions") -> "BarrierConditions":
         return replace(
             self,
-            moving=np.concatenate([self.moving, other.moving]),
+            decrease_states=np.concatenate([self.decrease_states, other.decrease_states]),
             successors=np.concatenate([self.successors, other.successors]),
-            excluded=np.concatenate([self.excluded, other.excluded]),
+            exclusion_states=np.concatenate([self.exclusion_states, other.exclusion_states]),
         )
 
-    def take(self, moving: Ints | slice, excluded: Ints | slice) -> "Conditions":
+    def take(
+        self, decrease_rows: Ints | slice, exclusion_rows: Ints | slice
+    ) -> "BarrierConditions":
         return replace(
             self,
-            moving=self.moving[moving],
-            successors=self.successors[moving],
-            excluded=self.excluded[excluded],
+            decrease_states=self.decrease_states[decrease_rows],
+            successors=self.successors[decrease_rows],
+            exclusion_states=self.exclusion_states[exclusion_rows],
         )
 
-    def shortfalls(self, net: Mlp) -> tuple[Floats, Floats]:
+    def residuals(self, net: Mlp) -> tuple[Floats, Floats]:
         """By how much decrease, and exclusion, fail with no margin."""
         best = net(self.successors).max(axis=2).min(axis=1)
-        return best - allowed(net(self.moving))[0], -net(self.excluded)
+        return best - decrease_bound(net(self.decrease_states))[0], -net(self.exclusion_states)
 
     def values(self, net: Mlp) -> Floats:
-        parts = zip(self.shortfalls(net), self.margins, self.weights, strict=True)
+        parts = zip(self.residuals(net), self.margins, self.weights, strict=True)
         return np.concatenate([weight * (part + margin) for part, margin, weight in parts])
 
-    def jacobian(self, net: Mlp, rows: Ints) -> Singles:
-        moves = rows < len(self.moving)
-        states, options = self.moving[rows[moves]], self.successors[rows[moves]]
-        values, each = net(options), np.arange(len(states))
+    def jacobian(self, net: Mlp, rows: Ints) -> Float32Array:
+        is_decrease = rows < len(self.decrease_states)
+        states = self.decrease_states[rows[is_decrease]]
+        successors = self.successors[rows[is_decrease]]
+        values = net(successors)
+        each = np.arange(len(states))
         action = values.max(axis=2).argmin(axis=1)
-        chosen = options[each, action, values[each, action].argmax(axis=1)]
-        slopes = allowed(net(states))[1].astype(np.float32)[:, None]
+        chosen = successors[each, action, values[each, action].argmax(axis=1)]
+        slopes = decrease_bound(net(states))[1].astype(np.float32)[:, None]
         result = np.empty((len(rows), len(net.weights)), dtype=np.float32)
-        result[moves] = net.jacobian(chosen) - slopes * net.jacobian(states)
-        result[~moves] = -net.jacobian(self.excluded[rows[~moves] - len(self.moving)])
-        result *= np.where(moves, *self.weights).astype(np.float32)[:, None]
+        result[is_decrease] = net.jacobian(chosen) - slopes * net.jacobian(states)
+        result[~is_decrease] = -net.jacobian(
+            self.exclusion_states[rows[~is_decrease] - len(self.decrease_states)]
+        )
+        result *= np.where(is_decrease, *self.weights).astype(np.float32)[:, None]
         return result

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from learners.core.scaled_problem import Setting
+from learners.core.scaled_problem import ScaledProblem
 from learners.viability.grid_value_iteration import grid_estimate
 from systems.arrays import Floats
 from systems.box import Box
 
-_GRID = 400_000
+_GRID_TRANSITIONS = 400_000
 _NOT_STRICT = (
     "Some states seem to stay safe, but no set of them was found that the plant can be steered "
     "strictly into, which a proof needs. If the plant can only come to rest, and never back away, "
@@ -16,31 +16,35 @@ _NOT_STRICT = (
 )
 
 
-def why_no_safe_set(setting: Setting, culprit: str | None = None) -> str:
+def why_no_safe_set(scaled: ScaledProblem, failed_method: str | None = None) -> str:
     """`culprit` names what found no safe state. With none, a set survived no margin."""
-    problem, rng = setting.problem, np.random.default_rng(0)
+    problem = scaled.problem
+    rng = np.random.default_rng(0)
 
-    def survives(variant: Setting) -> bool:
-        return len(grid_estimate(variant, _GRID, None).members(20_000, rng)) > 0
+    def has_safe_states(variant: ScaledProblem) -> bool:
+        return len(grid_estimate(variant, _GRID_TRANSITIONS, None).sample_inside(20_000, rng)) > 0
 
-    if culprit and survives(setting):
-        return f"A safe set seems to exist, but {culprit} found none. Try the default learner, fqi."
-    if not culprit:
+    if failed_method and has_safe_states(scaled):
+        return (
+            f"A safe set seems to exist, but {failed_method} found none. "
+            "Try the default learner, fqi."
+        )
+    if not failed_method:
         return _NOT_STRICT
     for index, name in enumerate(problem.states.names):
-        if survives(setting.without_walls([index])):
+        if has_safe_states(scaled.without_faces([index])):
             return (
                 f"The domain is too tight for `closed`: the constraints can be kept, but {name} "
                 f"then leaves {_range(problem.states, index)}. Widen that range in [states]. If "
                 f"{name} drifts for ever, measure it from a moving point, clip it in [dynamics], "
                 "or end the run with [constraints] terminal."
             )
-    if survives(setting.without_walls(range(len(problem.states)))):
+    if has_safe_states(scaled.without_faces(range(len(problem.states)))):
         return (
             "The domain is too tight for `closed`: the constraints can be kept, but the state "
             "then leaves the domain. Widen the ranges in [states]."
         )
-    if problem.disturbance.width.any() and survives(setting.undisturbed()):
+    if problem.disturbance.width.any() and has_safe_states(scaled.undisturbed()):
         return (
             "No safe set seems to exist: the inputs cannot overcome the disturbance. Narrow "
             "[disturbance], widen [inputs], or relax [constraints]."
@@ -52,9 +56,9 @@ def why_no_safe_set(setting: Setting, culprit: str | None = None) -> str:
     )
 
 
-def why_not_provable(error: float, decrease: float, room: float) -> str:
+def why_not_provable(error: float, decrease: float, proof_margin: float) -> str:
     """For a q whose least `decrease` does not cover the `error` of g."""
-    if error < max(room, -decrease):
+    if error < max(proof_margin, -decrease):
         return _NOT_STRICT
     return (
         "The learned one-step model misses the plant by more than the margin allows. Jumps, sharp "
@@ -62,14 +66,20 @@ def why_not_provable(error: float, decrease: float, room: float) -> str:
     )
 
 
-def advice_on_walls(setting: Setting, edge: Floats) -> str:
+def advice_on_domain(scaled: ScaledProblem, boundary: Floats) -> str:
     """Name the states whose range in the domain forms much of the safe set's `edge`."""
-    near, walls = 0.01 * np.ptp(edge, axis=0), setting.walls
-    touching = (edge <= walls.low + near) | (edge >= walls.high - near)
-    free = touching & (setting.without_walls(range(len(walls))).excess(edge) < -0.05)[:, None]
+    near = 0.01 * np.ptp(boundary, axis=0)
+    crossable_faces = scaled.crossable_faces
+    touching = (boundary <= crossable_faces.low + near) | (boundary >= crossable_faces.high - near)
+    free = (
+        touching
+        & (scaled.without_faces(range(len(crossable_faces))).constraint_value(boundary) < -0.05)[
+            :, None
+        ]
+    )
     if not len(limited := np.flatnonzero(free.mean(axis=0) > 0.1)):
         return ""
-    names = " and ".join(walls.names[index] for index in limited)
+    names = " and ".join(crossable_faces.names[index] for index in limited)
     return f"The domain limits the safe set in {names}; a wider range in [states] may enlarge it."
 
 

@@ -5,124 +5,147 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learners.barrier.conditions import Conditions
-from learners.core.data import spread
-from learners.core.options import Sizes
-from learners.core.scaled_problem import Setting, crossings
+from learners.barrier.conditions import BarrierConditions
+from learners.core.data import sample_with_faces
+from learners.core.options import Hyperparameters
+from learners.core.scaled_problem import ScaledProblem, bisect_boundary
 from learners.nn.mlp import Mlp
-from learners.viability.signed_distance import STEEPNESS
+from learners.viability.signed_distance import BOUNDARY_SLOPE
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 
-BAND = 0.25  # Decrease is asked up to this value of q, so that S may move while it is trained.
+DECREASE_BAND = (
+    0.25  # Decrease is asked up to this value of q, so that S may move while it is trained.
+)
 
 
 @dataclass(frozen=True, eq=False)
 class ViolationSearch:
     """Draws states in and around {net ≤ 0}, which lies in `box` if all is well."""
 
-    setting: Setting
+    scaled: ScaledProblem
     box: Box
     net: Mlp
     rng: np.random.Generator
 
     def boundary(self, count: int) -> Floats:
         """`count` states near q = 0, or none if q is nowhere small."""
-        states = self.anywhere(2 * count)
+        states = self.sample_anywhere(2 * count)
         states = states[self.net(states) < 0.9]
         if not len(states):
             return states
-        states = self.jitter(states[self.rng.integers(len(states), size=count)], 0.03)
+        states = self.perturb(states[self.rng.integers(len(states), size=count)], 0.03)
         return self.project(self.project(self.project(states)))
 
-    def worst(self, known: Conditions, count: int, keep: int) -> Conditions:
+    def worst(self, known: BarrierConditions, count: int, keep: int) -> BarrierConditions:
         """About `keep` states for each condition, of those known and about `count` new ones.
 
         They are the worst of their neighbourhoods, worst first.
         """
         fresh = np.vstack(
-            [self.jitter(self.boundary(count // 2), 0.004), self.anywhere(count // 2)]
+            [self.perturb(self.boundary(count // 2), 0.004), self.sample_anywhere(count // 2)]
         )
-        found = known.take(self._concerned(known.moving), np.arange(len(known.excluded)))
-        scores = found.shortfalls(self.net)
+        found = known.take(
+            self._needs_decrease(known.decrease_states), np.arange(len(known.exclusion_states))
+        )
+        scores = found.residuals(self.net)
         for size in (0.04, 0.012, 0.003, None):
             new = self.conditions(fresh)
             found |= new
             both = [
-                np.concatenate(pair) for pair in zip(scores, new.shortfalls(self.net), strict=True)
+                np.concatenate(pair) for pair in zip(scores, new.residuals(self.net), strict=True)
             ]
-            moving = self._spaced(found.moving, both[0], keep)
-            excluded = self._spaced(found.excluded, both[1], keep // 2)
-            found, scores = found.take(moving, excluded), (both[0][moving], both[1][excluded])
+            decrease_rows = self._worst_per_cell(found.decrease_states, both[0], keep)
+            exclusion_rows = self._worst_per_cell(found.exclusion_states, both[1], keep // 2)
+            found = found.take(decrease_rows, exclusion_rows)
+            scores = (both[0][decrease_rows], both[1][exclusion_rows])
             if size:
-                seeds = np.vstack([found.moving[: count // 6], found.excluded[: count // 12]])
-                fresh = self.jitter(np.repeat(seeds, 2, axis=0), size)
+                seeds = np.vstack(
+                    [found.decrease_states[: count // 6], found.exclusion_states[: count // 12]]
+                )
+                fresh = self.perturb(np.repeat(seeds, 2, axis=0), size)
                 fresh[::2] = self.project(fresh[::2])
         return found
 
-    def thorough(self, suspects: Floats, sizes: Sizes) -> Conditions:
+    def thorough_search(
+        self, failed_states: Floats, hyperparameters: Hyperparameters
+    ) -> BarrierConditions:
         """`worst`, from many more states, and from around the `suspects`."""
-        pool = self.conditions(np.vstack([suspects, self.jitter(suspects, 0.003)]))
+        pool = self.conditions(np.vstack([failed_states, self.perturb(failed_states, 0.003)]))
         for _ in range(6):
-            pool = self.worst(pool, 2 * sizes.draws, sizes.pool)
+            pool = self.worst(pool, 2 * hyperparameters.search_samples, hyperparameters.pool_size)
         return pool
 
-    def conditions(self, states: Floats) -> Conditions:
+    def conditions(self, states: Floats) -> BarrierConditions:
         """The conditions that concern these states, or the constraint's edge beside them."""
         states = states[self.net(states) < 0.5]
-        within = self.setting.problem.states.clip(states)
-        return Conditions.at(self.setting, within[self._concerned(within)], self._excluded(states))
+        within = self.scaled.problem.states.clip(states)
+        return BarrierConditions.at(
+            self.scaled, within[self._needs_decrease(within)], self._exclusion_states(states)
+        )
 
-    def jitter(self, states: Floats, size: float | Floats) -> Floats:
-        moves = self.net.frame.displacement(self.rng.normal(0, size, states.shape))
-        return self.setting.reach.clip(states + moves)
+    def perturb(self, states: Floats, size: float | Floats) -> Floats:
+        moves = self.net.normalisation.displacement(self.rng.normal(0, size, states.shape))
+        return self.scaled.extended_domain.clip(states + moves)
 
-    def anywhere(self, count: int) -> Floats:
-        wide = spread(self.setting.reach, count // 5, self.rng)
-        return np.vstack([wide, spread(self.box, count - len(wide), self.rng)])
+    def sample_anywhere(self, count: int) -> Floats:
+        wide = sample_with_faces(self.scaled.extended_domain, count // 5, self.rng)
+        return np.vstack([wide, sample_with_faces(self.box, count - len(wide), self.rng)])
 
-    def _concerned(self, states: Floats) -> Ints:
-        return np.flatnonzero((self.net(states) < BAND) & ~self.deep_in_terminal(states))
+    def _needs_decrease(self, states: Floats) -> Ints:
+        return np.flatnonzero((self.net(states) < DECREASE_BAND) & ~self.deep_in_terminal(states))
 
     def deep_in_terminal(self, states: Floats) -> Bools:
-        deep = self.setting.is_terminal(states)
+        deep = self.scaled.is_terminal(states)
         if deep.any():
-            for move in self.net.frame.displacement(0.01 * np.eye(states.shape[1])):
-                deep &= self.setting.is_terminal(states + move)
-                deep &= self.setting.is_terminal(states - move)
+            for move in self.net.normalisation.displacement(0.01 * np.eye(states.shape[1])):
+                deep &= self.scaled.is_terminal(states + move)
+                deep &= self.scaled.is_terminal(states - move)
         return deep
 
-    def _excluded(self, states: Floats) -> Floats:
+    def _exclusion_states(self, states: Floats) -> Floats:
         """Those states that break a constraint, and the constraint's edge just beyond others."""
-        excess, net = self.setting.excess, self.net
-        broken, close = states[excess(states) > 0], states[net(states) > -0.3]
-        slope = net.slope(close)
-        outward = net.frame.displacement(slope / (np.linalg.norm(slope, axis=1)[:, None] + 1e-9))
-        inner = self.setting.reach.clip(close - 0.03 * outward)
-        outer = self.setting.reach.clip(close + 0.03 * outward)
-        across = (excess(inner) <= 0) & (excess(outer) > 0)
-        edge = crossings(inner[across], outer[across], lambda x: excess(x) <= 0, 12)
-        return np.vstack([broken, edge])
+        constraint_value = self.scaled.constraint_value
+        net = self.net
+        unsafe = states[constraint_value(states) > 0]
+        close = states[net(states) > -0.3]
+        slope = net.input_gradient(close)
+        outward = net.normalisation.displacement(
+            slope / (np.linalg.norm(slope, axis=1)[:, None] + 1e-9)
+        )
+        inner = self.scaled.extended_domain.clip(close - 0.03 * outward)
+        outer = self.scaled.extended_domain.clip(close + 0.03 * outward)
+        across = (constraint_value(inner) <= 0) & (constraint_value(outer) > 0)
+        boundary = bisect_boundary(
+            inner[across], outer[across], lambda x: constraint_value(x) <= 0, 12
+        )
+        return np.vstack([unsafe, boundary])
 
     def project(self, states: Floats) -> Floats:
         """One damped Newton step towards q = 0."""
-        values, slope = self.net.value_and_slope(states)
-        length = values / (np.sum(slope**2, axis=1) + 0.05 * STEEPNESS**2)
-        moves = self.net.frame.displacement(length[:, None] * slope)
-        return self.setting.reach.clip(states - moves)
+        values, slope = self.net.value_and_input_gradient(states)
+        length = values / (np.sum(slope**2, axis=1) + 0.05 * BOUNDARY_SLOPE**2)
+        moves = self.net.normalisation.displacement(length[:, None] * slope)
+        return self.scaled.extended_domain.clip(states - moves)
 
-    def _spaced(self, points: Floats, scores: Floats, keep: int) -> Ints:
+    def _worst_per_cell(self, points: Floats, scores: Floats, keep: int) -> Ints:
         """The worst row of each cell: of cells that tile the boundary, and of finer ones."""
-        places, dimension = self.net.frame(points), points.shape[1]
+        coordinates = self.net.normalisation(points)
+        dimension = points.shape[1]
         side = (8 * dimension / keep) ** (1 / max(dimension - 1, 1))
-        return worst_of_cells(places, scores, {side: int(0.7 * keep), side / 4: int(0.3 * keep)})
+        return worst_of_cells(
+            coordinates, scores, {side: int(0.7 * keep), side / 4: int(0.3 * keep)}
+        )
 
 
-def worst_of_cells(places: Floats, scores: Floats, counts: Mapping[float, int]) -> Ints:
+def worst_of_cells(coordinates: Floats, scores: Floats, counts: Mapping[float, int]) -> Ints:
     """Rows with the highest score of their cell, highest first: so many for each side of a cell."""
-    order, chosen = np.argsort(-scores, kind="stable"), []
-    places = places[order]
+    order = np.argsort(-scores, kind="stable")
+    chosen = []
+    coordinates = coordinates[order]
     for side, count in counts.items():
-        cells = np.floor(places / side).astype(np.int64) @ (1009 ** np.arange(places.shape[1]))
+        cells = np.floor(coordinates / side).astype(np.int64) @ (
+            1009 ** np.arange(coordinates.shape[1])
+        )
         chosen.append(np.sort(np.unique(cells, return_index=True)[1])[:count])
     return order[np.unique(np.concatenate(chosen))]

@@ -21,7 +21,7 @@ VERSION = 1
 Record = Mapping[str, Floats]
 
 
-class _Manifest(BaseModel):
+class _CheckpointManifest(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
     format: str = FORMAT
@@ -44,7 +44,7 @@ class Checkpoint:
             return
         data, arrays = read_archive(self.path, FORMAT, VERSION)
         try:
-            manifest = _Manifest.model_validate(data)
+            manifest = _CheckpointManifest.model_validate(data)
         except ValidationError as error:
             raise self.damaged(".".join(map(str, error.errors()[0]["loc"]))) from None
         for key, value in self.identity.items():
@@ -84,5 +84,5 @@ class Checkpoint:
             for index, record in enumerate(self.stages.values())
             for name, array in record.items()
         }
-        manifest = _Manifest(identity=self.identity, stages=shapes)
+        manifest = _CheckpointManifest(identity=self.identity, stages=shapes)
         write_archive(self.path, manifest.model_dump(), arrays)

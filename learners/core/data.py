@@ -14,10 +14,10 @@ from systems.problems.problem import Problem
 
 DataSource = Step | Transitions
 
-LEAST_ROWS = 50
+MIN_TRANSITIONS = 50
 
 
-class Experience:
+class TransitionSampler:
     """Draws transitions from a plant that can be queried, or picks them from a fixed log."""
 
     def __init__(self, problem: Problem, plant: DataSource) -> None:
@@ -29,16 +29,16 @@ class Experience:
         self,
         states: Floats,
         rng: np.random.Generator,
-        wanted: Callable[[Floats], Bools] | None = None,
+        accept: Callable[[Floats], Bools] | None = None,
     ) -> Transitions:
         """A transition from each of `states`, under a random input.
 
         A log cannot answer that. It gives up to as many of its rows, from states that are `wanted`.
         """
         if self.log is None:
-            return self.at(states, spread(self.problem.inputs, len(states), rng))
-        rows = np.flatnonzero(wanted(self.log.states)) if wanted else np.arange(len(self.log))
-        if len(rows) < LEAST_ROWS:
+            return self.at(states, sample_with_faces(self.problem.inputs, len(states), rng))
+        rows = np.flatnonzero(accept(self.log.states)) if accept else np.arange(len(self.log))
+        if len(rows) < MIN_TRANSITIONS:
             rows = np.arange(len(self.log))
         return take(self.log, rng.permutation(rows)[: len(states)])
 
@@ -47,7 +47,7 @@ class Experience:
         assert self.query is not None
         found = Transitions(states, inputs, self.query(states, inputs))
         defined = np.isfinite(found.next_states).all(axis=1)
-        if len(states) >= LEAST_ROWS and not defined.any():
+        if len(states) >= MIN_TRANSITIONS and not defined.any():
             raise InputError(
                 f"{self.problem.source}: the plant's next state is NaN or infinite at all "
                 f"{len(states)} states tried, such as {self.problem.states.named(states[0])}. "
@@ -57,16 +57,16 @@ class Experience:
 
     def fingerprint(self) -> str:
         """Tells logs apart. A plant that is queried has none."""
-        rows = [] if self.log is None else [pairs(self.log), self.log.next_states]
+        rows = [] if self.log is None else [state_action_pairs(self.log), self.log.next_states]
         return hashlib.sha256(b"".join(part.tobytes() for part in rows)).hexdigest()
 
 
-def spread(box: Box, count: int, rng: np.random.Generator) -> Floats:
+def sample_with_faces(box: Box, count: int, rng: np.random.Generator) -> Floats:
     """Random points of a box, with a share on its faces, where fits are worst."""
     return box.clip(box.low + box.width * rng.uniform(-0.05, 1.05, (count, len(box))))
 
 
-def pairs(data: Transitions) -> Floats:
+def state_action_pairs(data: Transitions) -> Floats:
     return np.hstack([data.states, data.inputs])
 
 
@@ -115,10 +115,11 @@ def usable_rows(problem: Problem, log: Transitions) -> Transitions:
         if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
             raise InputError(f"Row {bad[0]} of the log's {name} is NaN or infinite. Remove it.")
     usable = take(Transitions(arrays[0], arrays[1], arrays[2]), problem.states.contains(arrays[0]))
-    if len(usable) < LEAST_ROWS:
+    if len(usable) < MIN_TRANSITIONS:
         raise InputError(
             f"{problem.source}: only {len(usable)} of the log's {len(log)} transitions start "
-            f"inside [states]. Learning needs at least {LEAST_ROWS}; check the columns and units."
+            f"inside [states]. Learning needs at least {MIN_TRANSITIONS}; check the columns "
+            "and units."
         )
     for name, width, seen in zip(
         problem.inputs.names, problem.inputs.width, np.ptp(usable.inputs, axis=0), strict=True

@@ -11,7 +11,7 @@ FEATURES = ("radial", "polynomial")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recipe:
+class LearningOptions:
     learner: str | None = None
     preset: str = "default"
     discount: float | None = None
@@ -39,27 +39,29 @@ class Recipe:
         if not isinstance(self.seed, int) or self.seed < 0:
             raise InputError(f"seed is {self.seed!r}. Use a whole number that is not negative.")
 
-    def steps(self, usual: int) -> int:
+    def scale_by_effort(self, usual: int) -> int:
         return math.ceil(usual * self.effort)
 
 
 @dataclass(frozen=True)
-class Sizes:
+class Hyperparameters:
     hidden: tuple[int, ...]  # The layers of q.
-    grid: int  # Transitions in fitted Q iteration.
-    labels: int
-    batch: int
-    draws: int  # New states in each search for violations.
-    pool: int  # States that a search keeps.
-    steps: int  # Of one round of shaping.
-    room: float  # The first margin, as a share of how far one step moves q.
-    decay: float  # Of the weights. Small weights make q cheap to bound, and blunt its corners.
+    grid_transitions: int  # Transitions in fitted Q iteration.
+    label_count: int
+    batch_size: int
+    search_samples: int  # New states in each search for violations.
+    pool_size: int  # States that a search keeps.
+    penalty_steps: int  # Of one round of shaping.
+    relative_margin: float  # The first margin, as a share of how far one step moves q.
+    weight_decay: (
+        float  # Of the weights. Small weights make q cheap to bound, and blunt its corners.
+    )
 
 
-def sizes_for(dimension: int) -> Sizes:
+def hyperparameters_for(dimension: int) -> Hyperparameters:
     """By the number of states that can vary."""
     if dimension <= 2:
-        return Sizes((16, 16, 16), 600_000, 30_000, 1200, 3000, 600, 60, 0.01, 3e-6)
+        return Hyperparameters((16, 16, 16), 600_000, 30_000, 1200, 3000, 600, 60, 0.01, 3e-6)
     if dimension == 3:
-        return Sizes((24, 20, 20), 2_000_000, 60_000, 2000, 6000, 2000, 80, 0.012, 4e-6)
-    return Sizes((32, 24, 24), 8_000_000, 120_000, 3000, 12_000, 4000, 90, 0.02, 5e-6)
+        return Hyperparameters((24, 20, 20), 2_000_000, 60_000, 2000, 6000, 2000, 80, 0.012, 4e-6)
+    return Hyperparameters((32, 24, 24), 8_000_000, 120_000, 3000, 12_000, 4000, 90, 0.02, 5e-6)

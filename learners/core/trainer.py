@@ -8,14 +8,14 @@ from typing import TypeVar
 import numpy as np
 
 from learners.core.checkpoint import Checkpoint, Record
-from learners.core.data import Experience
-from learners.core.options import Recipe, Sizes, sizes_for
+from learners.core.data import TransitionSampler
+from learners.core.options import Hyperparameters, LearningOptions, hyperparameters_for
 from systems.arrays import Floats
 from systems.errors import InputError
 from systems.problems.problem import Problem
 from systems.progress import Progress
 
-Value = TypeVar("Value")
+StageResult = TypeVar("StageResult")
 
 
 class NoSafeSetError(InputError):
@@ -29,7 +29,7 @@ class Candidate:
     problem: Problem
     epsilon: float | None = None  # An ε that held on the learner's own samples.
     advice: str = ""  # What the learner noticed that the user could change.
-    doubt: str = ""  # Why the learner expects the proof to fail, if it does.
+    expected_failure: str = ""  # Why the learner expects the proof to fail, if it does.
 
     @property
     def has_theorem(self) -> bool:
@@ -42,25 +42,25 @@ class Training:
     """One run of one learner."""
 
     problem: Problem
-    experience: Experience
-    recipe: Recipe
+    sampler: TransitionSampler
+    options: LearningOptions
     checkpoint: Checkpoint
     progress: Progress
 
     @property
-    def sizes(self) -> Sizes:
-        return sizes_for(int(np.count_nonzero(self.problem.states.width)))
+    def hyperparameters(self) -> Hyperparameters:
+        return hyperparameters_for(int(np.count_nonzero(self.problem.states.width)))
 
     def rng(self, stage: str) -> np.random.Generator:
         """Each stage has a stream of its own, so skipping one leaves the others as they were."""
-        return np.random.default_rng([self.recipe.seed, zlib.crc32(stage.encode())])
+        return np.random.default_rng([self.options.seed, zlib.crc32(stage.encode())])
 
     def stage(
         self,
         name: str,
         compute: Callable[[np.random.Generator], Record],
-        read: Callable[[Record], Value],
-    ) -> Value:
+        read: Callable[[Record], StageResult],
+    ) -> StageResult:
         """The result of a stage, from the checkpoint if it is there."""
         stored = name in self.checkpoint.stages
         record = self.checkpoint.recall(name, lambda: compute(self.rng(name)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from learners.core.checkpoint import Record
-from learners.core.data import pairs
+from learners.core.data import state_action_pairs
 from learners.identification.sparse_regression import (
     Term,
     find_terms,
@@ -13,16 +13,17 @@ from learners.identification.sparse_regression import (
     term_node,
     term_values,
 )
-from learners.nn.levenberg_marquardt import Descent
+from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame, reciprocal
+from learners.nn.normalisation import Normalisation, reciprocal
 from systems.arrays import Bools, Floats
 from systems.box import Box
 from systems.dynamics.transitions import Transitions
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
-_HIDDEN, _WIDER = (12, 12), (20, 16, 16)
+_HIDDEN = (12, 12)
+_WIDER_HIDDEN = (20, 16, 16)
 _BATCH = 2000
 _NEGLIGIBLE = 1e-6  # A residual this small, relative to the step, needs no network.
 
@@ -34,48 +35,48 @@ class StepModel:
     The result is clipped to `stops`, where the plant was seen to saturate.
     """
 
-    frame: Frame
+    normalisation: Normalisation
     linear: Floats  # [states + inputs + 1 + terms, states]
     terms: tuple[Term, ...]
     scales: Floats
     nets: dict[int, Mlp]
-    stops: Box  # Is infinite on each side where a state does not saturate.
+    saturation: Box  # Is infinite on each side where a state does not saturate.
 
     def __call__(self, states: Floats, inputs: Floats) -> Floats:
         points = np.hstack([states, np.broadcast_to(inputs, (len(states), inputs.shape[-1]))])
         result = self._formula(points)
         for index, net in self.nets.items():
             result[:, index] += self.scales[index] * net(points)
-        return self.stops.clip(result)
+        return self.saturation.clip(result)
 
     @property
     def angles(self) -> tuple[int, ...]:
         """The states whose sine or cosine was found to act on the plant."""
-        waves = {column for term in self.terms for op, column in term if op in ("sin", "cos")}
-        return tuple(sorted(waves & set(range(len(self.scales)))))
+        columns = {column for term in self.terms for op, column in term if op in ("sin", "cos")}
+        return tuple(sorted(columns & set(range(len(self.scales)))))
 
     def _formula(self, points: Floats) -> Floats:
         width = points.shape[1]
-        change = self.frame(points) @ self.linear[:width] + self.linear[width]
+        change = self.normalisation(points) @ self.linear[:width] + self.linear[width]
         if self.terms:
             change += term_values(self.terms, points) @ self.linear[width + 1 :]
         return np.asarray(points[:, : len(self.scales)] + change)
 
     def node(self, vector: Node) -> Node:
         """The next state as a graph of the vector (x, u)."""
-        free = self._free_node(vector)
-        if not np.isfinite([self.stops.low, self.stops.high]).any():
-            return free
-        parts = [graph.select(free, [index]) for index in range(free.width)]
-        for operation, ends in (("max", self.stops.low), ("min", self.stops.high)):
+        unsaturated = self._unsaturated_node(vector)
+        if not np.isfinite([self.saturation.low, self.saturation.high]).any():
+            return unsaturated
+        parts = [graph.select(unsaturated, [index]) for index in range(unsaturated.width)]
+        for operation, ends in (("max", self.saturation.low), ("min", self.saturation.high)):
             for index in np.flatnonzero(np.isfinite(ends)):
                 parts[index] = graph.apply(operation, parts[index], float(ends[index]))
         return graph.concat(parts)
 
-    def _free_node(self, vector: Node) -> Node:
+    def _unsaturated_node(self, vector: Node) -> Node:
         width = vector.width
-        change = self.linear[:width].T @ self.frame.matrix
-        bias = self.linear[width] - change @ self.frame.centre
+        change = self.linear[:width].T @ self.normalisation.matrix
+        bias = self.linear[width] - change @ self.normalisation.centre
         # Built from the variables themselves, a term's factors are the very nodes of the equations.
         terms = [term_node(term, vector.args) for term in self.terms]
         parts = [vector, *terms, *(net.node(vector) for net in self.nets.values())]
@@ -98,7 +99,9 @@ class StepModel:
     def widened(self, rng: np.random.Generator) -> "StepModel":
         """With larger networks, which are yet to be fitted."""
         nets = {
-            index: net if net.hidden == _WIDER else Mlp.random(self.frame, _WIDER, rng)
+            index: net
+            if net.hidden == _WIDER_HIDDEN
+            else Mlp.random(self.normalisation, _WIDER_HIDDEN, rng)
             for index, net in self.nets.items()
         }
         return replace(self, nets=nets)
@@ -107,11 +110,13 @@ class StepModel:
         self, data: Transitions, importance: Floats, steps: int, rng: np.random.Generator
     ) -> "StepModel":
         """Lower the largest of the errors, each times its `importance` [rows, states]."""
-        points, nets = pairs(data), {}
+        points = state_action_pairs(data)
+        nets = {}
         residuals = (data.next_states - self._formula(points)) * reciprocal(self.scales)
         for index, net in self.nets.items():
-            rows = _unstopped(data, self.stops)[:, index]
-            targets, weight = residuals[rows, index], importance[rows, index]
+            rows = _unsaturated(data, self.saturation)[:, index]
+            targets = residuals[rows, index]
+            weight = importance[rows, index]
             if rows.any():
                 net = _regress(net, points[rows], targets, weight / weight.max(), steps, rng)
             nets[index] = net
@@ -125,58 +130,65 @@ def fit_step_model(
 
     The data lie about `box`, and the model is finite on `domain`. Both have states and inputs.
     """
-    frame, points, moves = Frame.of_box(box), pairs(data), data.next_states - data.states
-    affine = np.column_stack([frame(points), np.ones(len(data))])
-    stops = _stops(data, box.names[: moves.shape[1]])
-    free, noise = _unstopped(data, stops), 1e-14 * np.abs(data.next_states).max(axis=0)
+    normalisation = Normalisation.of_box(box)
+    points = state_action_pairs(data)
+    moves = data.next_states - data.states
+    affine = np.column_stack([normalisation(points), np.ones(len(data))])
+    saturation = _saturation_limits(data, box.names[: moves.shape[1]])
+    unsaturated = _unsaturated(data, saturation)
+    noise = 1e-14 * np.abs(data.next_states).max(axis=0)
     found = [
         find_terms(domain, points[rows], affine[rows], move[rows], error) or []
-        for move, rows, error in zip(moves.T, free.T, noise, strict=True)
+        for move, rows, error in zip(moves.T, unsaturated.T, noise, strict=True)
     ]
     terms = tuple(dict.fromkeys(term for each in found for term in each))
     features = np.hstack([affine, term_values(terms, points)])
     linear = np.zeros((features.shape[1], len(found)))
-    for index, rows in enumerate(free.T):
+    for index, rows in enumerate(unsaturated.T):
         used = np.array([True] * affine.shape[1] + [term in found[index] for term in terms])
         linear[used, index] = solve(features[rows][:, used], moves[rows, index])
     effects = np.abs(linear) * np.abs(features).max(axis=0)[:, None]
     linear[effects < 1e-11 * effects.max(axis=0)] = 0
-    scales = np.abs((moves - features @ linear) * free).max(axis=0)
-    curved = np.flatnonzero(scales > _NEGLIGIBLE * np.abs(moves).max(axis=0))
-    nets = {int(index): Mlp.random(frame, _HIDDEN, rng) for index in curved}
-    model = StepModel(frame, linear, terms, scales, nets, stops)
+    scales = np.abs((moves - features @ linear) * unsaturated).max(axis=0)
+    needs_network = np.flatnonzero(scales > _NEGLIGIBLE * np.abs(moves).max(axis=0))
+    nets = {int(index): Mlp.random(normalisation, _HIDDEN, rng) for index in needs_network}
+    model = StepModel(normalisation, linear, terms, scales, nets, saturation)
     return model.refined(data, np.ones(moves.shape), steps, rng)
 
 
-def _stops(data: Transitions, names: tuple[str, ...]) -> Box:
+def _saturation_limits(data: Transitions, names: tuple[str, ...]) -> Box:
     """A state saturates at its extreme next value if several others lead exactly there."""
     ends = []
-    for end, endless in ((data.next_states.min(0), -np.inf), (data.next_states.max(0), np.inf)):
-        reached, varies = data.next_states == end, np.ptp(data.next_states, axis=0) > 0
+    for end, unbounded in ((data.next_states.min(0), -np.inf), (data.next_states.max(0), np.inf)):
+        reached = data.next_states == end
+        varies = np.ptp(data.next_states, axis=0) > 0
         origins = [
             len(np.unique(x[rows])) for x, rows in zip(data.states.T, reached.T, strict=True)
         ]
-        ends.append(np.where((np.array(origins) >= 5) & varies, end, endless))
+        ends.append(np.where((np.array(origins) >= 5) & varies, end, unbounded))
     return Box(names, *ends)
 
 
-def _unstopped(data: Transitions, stops: Box) -> Bools:
-    return (data.next_states > stops.low) & (data.next_states < stops.high)
+def _unsaturated(data: Transitions, saturation: Box) -> Bools:
+    return (data.next_states > saturation.low) & (data.next_states < saturation.high)
 
 
 def _regress(
     net: Mlp, points: Floats, targets: Floats, weight: Floats, steps: int, rng: np.random.Generator
 ) -> Mlp:
     """Fit, with a quarter of each batch drawn from the worst rows. Keep the best network seen."""
-    descent, best, least = Descent(net, damping=1e-3), net, np.inf
+    optimiser = LevenbergMarquardt(net, damping=1e-3)
+    best = net
+    least = np.inf
     for step in range(steps + 1):
         if step % 5 == 0 or step == steps:
-            errors = weight * np.abs(descent.net(points) - targets)
+            errors = weight * np.abs(optimiser.net(points) - targets)
             if (size := float(np.mean(errors**4))) < least:
-                best, least = descent.net, size
+                best = optimiser.net
+                least = size
             chances = (errors + 1e-12) ** 2
             hard = rng.choice(len(points), _BATCH // 4, p=chances / chances.sum())
             rows = np.concatenate([hard, rng.integers(len(points), size=_BATCH - len(hard))])
         if step < steps:
-            descent.step(points[rows], targets[rows], weight[rows])
+            optimiser.step(points[rows], targets[rows], weight[rows])
     return best

@@ -12,42 +12,49 @@ import torch
 
 from learners.barrier.export import clipped_expert, with_learned
 from learners.core.checkpoint import Record
-from learners.core.data import pairs
-from learners.core.scaled_problem import derive_setting
+from learners.core.data import state_action_pairs
+from learners.core.scaled_problem import scale_problem
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.known_cbf.parameters import KnownCbf
-from learners.nn.gradient_descent import Trainable, descend, tensor
+from learners.nn.gradient_descent import TorchMlp, minimise_loss, tensor
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 from learners.viability.expert_rollouts import expert_estimate, expert_policy
 from learners.viability.q_learning import fit_bellman
 from systems.arrays import Bools, Floats
 from systems.dynamics.transitions import Transitions
 from systems.expressions.evaluation import Function
 
-STATE_LAYERS, STATE_ACTION_LAYERS = (64, 64, 32), (128, 128, 32)
+STATE_LAYERS = (64, 64, 32)
+STATE_ACTION_LAYERS = (128, 128, 32)
 BETA = 0.1
 _PENALTIES = (1.0, 10.0, 10.0)
-_ROWS, EPOCHS, BATCH = 200_000, 10, 256
+_TRANSITIONS = 200_000
+EPOCHS = 10
+BATCH = 256
 
 
 class PaperTrainer(Trainer):
     def __init__(self, training: Training) -> None:
-        self.training, self.problem = training, training.problem
-        self.setting = derive_setting(training.experience, training.rng("setting"))
+        self.training = training
+        self.problem = training.problem
+        self.scaled = scale_problem(training.sampler, training.rng("setting"))
         self.constraint = Function([self.problem.constraint], self.problem.states.names)
-        self.rows = training.recipe.steps(_ROWS)
+        self.rows = training.options.scale_by_effort(_TRANSITIONS)
         self.steps = EPOCHS * self.rows // BATCH
 
     def first(self) -> Candidate:
-        problem, learner = self.problem, self.training.recipe.learner
-        table: dict[str, object] = {"actions": self.setting.actions.tolist()}
-        compute = self._reinforce
+        problem = self.problem
+        learner = self.training.options.learner
+        table: dict[str, object] = {"actions": self.scaled.actions.tolist()}
+        compute = self._q_learning
         if learner == "expert":
-            table, compute = {"beta": BETA, "expert": clipped_expert(problem)}, self._imitate
+            table = {"beta": BETA, "expert": clipped_expert(problem)}
+            compute = self._imitate
         elif learner == "supervised":
-            known = KnownCbf.of(self.training, self.setting.model, 0.0)
-            table, compute = known.table(), partial(self._regress, known)
+            known = KnownCbf.of(self.training, self.scaled.model, 0.0)
+            table = known.table()
+            compute = partial(self._regress, known)
         widths = {"state_action": len(problem.states * problem.inputs)}
         if learner == "expert":
             widths = {"state": len(problem.states), **widths}
@@ -60,15 +67,16 @@ class PaperTrainer(Trainer):
 
     def _draw(self, rng: np.random.Generator) -> tuple[Transitions, Mlp]:
         """Uniform transitions, and an untrained Q."""
-        states, inputs = self.problem.states, self.problem.inputs
-        data = self.training.experience.draw(states.sample(self.rows, rng), rng)
-        return data, Mlp.random(Frame.of_box(states * inputs), STATE_ACTION_LAYERS, rng)
+        states = self.problem.states
+        inputs = self.problem.inputs
+        data = self.training.sampler.draw(states.sample(self.rows, rng), rng)
+        return data, Mlp.random(Normalisation.of_box(states * inputs), STATE_ACTION_LAYERS, rng)
 
-    def _reinforce(self, rng: np.random.Generator) -> Record:
+    def _q_learning(self, rng: np.random.Generator) -> Record:
         data, start = self._draw(rng)
         net = fit_bellman(
             self.training,
-            self.setting,
+            self.scaled,
             data,
             lambda x: self.constraint(x)[:, 0],
             start,
@@ -80,34 +88,37 @@ class PaperTrainer(Trainer):
     def _regress(self, known: KnownCbf, rng: np.random.Generator) -> Record:
         """Q ≈ max{h(x), B(x⁺)/β}."""
         data, start = self._draw(rng)
-        net = Trainable(start)
+        net = TorchMlp(start)
         following = known.values(data.next_states + self.problem.disturbance.centre) / known.beta
         targets = tensor(np.maximum(self.constraint(data.states)[:, 0], following))
-        points = net.inputs(pairs(data))
+        points = net.inputs(state_action_pairs(data))
 
         def loss(step: int) -> torch.Tensor:
             rows = rng.integers(len(data), size=BATCH)
             return ((net(points[rows]) - targets[rows]) ** 2).mean()
 
-        descend(net.parameters, loss, self.steps, plain=True, tick=self._tick)
+        minimise_loss(
+            net.parameters, loss, self.steps, use_sgd=True, on_progress=self._report_progress
+        )
         return _finite(net.frozen()).record("state_action ")
 
     def _imitate(self, rng: np.random.Generator) -> Record:
-        setting, problem = self.setting, self.problem
+        scaled = self.scaled
+        problem = self.problem
         data, action = self._draw(rng)
-        step = self.training.experience.query or setting.model
-        inside = expert_estimate(setting, step, rng).holds(data.states)
-        state = Mlp.random(Frame.of_box(problem.states), STATE_LAYERS, rng)
-        chosen = problem.inputs.clip(expert_policy(setting)(data.states))
-        lessons = Lessons(data, chosen, inside, floor=np.where(inside, -np.inf, 0.0))
-        return imitate(lessons, state, action, rng, self.steps, tick=self._tick)
+        step = self.training.sampler.query or scaled.model
+        inside = expert_estimate(scaled, step, rng).contains(data.states)
+        state = Mlp.random(Normalisation.of_box(problem.states), STATE_LAYERS, rng)
+        chosen = problem.inputs.clip(expert_policy(scaled)(data.states))
+        samples = ExpertSamples(data, chosen, inside, floor=np.where(inside, -np.inf, 0.0))
+        return imitate(samples, state, action, rng, self.steps, on_progress=self._report_progress)
 
-    def _tick(self, share: float) -> None:
+    def _report_progress(self, share: float) -> None:
         self.training.progress("Training on the paper's loss", share)
 
 
 @dataclass(frozen=True, eq=False)
-class Lessons:
+class ExpertSamples:
     """What the expert-guided loss knows of each transition."""
 
     data: Transitions
@@ -117,36 +128,42 @@ class Lessons:
 
 
 def imitate(
-    lessons: Lessons,
+    samples: ExpertSamples,
     state_net: Mlp,
     action_net: Mlp,
     rng: np.random.Generator,
     steps: int,
     *,
     beta: float = BETA,
-    pull: float = 1.0,
-    tick: Callable[[float], None],
+    size_weight: float = 1.0,
+    on_progress: Callable[[float], None],
 ) -> Record:
     """Train q and Q on `pull` times the mean of q, with penalties for a q below its floor, and
     for (20a) and (20b) on S₀."""
-    data, state, action = lessons.data, Trainable(state_net), Trainable(action_net)
-    inside, floor = tensor(lessons.inside.astype(np.float64)), tensor(lessons.floor)
-    now, later = state.inputs(data.states), state.inputs(data.next_states)
-    tried = action.inputs(pairs(data))
-    guided = action.inputs(np.hstack([data.states, lessons.chosen]))
+    data = samples.data
+    state = TorchMlp(state_net)
+    action = TorchMlp(action_net)
+    inside = tensor(samples.inside.astype(np.float64))
+    floor = tensor(samples.floor)
+    now = state.inputs(data.states)
+    later = state.inputs(data.next_states)
+    sampled_pairs = action.inputs(state_action_pairs(data))
+    expert_pairs = action.inputs(np.hstack([data.states, samples.chosen]))
 
     def loss(step: int) -> torch.Tensor:
         rows = rng.integers(len(data), size=BATCH)
         value = state(now[rows])
         violations = (
             torch.relu(floor[rows] - value),
-            inside[rows] * torch.relu(action(guided[rows]) - beta * value),
-            inside[rows] * torch.relu(state(later[rows]) - action(tried[rows])),
+            inside[rows] * torch.relu(action(expert_pairs[rows]) - beta * value),
+            inside[rows] * torch.relu(state(later[rows]) - action(sampled_pairs[rows])),
         )
         penalties = [w * part**2 for w, part in zip(_PENALTIES, violations, strict=True)]
-        return (pull * value + sum(penalties)).mean()
+        return (size_weight * value + sum(penalties)).mean()
 
-    descend(state.parameters + action.parameters, loss, steps, plain=True, tick=tick)
+    minimise_loss(
+        state.parameters + action.parameters, loss, steps, use_sgd=True, on_progress=on_progress
+    )
     state_record = _finite(state.frozen()).record("state ")
     return {**state_record, **_finite(action.frozen()).record("state_action ")}
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 from systems.arrays import Floats
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
 
 @dataclass(frozen=True)
-class Lift:
+class FeatureMap:
     """The coordinates z in a frame, their squares, and the cosine and sine of each of `angles`."""
 
     angles: tuple[int, ...]
@@ -20,22 +20,27 @@ class Lift:
     def width(self, coordinates: int) -> int:
         return 2 * (coordinates + len(self.angles))
 
-    def __call__(self, frame: Frame, points: Floats) -> torch.Tensor:
-        framed = torch.from_numpy(frame(points)).float()
+    def __call__(self, normalisation: Normalisation, points: Floats) -> torch.Tensor:
+        normalised = torch.from_numpy(normalisation(points)).float()
         angles = torch.from_numpy(points[:, self.angles]).float()
-        return torch.cat([framed, framed * framed, angles.cos(), angles.sin()], dim=1)
+        return torch.cat([normalised, normalised * normalised, angles.cos(), angles.sin()], dim=1)
 
-    def pull_back(self, frame: Frame, values: torch.Tensor, slopes: torch.Tensor) -> Floats:
+    def chain_rule(
+        self, normalisation: Normalisation, values: torch.Tensor, slopes: torch.Tensor
+    ) -> Floats:
         """From a function's slopes by the lifted `values` to those by z."""
-        count, turns = len(frame.centre), len(self.angles)
-        sizes = [count, count, turns, turns]
-        framed, _, cos, sin = torch.split(values, sizes, dim=1)
-        by_framed, by_square, by_cos, by_sin = torch.split(slopes, sizes, dim=1)
-        turning = frame.displacement(np.eye(count))[:, self.angles]
-        direct, angular = by_framed + 2 * framed * by_square, cos * by_sin - sin * by_cos
-        return np.asarray(direct.numpy() + angular.numpy() @ turning.T)
+        count = len(normalisation.centre)
+        angle_count = len(self.angles)
+        sizes = [count, count, angle_count, angle_count]
+        normalised, _, cos, sin = torch.split(values, sizes, dim=1)
+        by_normalised, by_square, by_cos, by_sin = torch.split(slopes, sizes, dim=1)
+        angle_jacobian = normalisation.displacement(np.eye(count))[:, self.angles]
+        direct = by_normalised + 2 * normalised * by_square
+        angular = cos * by_sin - sin * by_cos
+        return np.asarray(direct.numpy() + angular.numpy() @ angle_jacobian.T)
 
-    def node(self, frame: Frame, vector: Node) -> Node:
-        framed, waves = frame.node(vector), ("cos", "sin") if self.angles else ()
-        turned = [graph.apply(op, graph.select(vector, self.angles)) for op in waves]
-        return graph.concat([framed, framed * framed, *turned])
+    def node(self, normalisation: Normalisation, vector: Node) -> Node:
+        normalised = normalisation.node(vector)
+        operations = ("cos", "sin") if self.angles else ()
+        trigonometric = [graph.apply(op, graph.select(vector, self.angles)) for op in operations]
+        return graph.concat([normalised, normalised * normalised, *trigonometric])

@@ -11,11 +11,11 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
-from learners.nn.mlp import Mlp, Singles
+from learners.nn.mlp import Float32Array, Mlp
 from systems.arrays import Floats, Ints
 
-_TRIES = 6
-_LEAST_DAMPING = 2e-8  # Of the Gram matrix's trace. Below it, float32 rounding takes over.
+_DAMPING_ATTEMPTS = 6
+_MIN_DAMPING = 2e-8  # Of the Gram matrix's trace. Below it, float32 rounding takes over.
 
 
 class Inequalities(Protocol):
@@ -23,16 +23,16 @@ class Inequalities(Protocol):
 
     def values(self, net: Mlp) -> Floats: ...
 
-    def jacobian(self, net: Mlp, rows: Ints) -> Singles: ...
+    def jacobian(self, net: Mlp, rows: Ints) -> Float32Array: ...
 
 
 @dataclass
-class Descent:
+class LevenbergMarquardt:
     """Lowers mean((weight·(net(points) − targets))²) + Σ max(0, inequality)² + decay·‖weights‖²."""
 
     net: Mlp
     damping: float = 1e-2
-    decay: float = 0.0
+    weight_decay: float = 0.0
 
     def step(
         self,
@@ -44,50 +44,54 @@ class Descent:
         scale = np.broadcast_to(weight / np.sqrt(len(points)), len(points))
 
         def loss(net: Mlp) -> float:
-            excess = np.maximum(inequalities.values(net), 0) if inequalities else 0.0
+            violation = np.maximum(inequalities.values(net), 0) if inequalities else 0.0
             misfit = np.sum((scale * (net(points) - targets)) ** 2)
-            return float(misfit + np.sum(excess**2) + self.decay * np.sum(net.weights**2))
+            return float(misfit + np.sum(violation**2) + self.weight_decay * np.sum(net.weights**2))
 
         jacobian = self.net.jacobian(points)
         jacobian *= scale.astype(np.float32)[:, None]
         gradient = (scale * (self.net(points) - targets)).astype(np.float32) @ jacobian
-        limits = None
+        linearised = None
         if inequalities:
             values = inequalities.values(self.net)
             rows = np.argsort(-values)[: len(self.net.weights)]
-            limits = inequalities.jacobian(self.net, rows), values[rows]
+            linearised = inequalities.jacobian(self.net, rows), values[rows]
         gram = jacobian.T @ jacobian
-        gram[np.diag_indices_from(gram)] += self.decay
-        self.search(gram, gradient + self.decay * self.net.weights, loss, limits)
+        gram[np.diag_indices_from(gram)] += self.weight_decay
+        self._damped_step(gram, gradient + self.weight_decay * self.net.weights, loss, linearised)
 
-    def search(
+    def _damped_step(
         self,
-        gram: Singles,
-        gradient: Singles,
+        gram: Float32Array,
+        gradient: Float32Array,
         loss: Callable[[Mlp], float],
-        limits: tuple[Singles, Floats] | None = None,
+        linearised: tuple[Float32Array, Floats] | None = None,
     ) -> None:
         """Raise the damping until a Gauss–Newton step lowers `loss`, and take that step."""
-        before, diagonal = loss(self.net), gram.diagonal().copy()
-        for _ in range(_TRIES):
-            self.damping = float(np.clip(self.damping, _LEAST_DAMPING * diagonal.sum(), 1e3))
+        before = loss(self.net)
+        diagonal = gram.diagonal().copy()
+        for _ in range(_DAMPING_ATTEMPTS):
+            self.damping = float(np.clip(self.damping, _MIN_DAMPING * diagonal.sum(), 1e3))
             np.fill_diagonal(gram, diagonal + self.damping)
             try:
-                moved = self.net.moved(_solve(gram, gradient, limits))
+                moved = self.net.moved(_solve(gram, gradient, linearised))
                 if loss(moved) < before:
-                    self.net, self.damping = moved, self.damping / 2
+                    self.net = moved
+                    self.damping = self.damping / 2
                     return
             except linalg.LinAlgError:
                 pass  # Rounding made the matrix indefinite, which more damping mends.
             self.damping *= 4
 
 
-def _solve(gram: Singles, gradient: Singles, limits: tuple[Singles, Floats] | None) -> Singles:
+def _solve(
+    gram: Float32Array, gradient: Float32Array, linearised: tuple[Float32Array, Floats] | None
+) -> Float32Array:
     """The step s that minimises sᵀ·gram·s + 2·gradientᵀs + ‖max(0, values + slopes·s)‖²."""
     factor = linalg.cholesky(gram.T, lower=True, check_finite=False)
     pull = linalg.solve_triangular(factor, gradient, lower=True, check_finite=False)
-    if limits is not None:
-        slopes, values = limits
+    if linearised is not None:
+        slopes, values = linearised
         columns = linalg.solve_triangular(factor, slopes.T, lower=True, check_finite=False)
         coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values))
         pull = pull + columns @ multipliers(coupling, values - pull @ columns).astype(np.float32)
@@ -97,7 +101,8 @@ def _solve(gram: Singles, gradient: Singles, limits: tuple[Singles, Floats] | No
 
 def multipliers(coupling: Floats, values: Floats) -> Floats:
     """The λ ≥ 0 that minimises λᵀ·coupling·λ/2 − valuesᵀλ, by a primal-dual active set."""
-    active, found = values > 0, np.zeros(len(values))
+    active = values > 0
+    found = np.zeros(len(values))
     for _ in range(20):
         found[:] = 0
         if not active.any():

@@ -11,19 +11,19 @@ from systems.expressions.graph import Node
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Normalisation:
     """The map z = `matrix` @ (x − `centre`). It ignores a coordinate that cannot vary."""
 
     centre: Floats
     matrix: Floats
 
     @classmethod
-    def of_box(cls, box: Box) -> "Frame":
+    def of_box(cls, box: Box) -> "Normalisation":
         """The frame that takes a box to [−1, 1] in each coordinate."""
         return cls(box.centre, np.diag(reciprocal(box.width / 2)))
 
     @classmethod
-    def of_cloud(cls, points: Floats) -> "Frame":
+    def whitening(cls, points: Floats) -> "Normalisation":
         """The frame in which the points are uncorrelated, with a deviation of 1/2."""
         scale = reciprocal(np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 0))
         scaled = (points - points.mean(axis=0)) * scale

@@ -2,47 +2,49 @@
 
 import numpy as np
 
-from learners.core.scaled_problem import Setting
-from learners.viability.signed_distance import Estimate
+from learners.core.scaled_problem import ScaledProblem
+from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats
 from systems.dynamics.step import Step
 from systems.expressions.evaluation import Function
 
-_LONGEST = 1000
+_MAX_HORIZON = 1000
 
 
-def expert_policy(setting: Setting) -> Function:
-    problem = setting.problem
+def expert_policy(scaled: ScaledProblem) -> Function:
+    problem = scaled.problem
     assert problem.expert is not None
     return Function(problem.expert, problem.states.names)
 
 
-def expert_estimate(setting: Setting, step: Step, rng: np.random.Generator) -> Estimate:
+def expert_estimate(scaled: ScaledProblem, step: Step, rng: np.random.Generator) -> KernelEstimate:
     """A rollout is safe if it keeps the constraints, under each constant disturbance, until it
     reaches the terminal set or the horizon. The horizon is twice the time by which almost all
     unsafe rollouts have failed. The expert's inputs are clipped to their limits."""
-    policy, inputs = expert_policy(setting), setting.problem.inputs
+    policy = expert_policy(scaled)
+    inputs = scaled.problem.inputs
 
     def failure_times(starts: Floats, horizon: int) -> Floats:
         times = np.full(len(starts), np.inf)
-        for corner in setting.corners:
+        for vertex in scaled.disturbance_vertices:
             rows = np.flatnonzero(np.isinf(times))
             states = starts[rows]
             for time in range(horizon + 1):
-                failed = (setting.excess(states) > 0) | ~np.isfinite(states).all(axis=1)
+                failed = (scaled.constraint_value(states) > 0) | ~np.isfinite(states).all(axis=1)
                 times[rows[failed]] = time
-                going = ~failed & ~setting.is_terminal(states)
-                rows, states = rows[going], states[going]
+                going = ~failed & ~scaled.is_terminal(states)
+                rows = rows[going]
+                states = states[going]
                 if not len(rows):
                     break
-                states = step(states, inputs.clip(policy(states))) + corner
+                states = step(states, inputs.clip(policy(states))) + vertex
         return times
 
-    times = failure_times(setting.region.sample(1000, rng), _LONGEST)
+    times = failure_times(scaled.region.sample(1000, rng), _MAX_HORIZON)
     late = times[np.isfinite(times) & (times > 0)]
-    horizon = int(np.clip(2 * np.quantile(late, 0.99) if len(late) else 0, 10, _LONGEST))
+    horizon = int(np.clip(2 * np.quantile(late, 0.99) if len(late) else 0, 10, _MAX_HORIZON))
 
-    def holds(states: Floats) -> Bools:
+    def contains(states: Floats) -> Bools:
         return np.isinf(failure_times(states, horizon))
 
-    return Estimate(holds, setting.region)
+    return KernelEstimate(contains, scaled.region)

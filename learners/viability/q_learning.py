@@ -12,13 +12,13 @@ from functools import partial
 import numpy as np
 import torch
 
-from learners.core.data import pairs, spread
-from learners.core.scaled_problem import Setting
+from learners.core.data import sample_with_faces, state_action_pairs
+from learners.core.scaled_problem import ScaledProblem
 from learners.core.trainer import Training
-from learners.nn.gradient_descent import Trainable, descend, tensor
+from learners.nn.gradient_descent import TorchMlp, minimise_loss, tensor
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
-from learners.viability.signed_distance import Estimate
+from learners.nn.normalisation import Normalisation
+from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats
 from systems.dynamics.transitions import Transitions
 
@@ -27,61 +27,67 @@ _BATCH = 256
 _ROUNDS = 100  # Of fitted Q iteration.
 
 
-def bellman_estimate(training: Training, setting: Setting, rng: np.random.Generator) -> Estimate:
+def bellman_estimate(
+    training: Training, scaled: ScaledProblem, rng: np.random.Generator
+) -> KernelEstimate:
     """The states where Q ≤ 0 for some listed input. h is scaled and squashed."""
-    region = setting.region
-    data = training.experience.draw(spread(region, 100_000, rng), rng, region.contains)
-    start = Mlp.random(Frame.of_box(region * setting.problem.inputs), (48, 48, 32), rng)
-    steps = training.recipe.steps(1500 * max(len(region), 2))
+    region = scaled.region
+    data = training.sampler.draw(sample_with_faces(region, 100_000, rng), rng, region.contains)
+    start = Mlp.random(Normalisation.of_box(region * scaled.problem.inputs), (48, 48, 32), rng)
+    steps = training.options.scale_by_effort(1500 * max(len(region), 2))
 
     def squashed(states: Floats) -> Floats:
-        return np.tanh(2 * setting.excess(states)) / 2
+        return np.tanh(2 * scaled.constraint_value(states)) / 2
 
-    net = fit_bellman(training, setting, data, squashed, start, steps, rng)
+    net = fit_bellman(training, scaled, data, squashed, start, steps, rng)
 
-    def holds(states: Floats) -> Bools:
-        least = net(_with_each(states, setting.actions)).min(axis=1)
+    def contains(states: Floats) -> Bools:
+        least = net(_with_each(states, scaled.actions)).min(axis=1)
         return np.asarray((least <= 0) & region.contains(states))
 
-    return Estimate(holds, region)
+    return KernelEstimate(contains, region)
 
 
 def fit_bellman(
     training: Training,
-    setting: Setting,
+    scaled: ScaledProblem,
     data: Transitions,
     constraint: Callable[[Floats], Floats],
     start: Mlp,
     steps: int,
     rng: np.random.Generator,
 ) -> Mlp:
-    recipe, net = training.recipe, Trainable(start)
-    plain, discount = recipe.preset == "paper", recipe.discount or 1.0
-    following = data.next_states + setting.problem.disturbance.centre
-    now, later = tensor(constraint(data.states)), tensor(constraint(following))
-    ended = torch.from_numpy(setting.is_terminal(data.states))
-    points, following = net.inputs(pairs(data)), setting.region.clip(following)
-    previous: Trainable | None = None
+    options = training.options
+    net = TorchMlp(start)
+    use_sgd = options.preset == "paper"
+    discount = options.discount or 1.0
+    following = data.next_states + scaled.problem.disturbance.centre
+    now = tensor(constraint(data.states))
+    later = tensor(constraint(following))
+    ended = torch.from_numpy(scaled.is_terminal(data.states))
+    points = net.inputs(state_action_pairs(data))
+    following = scaled.region.clip(following)
+    previous: TorchMlp | None = None
 
     def loss(step: int) -> torch.Tensor:
         nonlocal previous
-        if recipe.learner == "td":
+        if options.learner == "td":
             previous = net
         elif step and step % max(steps // _ROUNDS, 1) == 0:
-            previous = Trainable(net.frozen())
+            previous = TorchMlp(net.frozen())
         rows = rng.integers(len(data), size=_BATCH)
         future = later[rows]
         if previous is not None:
             # The paper's loss is differentiated through its target, too.
-            with torch.set_grad_enabled(plain and previous is net):
-                options = previous(net.inputs(_with_each(following[rows], setting.actions)))
-            future = torch.maximum(future, options.amin(dim=1))
+            with torch.set_grad_enabled(use_sgd and previous is net):
+                next_values = previous(net.inputs(_with_each(following[rows], scaled.actions)))
+            future = torch.maximum(future, next_values.amin(dim=1))
         target = now[rows] + discount * torch.relu(future - now[rows]) * ~ended[rows]
         value = net(points[rows])
         return ((target - value) ** 2 + (_RHO if previous is net else 0) * value).mean()
 
-    tick = partial(training.progress, "Learning Q from transitions")
-    descend(net.parameters, loss, steps, plain=plain, tick=tick)
+    on_progress = partial(training.progress, "Learning Q from transitions")
+    minimise_loss(net.parameters, loss, steps, use_sgd=use_sgd, on_progress=on_progress)
     return net.frozen()
 
 

@@ -10,7 +10,7 @@ from benchmarks.paper.__main__ import main
 from benchmarks.paper.runs import Controller, drive, judge, shared_starts
 from benchmarks.paper.study import proved_filter
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -20,7 +20,7 @@ def constant_networks(state, action):
 
     def record(box, value, prefix):
         weights = np.append(np.zeros(len(box) + 2), value).astype(np.float32)
-        return Mlp(Frame.of_box(box), (1,), weights).record(prefix)
+        return Mlp(Normalisation.of_box(box), (1,), weights).record(prefix)
 
     pairs = vehicle.STATES * vehicle.INPUTS
     return {**record(vehicle.STATES, state, "state "), **record(pairs, action, "state_action ")}
@@ -46,14 +46,17 @@ def test_the_experts_set_holds_what_follows_the_last_violation_of_a_run_that_arr
 @pytest.mark.parametrize(("action", "epsilon"), [(0.5, 0.375), (-0.25, 0.5)])
 def test_the_audit_finds_a_known_epsilon(action, epsilon):
     """With q = 0.25 and β = 0.5, ε is the larger of Q − 0.125 and 0.25 − Q."""
-    networks, lessons = (
+    networks, expert_samples = (
         constant_networks(0.25, action),
         recipe.rollouts(20, np.random.default_rng(0)),
     )
-    found = audit.on_samples(networks, 0.5, lessons, lessons)
+    found = audit.on_samples(networks, 0.5, expert_samples, expert_samples)
     assert (found["epsilon"], found["level"]) == pytest.approx((epsilon, 4 * epsilon))
     samples, violations, bound = found["on rollouts"]
-    assert (samples, violations) == (len(np.unique(lessons.data.episodes[lessons.inside])), 0)
+    assert (samples, violations) == (
+        len(np.unique(expert_samples.data.episodes[expert_samples.inside])),
+        0,
+    )
     assert bound == pytest.approx(np.sqrt(np.log(1 / audit.DELTA) / (2 * samples)))
     assert (found["share"], found["share at zero"]) == (1, 0)
 

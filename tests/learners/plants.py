@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from learners.core.options import Recipe
-from learners.core.scaled_problem import derive_setting
+from learners.core.options import LearningOptions
+from learners.core.scaled_problem import scale_problem
 from learners.registry import prepare
 from systems.problems.builder import build_problem
 from systems.problems.schema import read_document
@@ -26,16 +26,16 @@ def problem_of(**tables):
 
 
 def training_of(problem, plant=None, path=None, **options):
-    return prepare(problem, plant, Recipe(**options), path, silent)
+    return prepare(problem, plant, LearningOptions(**options), path, silent)
 
 
-def setting_of(problem, plant=None):
-    return derive_setting(training_of(problem, plant).experience, np.random.default_rng(0))
+def scaled_problem_of(problem, plant=None):
+    return scale_problem(training_of(problem, plant).sampler, np.random.default_rng(0))
 
 
-def ends_of(holds):
+def ends_of(contains):
     """The least and the greatest x in [−10, 10] that `holds`, which must hold between them."""
     line = np.linspace(-10, 10, 4001)
-    inside = np.flatnonzero(holds(line[:, None]))
+    inside = np.flatnonzero(contains(line[:, None]))
     assert len(inside) == inside[-1] - inside[0] + 1
     return line[inside[0]], line[inside[-1]]

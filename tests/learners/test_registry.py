@@ -3,7 +3,7 @@ import pytest
 
 from learners import registry
 from learners.viability import q_learning
-from tests.learners.plants import problem_of, setting_of, training_of
+from tests.learners.plants import problem_of, scaled_problem_of, training_of
 
 
 @pytest.mark.parametrize(("count", "method"), [(4, "grid"), (5, "network")])
@@ -16,4 +16,6 @@ def test_discounted_fqi_uses_a_grid_for_at_most_four_states(count, method, monke
         dynamics={name: f"0.5*{name} + u" for name in names},
     )
     training = training_of(problem, learner="fqi", discount=0.99)
-    assert registry._estimate(training, setting_of(problem), np.random.default_rng(0)) == method
+    assert (
+        registry._estimate(training, scaled_problem_of(problem), np.random.default_rng(0)) == method
+    )

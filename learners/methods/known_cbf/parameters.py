@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from learners.core.data import spread
-from learners.core.scaled_problem import around, crossings, input_list
+from learners.core.data import sample_with_faces
+from learners.core.scaled_problem import bisect_boundary, bounding_box, input_grid
 from learners.core.trainer import NoSafeSetError, Training
 from learners.identification.model import StepModel
 from systems.arrays import Floats
@@ -38,28 +38,35 @@ class KnownCbf:
 
         `error` bounds how far B at the next state is from its prediction.
         """
-        problem, rng = training.problem, training.rng("cbf")
+        problem = training.problem
+        rng = training.rng("cbf")
         given = problem.document.barrier or BarrierTable()
-        actions = input_list(problem.inputs, [9] * len(problem.inputs))
-        bare = cls(problem, np.array(given.actions) if given.actions else actions, 0.5, 0.0, 0.0)
-        states = spread(problem.states, 10 * _SAMPLES, rng)
-        if not len(members := states[bare.values(states) <= 0]):
+        actions = input_grid(problem.inputs, [9] * len(problem.inputs))
+        unshifted = cls(
+            problem, np.array(given.actions) if given.actions else actions, 0.5, 0.0, 0.0
+        )
+        states = sample_with_faces(problem.states, 10 * _SAMPLES, rng)
+        if not len(inside_states := states[unshifted.values(states) <= 0]):
             raise NoSafeSetError(
                 "The given CBF is positive at every state tried. Safe means B ≤ 0: check its sign."
             )
-        box = around(members, problem.states, 0.2 * np.ptp(members, axis=0))
-        states = spread(box, _SAMPLES, rng)
-        now, ceiling = bare.values(states), bare._least_where_unsafe(states, rng)
-        later = np.min([bare.values(bare._after(model, states, u)) for u in bare.actions], axis=0)
+        box = bounding_box(inside_states, problem.states, 0.2 * np.ptp(inside_states, axis=0))
+        states = sample_with_faces(box, _SAMPLES, rng)
+        now = unshifted.values(states)
+        least_unsafe_value = unshifted._least_where_unsafe(states, rng)
+        later = np.min(
+            [unshifted.values(unshifted._after(model, states, u)) for u in unshifted.actions],
+            axis=0,
+        )
         beta = given.beta or problem.document.learning.beta
-        options = []
+        choices = []
         for share, rate in itertools.product(_LEVELS, [beta] if beta else _BETAS):
             level = max(-share * float(np.nanmin(now)), 2.6 * error / (1 - rate))
-            shift = max(0.0, 1.2 * level - ceiling)
+            shift = max(0.0, 1.2 * level - least_unsafe_value)
             gaps = (rate * (now + shift) - (later + shift + error))[now + shift <= level]
             slack = gaps.min() / level if len(gaps) else -np.inf
-            options.append(replace(bare, beta=rate, level=level, shift=shift, slack=slack))
-        return max(options, key=lambda option: min(option.slack, 0.02))
+            choices.append(replace(unshifted, beta=rate, level=level, shift=shift, slack=slack))
+        return max(choices, key=lambda choice: min(choice.slack, 0.02))
 
     @property
     def node(self) -> Node:
@@ -94,5 +101,5 @@ class KnownCbf:
             return np.inf
         outside = states[~safe]
         inside = rng.choice(states[safe], len(outside))
-        edge = crossings(inside, outside, lambda x: constraint(x)[:, 0] <= 0, 20)
-        return float(np.nanmin(self.values(np.vstack([outside, edge]))))
+        boundary = bisect_boundary(inside, outside, lambda x: constraint(x)[:, 0] <= 0, 20)
+        return float(np.nanmin(self.values(np.vstack([outside, boundary]))))

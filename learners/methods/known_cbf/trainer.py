@@ -9,7 +9,7 @@ import numpy as np
 
 from learners.barrier.export import with_learned
 from learners.core.checkpoint import Record
-from learners.core.data import join, spread
+from learners.core.data import join, sample_with_faces
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.identification.model import fit_step_model
 from learners.methods.known_cbf.parameters import KnownCbf
@@ -18,16 +18,18 @@ from systems.expressions import graph
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
 
-_ROWS = 30_000
+_TRANSITIONS = 30_000
 
 
-class SupervisedTrainer(Trainer):
+class KnownCbfTrainer(Trainer):
     def __init__(self, training: Training) -> None:
-        self.training, problem, rng = training, training.problem, training.rng("transitions")
+        self.training = training
+        problem = training.problem
+        rng = training.rng("transitions")
         assert problem.cbf is not None
         self.cbf = Function([problem.cbf], problem.states.names)
         # Theorem 1 bounds the error on the whole domain.
-        self.data = training.experience.draw(spread(problem.states, _ROWS, rng), rng)
+        self.data = training.sampler.draw(sample_with_faces(problem.states, _TRANSITIONS, rng), rng)
         domain = problem.states * problem.inputs
         self.model = fit_step_model(self.data, domain, domain, 20, rng)
         self.rounds = 0
@@ -41,10 +43,10 @@ class SupervisedTrainer(Trainer):
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
         """A violation that g did not cause is B's own, and no training mends it."""
-        if self.training.experience.log is not None or not self.model.nets:
+        if self.training.sampler.log is not None or not self.model.nets:
             return None
         before = self._error()
-        self.data = join(self.data, self.training.experience.at(states, inputs))
+        self.data = join(self.data, self.training.sampler.at(states, inputs))
         return self.first() if self._error() > 1.05 * before else None
 
     def relaxed(self) -> Candidate | None:
@@ -57,33 +59,38 @@ class SupervisedTrainer(Trainer):
         slopes = np.nan_to_num(np.abs(self.cbf.jacobian(self.data.next_states)[1][:, 0]), posinf=0)
         importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
         return self.model.refined(
-            self.data, importance, self.training.recipe.steps(100), rng
+            self.data, importance, self.training.options.scale_by_effort(100), rng
         ).record()
 
     def _error(self) -> float:
         """The largest difference seen between B(f + w) and B(g + the middle of w)."""
-        data, box = self.data, self.training.problem.disturbance
+        data = self.data
+        box = self.training.problem.disturbance
         slopes = self.cbf.jacobian(data.next_states)[1][:, 0]
         predicted = self.cbf(self.model(data.states, data.inputs) + box.centre)
         ends = [np.where(sign * slopes > 0, box.high, box.low) for sign in (-1, 1)]
         return float(np.nanmax([np.abs(self.cbf(data.next_states + w) - predicted) for w in ends]))
 
     def _candidate(self) -> Candidate:
-        problem, known = self.training.problem, self.known
+        problem = self.training.problem
+        known = self.known
 
         def at(node: Node, vector: Node) -> Node:
             parts = {name: graph.select(vector, [i]) for i, name in enumerate(problem.states.names)}
             return graph.substitute(node, parts)
 
         def build(vector: Node) -> Node:
-            following, middle = self.model.node(vector), problem.disturbance.centre
+            following = self.model.node(vector)
+            middle = problem.disturbance.centre
             following = following + graph.constant(middle) if middle.any() else following
             future = at(known.node, following) / known.beta
             return graph.apply("max", at(problem.constraint, vector), future)
 
         learned = with_learned(problem, {"state_action": build}, **known.table())
-        doubt = (
+        expected_failure = (
             "The given B does not seem to be a CBF with room to spare: at some state no input "
             "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."
         )
-        return Candidate(learned, known.epsilon, doubt=doubt if known.slack <= 0 else "")
+        return Candidate(
+            learned, known.epsilon, expected_failure=expected_failure if known.slack <= 0 else ""
+        )

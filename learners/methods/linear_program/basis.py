@@ -5,22 +5,24 @@ import math
 
 import numpy as np
 
-from learners.barrier.export import Builder
-from learners.nn.normalisation import Frame
-from learners.viability.signed_distance import Labels
+from learners.barrier.export import GraphBuilder
+from learners.nn.normalisation import Normalisation
+from learners.viability.signed_distance import DistanceLabels
 from systems.box import Box
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
 
-def radial(labels: Labels, count: int) -> Builder:
+def radial(labels: DistanceLabels, count: int) -> GraphBuilder:
     """Gaussians at evenly spread centres in and around the safe set, in the set's frame."""
-    places = labels.frame(labels.states[labels.distances < 0.25])
-    chosen, gaps = [0], np.full(len(places), np.inf)
+    places = labels.normalisation(labels.states[labels.distances < 0.25])
+    chosen = [0]
+    gaps = np.full(len(places), np.inf)
     while len(chosen) < count:
         gaps = np.minimum(gaps, np.linalg.norm(places - places[chosen[-1]], axis=1))
         chosen.append(int(gaps.argmax()))
-    centres, rate = places[chosen], 1 / (2 * (1.1 * gaps.max()) ** 2)
+    centres = places[chosen]
+    rate = 1 / (2 * (1.1 * gaps.max()) ** 2)
     # −rate·‖z − c‖² is affine in z and ‖z‖².
     weight = np.vstack(
         [np.zeros(centres.shape[1] * 2), np.hstack([2 * centres, -np.ones(centres.shape)])]
@@ -28,14 +30,14 @@ def radial(labels: Labels, count: int) -> Builder:
     bias = np.concatenate([[0], -np.sum(centres**2, axis=1)])
 
     def build(vector: Node) -> Node:
-        place = labels.frame.node(vector)
+        place = labels.normalisation.node(vector)
         exponents = graph.affine(graph.concat([place, place * place]), rate * weight, rate * bias)
         return graph.apply("exp", exponents)
 
     return build
 
 
-def polynomial(box: Box, count: int) -> Builder:
+def polynomial(box: Box, count: int) -> GraphBuilder:
     """Products of Chebyshev polynomials on the box, of the highest degree that `count` allows."""
     size = len(box)
     degree = max(d for d in range(1, 13) if d == 1 or math.comb(size + d, d) <= count)
@@ -47,7 +49,7 @@ def polynomial(box: Box, count: int) -> Builder:
     )
 
     def build(vector: Node) -> Node:
-        place = Frame.of_box(box).node(vector)
+        place = Normalisation.of_box(box).node(vector)
         terms = [graph.constant(np.ones(size)), place]
         while len(terms) <= degree:
             terms.append(2 * place * terms[-1] - terms[-2])

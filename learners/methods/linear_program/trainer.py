@@ -16,80 +16,93 @@ import cvxpy
 import numpy as np
 
 from learners.barrier.diagnostics import why_no_safe_set
-from learners.barrier.export import Builder, clipped_expert, through_model, with_learned
+from learners.barrier.export import GraphBuilder, clipped_expert, through_model, with_learned
 from learners.core.checkpoint import Record
-from learners.core.scaled_problem import derive_setting
+from learners.core.scaled_problem import scale_problem
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.linear_program import basis
 from learners.viability.expert_rollouts import expert_estimate, expert_policy
-from learners.viability.signed_distance import label
+from learners.viability.signed_distance import signed_distance_labels
 from systems.arrays import Floats
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
 
-_LARGEST_WEIGHT = 30.0  # Larger weights cancel one another, which loosens the bounds of a proof.
-_PUSHES = (0.0, 0.05, 0.2)
-_CUTS, _MOST_SOLVES = 400, 25
+_MAX_WEIGHT = 30.0  # Larger weights cancel one another, which loosens the bounds of a proof.
+_EXTRA_DISTURBANCES = (0.0, 0.05, 0.2)
+_CUTS = 400
+_MAX_SOLVES = 25
 
 
-class LinearTrainer(Trainer):
+class LinearProgramTrainer(Trainer):
     def __init__(self, training: Training) -> None:
-        self.training, rng = training, training.rng("setting")
-        self.setting = derive_setting(training.experience, rng)
+        self.training = training
+        rng = training.rng("setting")
+        self.scaled = scale_problem(training.sampler, rng)
 
     def first(self) -> Candidate:
         """Where the expert only just holds the edge of S₀, no margin exists. Then shrink S₀."""
-        for push in _PUSHES[:-1]:
+        for extra in _EXTRA_DISTURBANCES[:-1]:
             with suppress(NoSafeSetError):
-                return self._start(push)
-        return self._start(_PUSHES[-1])
+                return self._start(extra)
+        return self._start(_EXTRA_DISTURBANCES[-1])
 
-    def _start(self, push: float) -> Candidate:
+    def _start(self, extra: float) -> Candidate:
         """S₀ holds the states that stay safe when pushed by this share of a typical step."""
-        training, setting, rng = self.training, self.setting, self.training.rng(f"push {push}")
-        states = setting.region.sample(1000, rng)
-        pushes = push * np.diag(np.abs(self._following(states)[0] - states).mean(axis=0))
-        corners = (setting.corners[:, None] + np.vstack([pushes, -pushes])).reshape(-1, len(pushes))
-        pushed = replace(setting, corners=np.unique(corners, axis=0))
-        self.estimate = expert_estimate(pushed, setting.model, rng)
-        labels = label(self.estimate, setting, 2 * training.sizes.labels, rng)
+        training = self.training
+        scaled = self.scaled
+        rng = self.training.rng(f"push {extra}")
+        states = scaled.region.sample(1000, rng)
+        offsets = extra * np.diag(np.abs(self._expert_successors(states)[0] - states).mean(axis=0))
+        disturbance_vertices = (
+            scaled.disturbance_vertices[:, None] + np.vstack([offsets, -offsets])
+        ).reshape(-1, len(offsets))
+        disturbed = replace(scaled, disturbance_vertices=np.unique(disturbance_vertices, axis=0))
+        self.estimate = expert_estimate(disturbed, scaled.model, rng)
+        labels = signed_distance_labels(
+            self.estimate, scaled, 2 * training.hyperparameters.label_count, rng
+        )
         if labels is None:
-            raise NoSafeSetError(why_no_safe_set(setting, "the expert"))
+            raise NoSafeSetError(why_no_safe_set(scaled, "the expert"))
         self.inside = labels.states[labels.distances < 0]
         self.outside = labels.states[labels.distances >= 0]
-        self.members = self.estimate.members(20_000, rng)
-        count = max(training.recipe.steps(60 * len(setting.region)), 30)
-        if training.recipe.features == "polynomial":
-            self.features = basis.polynomial(setting.reach, count)
+        self.inside_states = self.estimate.sample_inside(20_000, rng)
+        count = max(training.options.scale_by_effort(60 * len(scaled.region)), 30)
+        if training.options.features == "polynomial":
+            self.features = basis.polynomial(scaled.extended_domain, count)
         else:
             self.features = basis.radial(labels, count)
         names = training.problem.states.names
         vector = graph.concat([graph.variable(name) for name in names])
         self.evaluate = Function([self.features(vector)], names)
-        strides = labels.frame(self._following(self.inside)[0]) - labels.frame(self.inside)
+        state_changes = labels.normalisation(
+            self._expert_successors(self.inside)[0]
+        ) - labels.normalisation(self.inside)
         # q may have to halve in about the time that the expert takes to cross half of S₀.
-        self.beta = round(float(np.clip(1 - np.linalg.norm(strides, axis=1).mean(), 0.8, 0.999)), 3)
-        self.margin, self.history = 0.1 * (1 - self.beta), f"push {push}"
+        self.beta = round(
+            float(np.clip(1 - np.linalg.norm(state_changes, axis=1).mean(), 0.8, 0.999)), 3
+        )
+        self.margin = 0.1 * (1 - self.beta)
+        self.history = f"push {extra}"
         return self._candidate()
 
     def _candidate(self) -> Candidate:
         count = self.evaluate.width
         weights = self.training.stage(self.history, self._solve, lambda r: r["θ"].reshape(count))
-        if not (self.evaluate(self.members) @ weights < 0).any():
-            raise NoSafeSetError(why_no_safe_set(self.setting, "the linear program"))
+        if not (self.evaluate(self.inside_states) @ weights < 0).any():
+            raise NoSafeSetError(why_no_safe_set(self.scaled, "the linear program"))
         epsilon = self.margin / 2
         state = partial(self._node, weights, 2 * epsilon / (1 - self.beta))
-        functions: dict[str, Builder] = {
+        functions: dict[str, GraphBuilder] = {
             "state": state,
-            "state_action": through_model(self.setting, state),
+            "state_action": through_model(self.scaled, state),
         }
         problem = self.training.problem
         learned = with_learned(problem, functions, beta=self.beta, expert=clipped_expert(problem))
         return Candidate(learned, epsilon)
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
-        held = self.estimate.holds(states)
+        held = self.estimate.contains(states)
         self.inside = np.vstack([self.inside, states[held]])
         self.outside = np.vstack([self.outside, states[~held]])
         self.history += " repair"
@@ -104,32 +117,39 @@ class LinearTrainer(Trainer):
     def _node(self, weights: Floats, shift: float, vector: Node) -> Node:
         return graph.affine(self.features(vector), weights[None], [shift])
 
-    def _following(self, states: Floats) -> list[Floats]:
+    def _expert_successors(self, states: Floats) -> list[Floats]:
         """The expert's next states, for each corner of the disturbance."""
-        inputs = self.training.problem.inputs.clip(expert_policy(self.setting)(states))
-        return [self.setting.model(states, inputs) + corner for corner in self.setting.corners]
+        inputs = self.training.problem.inputs.clip(expert_policy(self.scaled)(states))
+        return [
+            self.scaled.model(states, inputs) + vertex
+            for vertex in self.scaled.disturbance_vertices
+        ]
 
     def _constraints(self) -> tuple[Floats, Floats]:
         """All of them, as rows·θ ≤ limits."""
-        moving = self.inside[~self.setting.is_terminal(self.inside)]
-        now = self.beta * self.evaluate(moving)
+        nonterminal = self.inside[~self.scaled.is_terminal(self.inside)]
+        now = self.beta * self.evaluate(nonterminal)
         blocks = [
             (-self.evaluate(self.outside), -self.margin),
             (-self.evaluate(self.inside[::4]), 1.0),
-            *((self.evaluate(later) - now, -self.margin) for later in self._following(moving)),
+            *(
+                (self.evaluate(later) - now, -self.margin)
+                for later in self._expert_successors(nonterminal)
+            ),
         ]
         limits = np.concatenate([np.full(len(rows), limit) for rows, limit in blocks])
         return np.vstack([rows for rows, _ in blocks]), limits
 
     def _solve(self, rng: np.random.Generator) -> Record:
         rows, limits = self._constraints()
-        cost, weights = self.evaluate(self.members).mean(axis=0), cvxpy.Variable(rows.shape[1])
+        cost = self.evaluate(self.inside_states).mean(axis=0)
+        weights = cvxpy.Variable(rows.shape[1])
         taken = rng.choice(len(rows), 4 * _CUTS)
-        for solve in range(_MOST_SOLVES):
-            self.training.progress("Solving the linear program", solve / _MOST_SOLVES)
+        for solve in range(_MAX_SOLVES):
+            self.training.progress("Solving the linear program", solve / _MAX_SOLVES)
             constraints = [
                 rows[taken] @ weights <= limits[taken],
-                cvxpy.abs(weights) <= _LARGEST_WEIGHT,
+                cvxpy.abs(weights) <= _MAX_WEIGHT,
             ]
             program = cvxpy.Problem(cvxpy.Minimize(cost @ weights), constraints)
             try:
@@ -138,13 +158,13 @@ class LinearTrainer(Trainer):
             except cvxpy.SolverError:
                 weights.value = None
             if weights.value is None:
-                raise NoSafeSetError(why_no_safe_set(self.setting, "the linear program"))
-            excess = rows @ weights.value - limits
-            broken = np.flatnonzero(excess > 0.1 * self.margin)
-            if not len(broken):
+                raise NoSafeSetError(why_no_safe_set(self.scaled, "the linear program"))
+            violation = rows @ weights.value - limits
+            violated = np.flatnonzero(violation > 0.1 * self.margin)
+            if not len(violated):
                 break
-            chances = excess[broken] / excess[broken].sum()
-            cuts = rng.choice(broken, min(_CUTS, len(broken)), replace=False, p=chances)
-            binding = taken[np.argsort(-excess[taken])[: 3 * _CUTS]]
-            taken = np.concatenate([binding, cuts, [excess.argmax()]])
+            chances = violation[violated] / violation[violated].sum()
+            cuts = rng.choice(violated, min(_CUTS, len(violated)), replace=False, p=chances)
+            binding = taken[np.argsort(-violation[taken])[: 3 * _CUTS]]
+            taken = np.concatenate([binding, cuts, [violation.argmax()]])
         return {"θ": weights.value}

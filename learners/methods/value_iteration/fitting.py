@@ -8,108 +8,149 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from learners.barrier.conditions import allowed
+from learners.barrier.conditions import decrease_bound
 from learners.barrier.violation_search import ViolationSearch
-from learners.methods.value_iteration.hard_examples import Watchlist, favour_first
-from learners.methods.value_iteration.targets import Gauge
+from learners.methods.value_iteration.hard_examples import HardExamples, sample_worst_first
+from learners.methods.value_iteration.targets import BellmanEquation
 from learners.nn.mlp import Mlp
 from systems.arrays import Floats
 
-_SWEEP = 20  # Steps toward one set of targets.
-_DRAWN, _LABELLED = 16_000, 3000  # States of one sweep.
-_FITTED, _MOVING, _EXCLUDED = 768, 384, 128  # Rows of one step.
+_STEPS_PER_TARGET = 20  # Steps toward one set of targets.
+# States of one sweep.
+_DRAWN = 16_000
+_LABELLED = 3000
+# Rows of one step.
+_REGRESSION_BATCH = 768
+_DECREASE_BATCH = 384
+_EXCLUSION_BATCH = 128
 _WARM_UP = 400
-_CONCERN = 1.5  # In margins.
+_AMPLE_MARGIN = 1.5  # In margins.
 
 
-class Schedule(NamedTuple):
+class TrainingSchedule(NamedTuple):
     steps: int
     rate: float  # Of learning, at first. It falls to almost nothing.
-    stiffness: tuple[float, float] | None = None  # Of the penalty times the margin: first and last.
+    penalty_weights: tuple[float, float] | None = (
+        None  # Of the penalty times the margin: first and last.
+    )
 
 
-class _Labels(NamedTuple):
+class _RegressionData(NamedTuple):
     states: Floats
     targets: Floats
-    doubtful: Floats  # States that are worth watching.
+    hard_states: Floats  # States that are worth watching.
 
 
 @dataclass(frozen=True, eq=False)
-class Iteration:
+class FittedValueIteration:
     search: ViolationSearch  # Holds the network to start from.
-    gauge: Gauge
+    equation: BellmanEquation
     margin: float
 
     def run(
-        self, schedule: Schedule, watched: Watchlist, tick: Callable[[float], None]
-    ) -> tuple[Mlp, Watchlist]:
+        self,
+        schedule: TrainingSchedule,
+        hard_examples: HardExamples,
+        on_progress: Callable[[float], None],
+    ) -> tuple[Mlp, HardExamples]:
         """With no stiffness, q first learns the constraints alone, and nothing is watched."""
-        search, descent = self.search, _Soap(self.search.net)
+        search = self.search
+        optimiser = _Soap(self.search.net)
         warm = min(_WARM_UP, schedule.steps // 3)
         for step in range(schedule.steps):
             done = step / schedule.steps
-            if step % _SWEEP == 0:
-                tick(done)
-                search = replace(search, net=descent.net)
-                labels = self._labels(search, ahead=bool(schedule.stiffness) or step >= warm)
-                if schedule.stiffness:
-                    watched = watched.renewed(search, labels.doubtful, _CONCERN * self.margin)
-            weight, fall = 0.0, min(1.0, 2 - 2 * done)
-            if schedule.stiffness:
-                first, last = schedule.stiffness
-                weight, fall = first * (last / first) ** done / self.margin, (1 - done) ** 2
-            rate = schedule.rate * min((step + 1) / 50, fall + 0.003)
-            descent.step(self._gradient(descent.net, labels, watched, weight), rate)
-        return descent.net, watched
+            if step % _STEPS_PER_TARGET == 0:
+                on_progress(done)
+                search = replace(search, net=optimiser.net)
+                data = self._regression_data(
+                    search, bootstrap=bool(schedule.penalty_weights) or step >= warm
+                )
+                if schedule.penalty_weights:
+                    hard_examples = hard_examples.updated(
+                        search, data.hard_states, _AMPLE_MARGIN * self.margin
+                    )
+            weight = 0.0
+            annealing = min(1.0, 2 - 2 * done)
+            if schedule.penalty_weights:
+                first, last = schedule.penalty_weights
+                weight = first * (last / first) ** done / self.margin
+                annealing = (1 - done) ** 2
+            rate = schedule.rate * min((step + 1) / 50, annealing + 0.003)
+            optimiser.step(self._gradient(optimiser.net, data, hard_examples, weight), rate)
+        return optimiser.net, hard_examples
 
-    def surveyed(self, net: Mlp, watched: Watchlist) -> Watchlist:
+    def search_boundary(self, net: Mlp, hard_examples: HardExamples) -> HardExamples:
         """The list after one more look at all of the network's boundary."""
         search = replace(self.search, net=net)
-        fresh = np.vstack([search.boundary(3000), self._labels(search).doubtful])
+        fresh = np.vstack([search.boundary(3000), self._regression_data(search).hard_states])
         for states in (fresh, fresh[:0]):
-            watched = watched.renewed(search, states, _CONCERN * self.margin)
-        return watched
+            hard_examples = hard_examples.updated(search, states, _AMPLE_MARGIN * self.margin)
+        return hard_examples
 
-    def _labels(self, search: ViolationSearch, ahead: bool = True) -> _Labels:
+    def _regression_data(self, search: ViolationSearch, bootstrap: bool = True) -> _RegressionData:
         """Mostly near the boundary of S, and wherever S breaks a constraint."""
-        setting, net, rng = search.setting, search.net, search.rng
-        drawn = search.anywhere(_DRAWN)
+        scaled = search.scaled
+        net = search.net
+        rng = search.rng
+        drawn = search.sample_anywhere(_DRAWN)
         values = net(drawn)
-        chances = 0.1 + np.exp(-4 * values**2) + ((values < 0.3) & (setting.excess(drawn) > 0))
-        states = search.jitter(
+        chances = (
+            0.1 + np.exp(-4 * values**2) + ((values < 0.3) & (scaled.constraint_value(drawn) > 0))
+        )
+        states = search.perturb(
             drawn[rng.choice(_DRAWN, _LABELLED, p=chances / chances.sum())], 0.01
         )
-        if not ahead:
-            return _Labels(states, self.gauge.targets(setting, states, None), states[:0])
-        now, following = net(states), net(setting.successors(states)).max(axis=2).min(axis=1)
+        if not bootstrap:
+            return _RegressionData(states, self.equation.targets(scaled, states, None), states[:0])
+        now = net(states)
+        following = net(scaled.successors(states)).max(axis=2).min(axis=1)
         near = np.flatnonzero(np.abs(now) < 0.4)
-        edge = search.project(states[near[np.argsort((now - following)[near])[: _LABELLED // 8]]])
-        inside = (now < 0) & (following - allowed(now)[0] > -3 * self.margin)
-        stray = (now < 0.3) & (setting.excess(states) > 0)
-        doubtful = np.vstack([edge, states[inside | stray][: _LABELLED // 8]])
-        return _Labels(states, self.gauge.targets(setting, states, following), doubtful)
+        boundary = search.project(
+            states[near[np.argsort((now - following)[near])[: _LABELLED // 8]]]
+        )
+        inside = (now < 0) & (following - decrease_bound(now)[0] > -3 * self.margin)
+        unsafe = (now < 0.3) & (scaled.constraint_value(states) > 0)
+        hard_states = np.vstack([boundary, states[inside | unsafe][: _LABELLED // 8]])
+        return _RegressionData(
+            states, self.equation.targets(scaled, states, following), hard_states
+        )
 
     def _gradient(
-        self, net: Mlp, labels: _Labels, watched: Watchlist, weight: float
+        self, net: Mlp, data: _RegressionData, hard_examples: HardExamples, weight: float
     ) -> list[torch.Tensor]:
-        setting, rng = self.search.setting, self.search.rng
-        fitted = rng.integers(len(labels.states), size=_FITTED)
-        rows = favour_first(len(watched.moving), _MOVING, 3.5, rng)
-        after = setting.successors_under(watched.moving[rows], watched.actions[rows])
+        scaled = self.search.scaled
+        rng = self.search.rng
+        fitted = rng.integers(len(data.states), size=_REGRESSION_BATCH)
+        rows = sample_worst_first(len(hard_examples.decrease_states), _DECREASE_BATCH, 3.5, rng)
+        after = scaled.successors_under(
+            hard_examples.decrease_states[rows], hard_examples.actions[rows]
+        )
         worst = net(after).argmax(axis=1) if after.shape[1] > 1 else 0
-        excluded = watched.excluded[favour_first(len(watched.excluded), _EXCLUDED, 3, rng)]
-        parts = labels.states[fitted], watched.moving[rows], after[np.arange(len(rows)), worst]
-        pull = partial(self._pull, labels.targets[fitted], len(rows), weight / _MOVING)
-        return net.gradient(np.vstack([*parts, excluded]), pull)
+        exclusion_states = hard_examples.exclusion_states[
+            sample_worst_first(len(hard_examples.exclusion_states), _EXCLUSION_BATCH, 3, rng)
+        ]
+        parts = (
+            data.states[fitted],
+            hard_examples.decrease_states[rows],
+            after[np.arange(len(rows)), worst],
+        )
+        loss_derivative = partial(
+            self._loss_derivative, data.targets[fitted], len(rows), weight / _DECREASE_BATCH
+        )
+        return net.gradient(np.vstack([*parts, exclusion_states]), loss_derivative)
 
-    def _pull(self, targets: Floats, moving: int, weight: float, values: Floats) -> Floats:
+    def _loss_derivative(
+        self, targets: Floats, count: int, weight: float, values: Floats
+    ) -> Floats:
         """The derivatives of the squared misfit, and of the squared shortfalls with a margin."""
-        fitted, now, after, excluded = np.split(values, np.cumsum([_FITTED, moving, moving]))
-        bound, slope = allowed(now)
+        fitted, now, after, exclusion_states = np.split(
+            values, np.cumsum([_REGRESSION_BATCH, count, count])
+        )
+        bound, slope = decrease_bound(now)
         decrease = weight * np.maximum(after - bound + self.margin, 0)
-        exclusion = weight * np.maximum(self.margin - excluded, 0)
+        exclusion = weight * np.maximum(self.margin - exclusion_states, 0)
         return np.concatenate(
-            [(fitted - targets) / _FITTED, -slope * decrease, decrease, -exclusion]
+            [(fitted - targets) / _REGRESSION_BATCH, -slope * decrease, decrease, -exclusion]
         )
 
 
@@ -130,7 +171,9 @@ class _Soap:
         for layer, gradient in zip(self._layers, gradients, strict=True):
             layer.grad = gradient
         first, others = self._optimiser.param_groups
-        first["lr"], others["lr"] = 2 * rate, rate  # Sharp edges need large weights on the inputs.
+        # Sharp edges need large weights on the inputs.
+        first["lr"] = 2 * rate
+        others["lr"] = rate
         self._optimiser.step()
         flat = torch.cat([layer.detach().reshape(-1) for layer in self._layers])
         self.net = replace(self.net, weights=flat.numpy())

@@ -10,72 +10,103 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from learners.barrier.conditions import Conditions
+from learners.barrier.conditions import BarrierConditions
 from learners.barrier.violation_search import ViolationSearch
-from learners.methods.value_iteration.fitting import Iteration
-from learners.methods.value_iteration.hard_examples import Watchlist
+from learners.methods.value_iteration.fitting import FittedValueIteration
+from learners.methods.value_iteration.hard_examples import HardExamples
 from learners.nn.levenberg_marquardt import multipliers
-from learners.nn.mlp import Mlp, Singles
+from learners.nn.mlp import Float32Array, Mlp
 
-_ROWS, _BATCHES = 3000, 4  # The states at which change is measured.
-_WATCHED = 6000
+# The states at which change is measured.
+_METRIC_STATES = 3000
+_METRIC_BATCHES = 4
+_HARD_EXAMPLES = 6000
 # Of the Gram matrix's trace. With far less, steps outrun the linear model of the network. With far
 # more, they move q everywhere, and wear S away.
 _DAMPING = 2e-5
-_MOVING, _EXCLUDED = 800, 150  # The conditions of one step.
-_STIFFNESS = 0.1
+# The conditions of one step.
+_DECREASE_ROWS = 800
+_EXCLUSION_ROWS = 150
+_PENALTY_WEIGHT = 0.1
 # In margins. A condition that holds by less than _WEAK is brought to _AIM.
-_ENOUGH, _WEAK, _AIM = 0.5, 0.6, 0.75
-_LONGEST = 0.1  # The root mean square change of q in one step.
+_SUFFICIENT_MARGIN = 0.5
+_ACTIVE_MARGIN = 0.6
+_TARGET_MARGIN = 0.75
+_MAX_CHANGE = 0.1  # The root mean square change of q in one step.
 
 
-def settle(
-    iteration: Iteration, rounds: int, watched: Watchlist, tick: Callable[[float], None]
-) -> tuple[Mlp, Watchlist]:
+def project_onto_conditions(
+    iteration: FittedValueIteration,
+    rounds: int,
+    hard_examples: HardExamples,
+    on_progress: Callable[[float], None],
+) -> tuple[Mlp, HardExamples]:
     """Survey, and step if that finds a gap. An eighth of the rounds in a row with none ends it."""
-    search, margin, root, quiet = iteration.search, iteration.margin, None, 0
+    search = iteration.search
+    margin = iteration.margin
+    inverse_factor = None
+    clean_rounds = 0
     for done in range(rounds):
-        tick(done / rounds)
-        watched = iteration.surveyed(search.net, watched)
-        quiet = quiet + 1 if min(watched.margins(search.net)) > _ENOUGH * margin else 0
-        if quiet > rounds / 8:
+        on_progress(done / rounds)
+        hard_examples = iteration.search_boundary(search.net, hard_examples)
+        clean_rounds = (
+            clean_rounds + 1
+            if min(hard_examples.margins(search.net)) > _SUFFICIENT_MARGIN * margin
+            else 0
+        )
+        if clean_rounds > rounds / 8:
             break
-        if not quiet and done < rounds - 5:
-            root = _whitening(search, watched) if root is None else root
-            known = Conditions.at(search.setting, watched.moving[:_WATCHED], watched.excluded)
-            search = replace(search, net=_stepped(search.net, known, root, margin))
-    return search.net, watched
+        if not clean_rounds and done < rounds - 5:
+            inverse_factor = (
+                _inverse_metric_factor(search, hard_examples)
+                if inverse_factor is None
+                else inverse_factor
+            )
+            known = BarrierConditions.at(
+                search.scaled,
+                hard_examples.decrease_states[:_HARD_EXAMPLES],
+                hard_examples.exclusion_states,
+            )
+            search = replace(
+                search, net=_projection_step(search.net, known, inverse_factor, margin)
+            )
+    return search.net, hard_examples
 
 
-def _whitening(search: ViolationSearch, watched: Watchlist) -> Singles:
+def _inverse_metric_factor(search: ViolationSearch, hard_examples: HardExamples) -> Float32Array:
     """R, such that a step Rᵀy changes q by about ‖y‖ in the mean square, mostly on the boundary."""
-    net, moving = search.net, watched.moving[:_WATCHED]
-    conditions = Conditions.at(search.setting, moving, moving[:0])
-    jacobian = conditions.jacobian(net, np.arange(len(moving)))
+    net = search.net
+    decrease_states = hard_examples.decrease_states[:_HARD_EXAMPLES]
+    conditions = BarrierConditions.at(search.scaled, decrease_states, decrease_states[:0])
+    jacobian = conditions.jacobian(net, np.arange(len(decrease_states)))
     gram = jacobian.T @ jacobian
-    for _ in range(_BATCHES):
-        edge = search.jitter(search.boundary(_ROWS * 2 // 3), 0.01)
-        jacobian = net.jacobian(np.vstack([edge, search.anywhere(_ROWS - len(edge))]))
+    for _ in range(_METRIC_BATCHES):
+        boundary = search.perturb(search.boundary(_METRIC_STATES * 2 // 3), 0.01)
+        jacobian = net.jacobian(
+            np.vstack([boundary, search.sample_anywhere(_METRIC_STATES - len(boundary))])
+        )
         gram += jacobian.T @ jacobian
-    gram /= _ROWS * _BATCHES + len(moving)
+    gram /= _METRIC_STATES * _METRIC_BATCHES + len(decrease_states)
     gram[np.diag_indices_from(gram)] += _DAMPING * gram.trace()
     factor = linalg.cholesky(gram, lower=True, check_finite=False)
     return np.asarray(linalg.lapack.strtri(factor, lower=1)[0])
 
 
-def _stepped(net: Mlp, known: Conditions, root: Singles, margin: float) -> Mlp:
+def _projection_step(
+    net: Mlp, known: BarrierConditions, inverse_factor: Float32Array, margin: float
+) -> Mlp:
     """The least step that mends the worst conditions, shortened until it helps all in sum."""
-    worst = known.take(slice(_MOVING), slice(_EXCLUDED))
+    worst = known.take(slice(_DECREASE_ROWS), slice(_EXCLUSION_ROWS))
     values = worst.values(net)
-    values += margin * np.where(values > -_WEAK * margin, _AIM, _WEAK)
+    values += margin * np.where(values > -_ACTIVE_MARGIN * margin, _TARGET_MARGIN, _ACTIVE_MARGIN)
     slopes = worst.jacobian(net, np.arange(len(values)))
-    columns = linalg.blas.strmm(1.0, root, slopes.T, lower=1)
-    coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values)) / _STIFFNESS
+    columns = linalg.blas.strmm(1.0, inverse_factor, slopes.T, lower=1)
+    coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values)) / _PENALTY_WEIGHT
     move = columns @ multipliers(coupling, values).astype(np.float32)
-    step = -min(1.0, _LONGEST * margin / (np.linalg.norm(move) + 1e-30)) * move @ root
+    step = -min(1.0, _MAX_CHANGE * margin / (np.linalg.norm(move) + 1e-30)) * move @ inverse_factor
 
     def loss(moved: Mlp) -> float:
-        return float(np.sum(np.maximum(known.values(moved) + _WEAK * margin, 0) ** 2))
+        return float(np.sum(np.maximum(known.values(moved) + _ACTIVE_MARGIN * margin, 0) ** 2))
 
     before = loss(net)
     for share in (1.0, 0.5, 0.2, 0.05):

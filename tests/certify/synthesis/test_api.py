@@ -44,7 +44,7 @@ def largest(monkeypatch):
 
 @pytest.fixture
 def no_enlarging(monkeypatch):
-    monkeypatch.setattr(trainer.ShapedTrainer, "enlarged", lambda self, thinner: None)
+    monkeypatch.setattr(trainer.DistanceFitTrainer, "enlarged", lambda self, thinner: None)
 
 
 @pytest.mark.usefixtures("no_enlarging")
@@ -109,7 +109,7 @@ def test_a_refuted_barrier_is_repaired(monkeypatch):
         self.net = replace(self.net, weights=weights)
         return self._candidate(0.01)
 
-    monkeypatch.setattr(trainer.ShapedTrainer, "first", too_large)
+    monkeypatch.setattr(trainer.DistanceFitTrainer, "first", too_large)
     tasks = []
     result = certify.run(problem_of(), progress=lambda task, _: tasks.append(task), **QUICK)
     assert "Repairing" in tasks
@@ -155,8 +155,8 @@ def test_the_papers_losses_give_plain_networks(learner):
     learned = certify.learn(problem_of(), learner=learner, preset="paper", effort=0.01)
     barrier = learned.barrier
     assert (barrier.is_lone, barrier.is_cbf) == (learner in ("td", "fqi"), learner == "supervised")
-    middle, edge = learned.networks["state_action_net"]([[0, 0], [9, 0]])[:, 0]
-    assert middle < edge
+    middle, boundary = learned.networks["state_action_net"]([[0, 0], [9, 0]])[:, 0]
+    assert middle < boundary
 
 
 @pytest.mark.usefixtures("no_enlarging")
@@ -169,10 +169,10 @@ def test_a_simulator_gives_a_statistical_certificate():
 def test_a_log_trains_on_its_training_half_alone(monkeypatch):
     rng, seen = np.random.default_rng(0), []
     x, u = rng.uniform(-10, 10, (6000, 1)), rng.uniform(-1, 2, (6000, 1))
-    log, derive = Transitions(x, u, step(x, u)), model_based_trainer.derive_setting
+    log, derive = Transitions(x, u, step(x, u)), model_based_trainer.scale_problem
     monkeypatch.setattr(
         model_based_trainer,
-        "derive_setting",
+        "scale_problem",
         lambda given, rng: seen.append(given.log) or derive(given, rng),
     )
     problem = problem_of(dynamics=None, assumptions={"independent_rows": True})

@@ -1,11 +1,11 @@
 """The learner for four states, on a plant with one, whose largest safe set is known."""
 
 import pytest
-from tests.certify.synthesis.test_running import safe_ends
 
 import certify
 from learners import registry
 from learners.methods.value_iteration import trainer
+from tests.certify.synthesis.test_api import safe_ends
 from tests.learners.plants import problem_of
 
 QUICK = {"effort": 0.08, "workers": 1}
@@ -13,7 +13,7 @@ QUICK = {"effort": 0.08, "workers": 1}
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    monkeypatch.setattr(registry, "_MOST_GRID_STATES", 0)
+    monkeypatch.setattr(registry, "_MAX_DISTANCE_FIT_STATES", 0)
     monkeypatch.setattr(trainer, "_HIDDEN", (8, 8))
     monkeypatch.setattr(
         "certify.synthesis.verifier.Verifier.largest", lambda self, _, result: result

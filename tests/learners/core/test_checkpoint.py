@@ -29,9 +29,9 @@ def resumed(path, problem=None, **options):
 
 @pytest.mark.parametrize("most_grid_states", [3, 0])
 def test_version_1_resumes_without_training(most_grid_states, path, monkeypatch):
-    monkeypatch.setattr(registry, "_MOST_GRID_STATES", most_grid_states)
-    monkeypatch.delattr(trainer, "fit")
-    monkeypatch.delattr(trainer, "Shaping")
+    monkeypatch.setattr(registry, "_MAX_DISTANCE_FIT_STATES", most_grid_states)
+    monkeypatch.delattr(trainer, "fit_signed_distance")
+    monkeypatch.delattr(trainer, "PenaltyMethod")
     candidate = trainer_for(resumed(path)).first()
     state = Function([candidate.problem.barrier.state], ["x"])
     level = 2 * candidate.epsilon / (1 - candidate.problem.barrier.beta)

@@ -4,11 +4,11 @@ import torch
 from scipy import optimize
 
 from learners.identification.model import fit_step_model
-from learners.nn.gradient_descent import Trainable
-from learners.nn.input_features import Lift
-from learners.nn.levenberg_marquardt import Descent, _solve
+from learners.nn.gradient_descent import TorchMlp
+from learners.nn.input_features import FeatureMap
+from learners.nn.levenberg_marquardt import LevenbergMarquardt, _solve
 from learners.nn.mlp import Mlp
-from learners.nn.normalisation import Frame
+from learners.nn.normalisation import Normalisation
 from systems.box import Box
 from systems.dynamics.transitions import Transitions
 from systems.networks.network import Network, input_vector
@@ -23,7 +23,7 @@ def rng():
 
 @pytest.fixture
 def net(rng):
-    start = Mlp.random(Frame.of_box(BOX), (5, 4), rng)
+    start = Mlp.random(Normalisation.of_box(BOX), (5, 4), rng)
     return start.moved(rng.normal(0, 0.3, len(start.weights)).astype(np.float32))
 
 
@@ -34,24 +34,27 @@ def test_the_exported_graph_is_the_trained_network(net, rng):
 
 
 def test_derivatives_agree_with_autograd(net, rng):
-    point, copy = BOX.sample(1, rng), Trainable(net)
+    point, copy = BOX.sample(1, rng), TorchMlp(net)
     place = copy.inputs(point).requires_grad_()
     slope, *parts = torch.autograd.grad(copy(place).sum(), [place, *copy.parameters])
-    np.testing.assert_allclose(net.slope(point), slope, atol=1e-5)
+    np.testing.assert_allclose(net.input_gradient(point), slope, atol=1e-5)
     by_weights = torch.cat([part.ravel() for part in parts])
     np.testing.assert_allclose(net.jacobian(point)[0], by_weights, atol=1e-5)
 
 
 def test_a_lifted_network_is_exported_stored_and_differentiated_alike(rng):
     box = Box.of({"p": (1, 5), "heading": (-3, 4)})
-    net, points = Mlp.random(Frame.of_box(box), (5, 4), rng, Lift((1,))), box.sample(50, rng)
+    net, points = (
+        Mlp.random(Normalisation.of_box(box), (5, 4), rng, FeatureMap((1,))),
+        box.sample(50, rng),
+    )
     net = net.moved(rng.normal(0, 0.3, len(net.weights)).astype(np.float32))
     exported = Network(2, net.node(input_vector(2)))
     np.testing.assert_allclose(exported(points)[:, 0], net(points), atol=1e-5)
     np.testing.assert_array_equal(Mlp.of_record(net.record(), 2)(points), net(points))
-    moves = net.frame.displacement(1e-6 * np.eye(2))
+    moves = net.normalisation.displacement(1e-6 * np.eye(2))
     slopes = np.hstack([exported(points + move) - exported(points - move) for move in moves]) / 2e-6
-    np.testing.assert_allclose(net.slope(points), slopes, atol=1e-4)
+    np.testing.assert_allclose(net.input_gradient(points), slopes, atol=1e-4)
     gradient = torch.cat([part.ravel() for part in net.gradient(points, lambda values: values)])
     np.testing.assert_allclose(gradient, net(points) @ net.jacobian(points), atol=1e-4)
 
@@ -69,10 +72,10 @@ def test_a_step_with_inequalities_is_the_minimiser(rng):
 
 def test_descent_fits_a_smooth_function(net, rng):
     points = BOX.sample(300, rng)
-    targets, descent = np.sin(net.frame(points).prod(axis=1)), Descent(net)
+    targets, optimiser = np.sin(net.normalisation(points).prod(axis=1)), LevenbergMarquardt(net)
     for _ in range(60):
-        descent.step(points, targets)
-    assert np.abs(descent.net(points) - targets).max() < 0.02
+        optimiser.step(points, targets)
+    assert np.abs(optimiser.net(points) - targets).max() < 0.02
 
 
 @pytest.mark.parametrize(

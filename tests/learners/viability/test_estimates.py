@@ -10,7 +10,7 @@ from learners.viability.grid_value_iteration import grid_estimate
 from learners.viability.q_learning import bellman_estimate
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from tests.learners.plants import ends_of, problem_of, setting_of, training_of
+from tests.learners.plants import ends_of, problem_of, scaled_problem_of, training_of
 
 
 @pytest.mark.parametrize(
@@ -25,15 +25,15 @@ from tests.learners.plants import ends_of, problem_of, setting_of, training_of
     ids=["plain", "disturbed", "odd units", "tight domain", "terminal set"],
 )
 def test_fitted_q_iteration_and_rollouts_find_the_maximal_set(tables, ends):
-    setting = setting_of(problem_of(**tables))
-    assert ends_of(grid_estimate(setting, 10_000, None).holds) == pytest.approx(ends, abs=0.1)
-    rollouts = expert_estimate(setting, setting.model, np.random.default_rng(0))
-    assert ends_of(rollouts.holds) == pytest.approx(ends, abs=0.1)
+    scaled = scaled_problem_of(problem_of(**tables))
+    assert ends_of(grid_estimate(scaled, 10_000, None).contains) == pytest.approx(ends, abs=0.1)
+    rollouts = expert_estimate(scaled, scaled.model, np.random.default_rng(0))
+    assert ends_of(rollouts.contains) == pytest.approx(ends, abs=0.1)
 
 
 def test_a_discount_overlooks_late_failures():
-    setting = setting_of(problem_of())
-    low, high = ends_of(grid_estimate(setting, 10_000, 0.7).holds)
+    scaled = scaled_problem_of(problem_of())
+    low, high = ends_of(grid_estimate(scaled, 10_000, 0.7).contains)
     assert low < -4.2
     assert high > 2.2
 
@@ -43,13 +43,13 @@ def test_a_network_learns_the_bellman_equation(learner):
     problem = problem_of()
     training = training_of(problem, learner=learner, effort=0.25)
     with one_thread():
-        estimate = bellman_estimate(training, setting_of(problem), np.random.default_rng(0))
-    assert ends_of(estimate.holds) == pytest.approx((-4, 2), abs=0.5)
+        estimate = bellman_estimate(training, scaled_problem_of(problem), np.random.default_rng(0))
+    assert ends_of(estimate.contains) == pytest.approx((-4, 2), abs=0.5)
 
 
 def test_the_input_list_has_the_limits_and_skips_a_fixed_input():
     inputs = {"u": [-1, 2], "fixed": [3, 3]}
-    actions = setting_of(problem_of(inputs=inputs, learning=None)).actions
+    actions = scaled_problem_of(problem_of(inputs=inputs, learning=None)).actions
     assert (actions[:, 0].min(), actions[:, 0].max()) == (-1, 2)
     assert set(actions[:, 1]) == {3}
     assert len(np.unique(actions, axis=0)) == len(actions)
@@ -92,4 +92,4 @@ X = np.linspace(-5, 5, 100)[:, None]
 )
 def test_an_unusable_plant_is_refused(plant, message):
     with pytest.raises(InputError, match=message):
-        setting_of(problem_of(dynamics=None), plant)
+        scaled_problem_of(problem_of(dynamics=None), plant)
