@@ -1,1 +1,1 @@
-"""The paper's case study: its vehicle, its baselines and its recipe, beside the proved filter."""
+"""The paper's vehicle case study: its baselines and its training, beside the proved filter."""

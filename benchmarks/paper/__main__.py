@@ -36,13 +36,15 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
     """Run every stage, draw the pictures into the store's folder, and return the tables."""
-    runs, audits, folder = study.runs(), sweep.all(), study.store.folder
+    runs = study.runs()
+    audits = sweep.all()
+    folder = study.store.folder
     times = study.timing(afresh=retime)
 
     state = recipe.networks(sweep.audited(recipe.Reading(BETA, tied=True)).networks)[0]
     sets: dict[str, Callable[[Floats], Bools]] = {
         **{name: each.region.contains for name, each in study.filters.items()},
-        "the tied recipe, q ≤ 0": lambda states: state(states) <= 0,
+        "the tied loss, q ≤ 0": lambda states: state(states) <= 0,
     }
     write_atomically(folder / "vehicle-sets.png", plots.safe_sets(sets))
     drawn = {name: each for name, each in runs.items() if name not in _NOT_DRAWN}
@@ -54,8 +56,8 @@ def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
         "The proved filter": tables.proved(runs),
         "Time per step": tables.speed(times),
         "Safe sets": tables.safe_sets(study),
-        "The recipe, on samples": tables.recipe_samples(audits),
-        "The recipe, certified": tables.recipe_verdicts(audits),
+        "The paper's training, on samples": tables.recipe_samples(audits),
+        "The paper's training, certified": tables.recipe_verdicts(audits),
     }
     return "\n".join(f"## {title}\n\n{table}\n" for title, table in sections.items())
 

@@ -1,4 +1,7 @@
-"""What the recipe's networks are worth: ε on samples, ε by falsifier and bounds, and a verdict."""
+"""Assess the networks of the paper's training: ε on samples, bounds on ε, and a verdict.
+
+(20a) and (20b) are the paper's numbers for the obligations `feasible` and `invariant`.
+"""
 
 import math
 
@@ -18,7 +21,7 @@ from proofs.obligation import Obligation
 from proofs.workers import threads
 from systems.arrays import Floats
 
-DELTA = 0.01
+DELTA = 0.01  # The statistical bounds hold with confidence 1 − DELTA.
 _ATTEMPTS = (1.1, 1.5, 2, 4)  # Multiples of the lower bound on ε at which a proof is tried.
 
 
@@ -34,7 +37,8 @@ def on_samples(
     record: Record, beta: float, training: ExpertSamples, fresh: ExpertSamples
 ) -> Record:
     """ε as the paper finds it, and how often it fails on two kinds of independent sample."""
-    data, rng = training.data.take(training.inside), np.random.default_rng(2)
+    data = training.data.take(training.inside)
+    rng = np.random.default_rng(2)
     epsilon = max(float(_residuals(record, beta, data.states, data.inputs).max()), 0.0)
     level = theorem_terms("theorem2", beta, epsilon).level
 
@@ -50,8 +54,10 @@ def on_samples(
     assert shuffled.episodes is not None
     one_each = shuffled.states[np.unique(shuffled.episodes, return_index=True)[1]]
     uniform = vehicle.STATES.sample(200_000, rng)
-    values, broken = recipe.networks(record)[0](uniform), vehicle.excess(uniform) > 0
-    inside, allowed = values <= level, ~broken.any(axis=1)
+    values = recipe.networks(record)[0](uniform)
+    broken = vehicle.excess(uniform) > 0
+    inside = values <= level
+    allowed = ~broken.any(axis=1)
     # These lie in the paper's domain too, so our wider one is not what makes S unsafe.
     crashed = broken[:, 0] & ~broken[:, 1:].any(axis=1)
     found = {
@@ -101,7 +107,9 @@ def bracket(problem: certify.Problem, beta: float, boxes: int) -> Record:
             search.advance(pool, boxes - search.boxes)
         return search.proved
 
-    rng, lower, gain = np.random.default_rng(0), 0.0, math.inf
+    rng = np.random.default_rng(0)
+    lower = 0.0
+    gain = math.inf
     while gain > 0.002 * lower:
         gain = max(map(shortfall, obligations(lower)))
         lower += gain

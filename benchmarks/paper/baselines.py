@@ -27,10 +27,14 @@ from systems.networks.network import Network, input_vector
 
 _ACTIONS = np.array(list(itertools.product((-5, -2, 0, 2), (-np.pi / 4, 0, np.pi / 4))))
 _PAIRS = Normalisation.of_box(STATES * INPUTS)
-_EPOCHS, _BATCH = 10, 256
-RHO = 0.0002  # It lowers Q by ρ/2 a step. Ten times as much hides a slow drift into a wall.
-_MODEL_LAYERS, _MODEL_BATCH = (128, 128, 128), 512
-_HORIZON = 20
+_EPOCHS = 10  # The number of passes over the training data.
+_BATCH = 256
+# The weight ρ in the temporal-difference loss, which lowers Q by ρ/2 at each step. With ten times
+# this value, Q misses a slow drift toward a position limit.
+RHO = 0.0002
+_MODEL_LAYERS = (128, 128, 128)  # The hidden layers of the indirect filter's model.
+_MODEL_BATCH = 512
+_HORIZON = 20  # The number of steps that the indirect filter's barrier looks ahead.
 _MOVES = np.array([0.05, 0.05, 0.2, 0.3])  # The size of one step, in each state.
 
 
@@ -87,7 +91,8 @@ def train_model(samples: int) -> Record:
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
     points, following = _transitions(samples, rng)
-    features, moves = tensor(2 * _PAIRS(points)), tensor((following - points[:, :4]) / _MOVES)
+    features = tensor(2 * _PAIRS(points))
+    moves = tensor((following - points[:, :4]) / _MOVES)
     layers = [torch.nn.Linear(*ends) for ends in itertools.pairwise((6, *_MODEL_LAYERS, 4))]
     net = torch.nn.Sequential(*[part for layer in layers for part in (layer, torch.nn.ELU())][:-1])
     optimiser = torch.optim.Adam(net.parameters(), fused=True)
@@ -122,9 +127,11 @@ def train_cbf(model: Record, samples: int) -> Record:
     rng = np.random.default_rng(0)
     states = STATES.sample(samples // 10, rng)
     following = STATES.clip(_model(model)(_with_actions(states))).reshape(len(states), -1, 4)
-    now, later = vehicle.tightened(states), vehicle.tightened(following)
+    now = vehicle.tightened(states)
+    later = vehicle.tightened(following)
     net = TorchMlp(Mlp.random(Normalisation.of_box(STATES), STATE_ACTION_LAYERS, rng))
-    points, updates = net.inputs(states), max(samples // 1000, 20)
+    points = net.inputs(states)
+    updates = max(samples // 1000, 20)
     targets = tensor(np.maximum(now, later.min(axis=1)))
 
     def loss(step: int) -> torch.Tensor:

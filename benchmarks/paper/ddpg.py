@@ -13,11 +13,13 @@ from benchmarks.paper.policies import actor, actuate, observe
 from benchmarks.paper.store import Record
 from systems.arrays import Floats
 
-_VEHICLES, _EPISODE = 32, 120
-_UPDATES_A_STEP = 2
-_CONTESTS = 20  # How often the actor is tried on validation starts. The best one is kept.
-_PENALTY, _MARGIN = 15.0, 0.1
-_REWARD_SCALE = 0.03
+_VEHICLES = 32  # The number of vehicles that are simulated in parallel.
+_EPISODE = 120  # The number of steps in one training episode.
+_UPDATES_PER_STEP = 2  # The number of gradient updates after each step of all the vehicles.
+_VALIDATIONS = 20  # How often the actor is tried on validation starts. The best one is kept.
+_PENALTY = 15.0  # The weight of the safe agent's penalty for nearing a constraint.
+_MARGIN = 0.1  # The penalty starts this far inside a constraint, in the units of h.
+_REWARD_SCALE = 0.03  # The reward is minus the cost, times this factor.
 
 
 def training_cost(states: Floats, *, safe: bool) -> Floats:
@@ -33,7 +35,8 @@ class _Fleet(VecEnv):
     render_mode = None
 
     def __init__(self, safe: bool, rng: np.random.Generator) -> None:
-        self.safe, self.rng = safe, rng
+        self.safe = safe
+        self.rng = rng
         self.states = vehicle.allowed_states(_VEHICLES, rng)
         self.ages = rng.integers(_EPISODE, size=_VEHICLES)
         width = self.reset().shape[1]
@@ -70,7 +73,8 @@ class _Fleet(VecEnv):
 
 
 def _validation_cost(record: Record, safe: bool) -> float:
-    policy, total = actor(record, safe=safe), 0.0
+    policy = actor(record, safe=safe)
+    total = 0.0
     states = vehicle.allowed_states(200, np.random.default_rng(1))
     for _ in range(400):
         states = vehicle.step(states, policy(states))
@@ -79,7 +83,7 @@ def _validation_cost(record: Record, safe: bool) -> float:
 
 
 def train(updates: int, *, safe: bool) -> Record:
-    """The layers of the best actor that `updates` gradient steps come by."""
+    """Train for `updates` gradient steps, and return the layers of the best actor seen."""
     agent = DDPG(
         "MlpPolicy",
         _Fleet(safe, np.random.default_rng(0)),
@@ -87,17 +91,19 @@ def train(updates: int, *, safe: bool) -> Record:
         tau=0.01,
         n_steps=5,
         learning_starts=min(10_000, updates),
-        gradient_steps=_UPDATES_A_STEP,
+        gradient_steps=_UPDATES_PER_STEP,
         action_noise=NormalActionNoise(np.zeros(2), np.full(2, 0.25)),
         policy_kwargs={"net_arch": [64, 64], "optimizer_kwargs": {"fused": True}},
         seed=0,
         device="cpu",
     )
     actors = []
-    for contest in range(_CONTESTS):
-        rate = 1e-3 * min(1, 2 - 2 * contest / _CONTESTS)
+    for validation in range(_VALIDATIONS):
+        rate = 1e-3 * min(1, 2 - 2 * validation / _VALIDATIONS)
         agent.lr_schedule = lambda _, rate=rate: rate  # type: ignore[misc]
-        agent.learn(updates * _VEHICLES // (_UPDATES_A_STEP * _CONTESTS), reset_num_timesteps=False)
+        agent.learn(
+            updates * _VEHICLES // (_UPDATES_PER_STEP * _VALIDATIONS), reset_num_timesteps=False
+        )
         layers = agent.actor.mu.state_dict()
         actors.append({name: part.double().numpy() for name, part in layers.items()})
     return min(actors, key=lambda record: _validation_cost(record, safe))

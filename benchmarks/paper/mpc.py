@@ -33,11 +33,17 @@ OPTIONS = {
 
 def _solver(horizon: int) -> Any:
     """A stage's variables are an input and the state that it leads to."""
-    start, plan = casadi.SX.sym("start", 4), casadi.SX.sym("plan", 6, horizon)
-    cost, rows, state = casadi.SX(0), [], start
+    start = casadi.SX.sym("start", 4)
+    plan = casadi.SX.sym("plan", 6, horizon)
+    cost = casadi.SX(0)
+    rows = []
+    state = start
     for stage in range(horizon):
-        a, delta, following = plan[0, stage], plan[1, stage], plan[2:, stage]
-        speed, heading = state[2], state[3]
+        a = plan[0, stage]
+        delta = plan[1, stage]
+        following = plan[2:, stage]
+        speed = state[2]
+        heading = state[3]
         turn = speed * casadi.tan(delta) / vehicle.WHEELBASE
         rate = casadi.vertcat(speed * casadi.cos(heading), speed * casadi.sin(heading), a, turn)
         rows.append(following - state - PERIOD * rate)
@@ -53,14 +59,18 @@ class Mpc:
     """Each solve starts from the last plan and its multipliers, shifted by one step."""
 
     def __init__(self, horizon: int) -> None:
-        self._horizon, self._guide = horizon, potential_field(safe=True)
-        wall, heading = vehicle.WALL - _BACK_OFF, np.pi - _BACK_OFF
+        self._horizon = horizon
+        self._guide = potential_field(safe=True)
+        wall = vehicle.WALL - _BACK_OFF
+        heading = np.pi - _BACK_OFF
         low = np.tile([*INPUTS.low, -wall, -wall, 0, -heading], (horizon, 1))
         high = np.tile([*INPUTS.high, wall, wall, 1, heading], (horizon, 1))
         least = np.tile([0.0] * 4 + [-np.inf] * 4, (horizon, 1))
         most = np.tile([0.0] * 4 + [-_BACK_OFF] * 4, (horizon, 1))
         # No input can move the first position.
-        low[0, 2:4], high[0, 2:4], most[0, 4:] = -np.inf, np.inf, np.inf
+        low[0, 2:4] = -np.inf
+        high[0, 2:4] = np.inf
+        most[0, 4:] = np.inf
         # The solver reads and writes these arrays in place, which saves converting them.
         self._given = {"lbx": low, "ubx": high, "lbg": least, "ubg": most, "p": np.zeros(4)}
         shapes = {"x": low.shape, "lam_x": low.shape, "lam_g": most.shape}
@@ -105,6 +115,6 @@ class Mpc:
         self._plan = {name: np.vstack([array[1:], array[-1:]]) for name, array in plan.items()}
         a, delta = INPUTS.clip(plan["x"][0, :2])
         # The speed's limits have no back-off, which would forbid stopping, so they are kept here.
-        room = (1 - 1e-9) / PERIOD
-        a = min(max(a, -room * max(state[2] - 1e-12, 0)), room * max(1 - 1e-12 - state[2], 0))
+        rate = (1 - 1e-9) / PERIOD
+        a = min(max(a, -rate * max(state[2] - 1e-12, 0)), rate * max(1 - 1e-12 - state[2], 0))
         return np.array([a, delta]), solved is not None

@@ -13,9 +13,11 @@ from benchmarks.paper.runs import Runs
 from benchmarks.paper.vehicle import WALL
 from systems.arrays import Bools, Floats
 
-_SAFE, _UNSAFE = "#0072b2", "#d55e00"
+_SAFE = "#0072b2"
+_UNSAFE = "#d55e00"
 _SLICES = ((0.5, 0.0), (0.75, 2.5))  # The speed and the heading.
-_EDGE, _PIXELS = 3.0, 300
+_EDGE = 3.0
+_PIXELS = 300
 _COLUMNS = 4
 
 

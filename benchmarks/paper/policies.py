@@ -25,12 +25,15 @@ def observe(states: Floats, *, safe: bool) -> Floats:
 
     The safe agent also sees its position and heading, and the nearest disc.
     """
-    cos, sin = np.cos(states[:, 3]), np.sin(states[:, 3])
+    cos = np.cos(states[:, 3])
+    sin = np.sin(states[:, 3])
 
     def seen(offset: Floats, radius: Floats | float) -> list[Floats]:
-        (x, y), distance = offset.T, np.hypot(*offset.T)
+        (x, y) = offset.T
+        distance = np.hypot(*offset.T)
         scale = 1 / (distance + 0.05)
-        ahead, aside = (x * cos + y * sin) * scale, (y * cos - x * sin) * scale
+        ahead = (x * cos + y * sin) * scale
+        aside = (y * cos - x * sin) * scale
         return [ahead, aside, np.tanh(3 * (distance - radius)), distance / 2]
 
     columns = [2 * states[:, 2] - 1, *seen(-states[:, :2], 0.0)]

@@ -1,4 +1,4 @@
-"""The paper's expert-guided recipe: rollouts of the potential field, and its loss on them."""
+"""The paper's expert-guided training: rollouts of the potential field, and its loss on them."""
 
 from dataclasses import dataclass, replace
 
@@ -19,13 +19,17 @@ from systems.expressions.evaluation import Function
 PROBLEM = vehicle.variant(terminal=True)
 EXPERT = Function(PROBLEM.expert or (), STATES.names)
 
-_STEPS = 200
-_TIED_SIZE_WEIGHT = 0.01  # A weight w on the mean of q lets q settle w/2 below its floor.
+_STEPS = 200  # The most steps in one rollout of the expert.
+# The weight w of the mean of q in the tied loss. It lets q fall w/2 below h + 0.2.
+_TIED_SIZE_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The paper's objective is unbounded below. If `tied`, q must also be at least h + 0.2."""
+    """One interpretation of the paper's loss, which as written is unbounded below.
+
+    If `tied`, q must also be at least h + 0.2.
+    """
 
     beta: float
     tied: bool
@@ -45,7 +49,8 @@ def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.ExpertSampl
         paths[time + 1], going = paths[time], ~vehicle.at_target(paths[time])
         paths[time + 1, going] = vehicle.step(paths[time, going], EXPERT(paths[time, going]))
     kept = ~vehicle.at_target(paths) & STATES.contains(paths)
-    states, inside = paths[kept], in_expert_set(paths)[kept]
+    states = paths[kept]
+    inside = in_expert_set(paths)[kept]
     inputs = INPUTS.sample(len(states), rng)
     data = Transitions(states, inputs, vehicle.step(states, inputs), np.nonzero(kept)[1])
     return paper_baseline.ExpertSamples(
@@ -71,7 +76,7 @@ def train(expert_samples: paper_baseline.ExpertSamples, reading: Reading) -> Rec
 
 
 def networks(record: Record) -> tuple[Mlp, Mlp]:
-    """q and Q."""
+    """Return the networks q and Q of a stored record."""
     return Mlp.of_record(record, 4, "state "), Mlp.of_record(record, 6, "state_action ")
 
 

@@ -1,4 +1,4 @@
-"""Closed-loop runs, stored start by start, and the judge that scores them."""
+"""Closed-loop runs, which are stored start by start, and their scores."""
 
 import time
 from collections import Counter
@@ -46,13 +46,16 @@ def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Flo
 
     A run goes on after it breaks a constraint, so that all costs cover the same time.
     """
-    paths, seconds = np.empty((len(starts), steps + 1, 4)), np.empty((len(starts), steps))
-    solved, changed = np.ones(seconds.shape, bool), np.zeros(seconds.shape, bool)
+    paths = np.empty((len(starts), steps + 1, 4))
+    seconds = np.empty((len(starts), steps))
+    solved = np.ones(seconds.shape, bool)
+    changed = np.zeros(seconds.shape, bool)
     paths[:, 0] = starts
     if controller.reset:
         controller.reset()
     for now in range(steps):
-        states, began = paths[:, now], time.perf_counter()
+        states = paths[:, now]
+        began = time.perf_counter()
         inputs = controller.reference(states) if controller.reference else 0 * states[:, :2]
         seconds[:, now] = time.perf_counter() - began
         if controller.decide:
@@ -71,7 +74,8 @@ def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Flo
 
 def stored_runs(store: Store, controller: Controller, starts: Floats, steps: int) -> Runs:
     """Drive from those starts that have no stored run yet."""
-    name, began = f"runs/{controller.name}", time.process_time()
+    name = f"runs/{controller.name}"
+    began = time.process_time()
     keys = [[vehicle.PLANT, controller.depends, start, steps] for start in starts]
     found = {row: run for row, key in enumerate(keys) if (run := store.read(name, key))}
     missing = [row for row in range(len(starts)) if row not in found]
@@ -112,11 +116,11 @@ class Score:
     reached: float  # The share of runs that are at the target at some time.
     first_broken: Counter[str]  # For each constraint, the runs that break it before any other.
     worst: float  # The largest h.
-    unsolved: int  # Steps.
+    unsolved: int  # The number of steps at which the controller found no solution.
 
 
-def judge(runs: Runs) -> Score:
-    """It knows only the true constraints, and has no tolerance. A NaN breaks them."""
+def score_runs(runs: Runs) -> Score:
+    """Score runs against the true constraints, with no tolerance. A NaN counts as a violation."""
     excess = vehicle.excess(runs.paths)
     broken = ~(excess <= 0)
     failures = [run[run.any(axis=1).argmax()].argmax() for run in broken if run.any()]

@@ -8,13 +8,13 @@ class Sizes:
     starts: int
     steps: int
     timed_starts: int
-    unsafe_updates: int  # Of DDPG.
+    unsafe_updates: int  # The number of gradient updates of DDPG.
     safe_updates: int
     samples: int  # Uniform transitions, for the 3DSF and the indirect filter.
-    objective_rounds: int  # Of constrained FQI.
-    rollouts: int  # Of the expert.
-    betas: tuple[float, ...]  # Of the sweep.
-    boxes: int  # For each attempt at a proof of the recipe's networks.
+    objective_rounds: int  # The number of rounds of constrained FQI.
+    rollouts: int  # The number of rollouts of the expert.
+    betas: tuple[float, ...]  # The values of β at which the paper's training is assessed.
+    boxes: int  # The most boxes in one attempt to prove the paper's networks.
 
 
 FULL = Sizes(

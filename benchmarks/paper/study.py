@@ -14,11 +14,15 @@ from benchmarks.paper.timing import Timing, time_steps, timings
 from systems.arrays import Floats
 
 POLICIES = ("unsafe APF", "safe APF", "unsafe DDPG", "safe DDPG")
-UNFILTERED, INDIRECT, DIRECT, PROVED = "no filter", "indirect filter", "3DSF", "proved filter"
+UNFILTERED = "no filter"
+INDIRECT = "indirect filter"
+DIRECT = "3DSF"
+PROVED = "proved filter"
 FQI = "constrained FQI"
 HORIZONS = (15, 20, 25)
 
-_FQI_COST, _FQI_DISCOUNT = "px**2 + py**2", 0.97
+_FQI_COST = "px**2 + py**2"
+_FQI_DISCOUNT = 0.97
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ class Filter:
         return decision.input, decision.certified if proved else decision.margin >= 0
 
     def behind(self, policy: Controller, name: str) -> Controller:
-        cell, depends = f"{policy.name}, {name}", [policy.depends, self.depends]
+        cell = f"{policy.name}, {name}"
+        depends = [policy.depends, self.depends]
         return Controller(cell, depends, policy.reference, self.solver.step, read=self.solved)
 
 
@@ -74,7 +79,8 @@ class Study:
 
     @cached_property
     def filters(self) -> dict[str, Filter]:
-        samples, recall = self.sizes.samples, self.store.recall
+        samples = self.sizes.samples
+        recall = self.store.recall
         data = [vehicle.PLANT, samples, baselines.RHO]
         direct = recall(DIRECT, data, partial(baselines.train_direct, samples))
         cbf = recall("CBF", [self.model, samples], lambda: baselines.train_cbf(self.model, samples))
@@ -90,7 +96,8 @@ class Study:
         return self.store.recall("model", [vehicle.PLANT, self.sizes.samples], train)
 
     def _constrained_fqi(self, name: str) -> Controller:
-        safety, rounds = self.filters[name], self.sizes.objective_rounds
+        safety = self.filters[name]
+        rounds = self.sizes.objective_rounds
         depends = [vehicle.PLANT, safety.depends, _FQI_COST, _FQI_DISCOUNT, rounds]
         path = self.store.path(f"objective/{name}", depends).with_suffix(".onnx")
         if not path.exists():
@@ -114,9 +121,11 @@ class Study:
     def predictive(self) -> list[Controller]:
         from benchmarks.paper.mpc import OPTIONS, Mpc
 
-        found, guide = [], self._reference("safe APF").depends
+        found = []
+        guide = self._reference("safe APF").depends
         for horizon in HORIZONS:
-            mpc, depends = Mpc(horizon), [horizon, OPTIONS, guide]
+            mpc = Mpc(horizon)
+            depends = [horizon, OPTIONS, guide]
             found.append(Controller(f"MPC {horizon}", depends, None, mpc.decide, mpc.reset))
         return found
 
@@ -134,7 +143,8 @@ class Study:
         return {each.name: run(each) for each in self.controllers}
 
     def timing(self, *, afresh: bool) -> dict[str, Timing]:
-        starts, steps = self.starts[: self.sizes.timed_starts], self.sizes.steps
+        starts = self.starts[: self.sizes.timed_starts]
+        steps = self.sizes.steps
         depends = [[each.depends for each in self.controllers], starts, steps]
         measure = partial(time_steps, self.controllers, starts, steps)
         return timings(self.store.recall("timing", depends, measure, afresh=afresh))

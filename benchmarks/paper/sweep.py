@@ -1,4 +1,4 @@
-"""The stages of the recipe's audit: two readings of the paper's loss, and a sweep of β."""
+"""The stages that assess the paper's training: two readings of its loss, and a sweep of β."""
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -36,20 +36,24 @@ class Sweep:
         return recipe.rollouts(self.sizes.rollouts, np.random.default_rng(1))
 
     def audited(self, reading: Reading) -> Audited:
-        recall, beta, boxes = self.store.recall, reading.beta, self.sizes.boxes
+        recall = self.store.recall
+        beta = reading.beta
+        boxes = self.sizes.boxes
         data = [vehicle.PLANT, vehicle.behaviour(recipe.EXPERT.outputs), self.sizes.rollouts]
         networks = recall(
             "recipe/networks",
             [data, asdict(reading)],
             lambda: recipe.train(self._training, reading),
         )
-        key, problem = [data, digest(networks), beta], recipe.with_barrier(networks, beta)
+        key = [data, digest(networks), beta]
+        problem = recipe.with_barrier(networks, beta)
         sampled = recall(
             "recipe/samples",
             key,
             lambda: audit.on_samples(networks, beta, self._training, self._fresh),
         )
-        epsilon, key = float(sampled["epsilon"]), [key, boxes]
+        epsilon = float(sampled["epsilon"])
+        key = [key, boxes]
         return Audited(
             reading,
             networks,

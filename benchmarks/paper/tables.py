@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from benchmarks.paper import vehicle
-from benchmarks.paper.runs import Runs, judge
+from benchmarks.paper.runs import Runs, score_runs
 from benchmarks.paper.store import Record
 from benchmarks.paper.study import POLICIES, PROVED, Study
 from benchmarks.paper.sweep import Audited
@@ -41,7 +41,7 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _percent(share: float) -> str:
-    """Only all is 100%, and only none is 0%."""
+    """Format a fraction as a percentage, without ever rounding it to 0% or 100%."""
     if share in (0, 1):
         return f"{share:.0%}"
     return f"{min(max(share, 0.001), 0.999):.1%}"
@@ -57,7 +57,8 @@ def _summary(statistic: Callable[[Floats], np.floating], values: Floats) -> floa
 
 def controllers(runs: Mapping[str, Runs], times: Mapping[str, Timing]) -> str:
     def row(name: str) -> list[object]:
-        score, theirs = judge(runs[name]), ""
+        score = score_runs(runs[name])
+        theirs = ""
         if name in PUBLISHED:
             safe, cost, milliseconds = PUBLISHED[name]
             theirs = f"{safe:g}% / {cost:.0f} / {milliseconds:g}"
@@ -73,7 +74,7 @@ def failures(runs: Mapping[str, Runs]) -> str:
     """For each controller that breaks a constraint or leaves a step unsolved."""
     rows = []
     for name, each in runs.items():
-        score = judge(each)
+        score = score_runs(each)
         if score.safe < 1 or score.unsolved:
             first = ", ".join(f"{what}: {n}" for what, n in score.first_broken.most_common())
             rows.append([name, first or "none", _figure(score.worst), f"{score.unsolved:,}"])
@@ -86,7 +87,7 @@ def proved(runs: Mapping[str, Runs]) -> str:
     def row(policy: str) -> list[object]:
         each = runs[f"{policy}, {PROVED}"]
         counts = [f"{count:,}" for count in (each.solved.size, each.solved.sum())]
-        return [policy, *counts, _percent(each.changed.mean()), _figure(judge(each).worst)]
+        return [policy, *counts, _percent(each.changed.mean()), _figure(score_runs(each).worst)]
 
     header = ("reference", "steps", "certified", "corrected", "largest h")
     return markdown(header, map(row, POLICIES))
@@ -97,7 +98,8 @@ def speed(times: Mapping[str, Timing]) -> str:
 
     Only the rows of steps under way are compared with each other.
     """
-    rival, ours = times[_RIVAL], [times[f"{policy}, {PROVED}"] for policy in POLICIES]
+    rival = times[_RIVAL]
+    ours = [times[f"{policy}, {PROVED}"] for policy in POLICIES]
 
     def row(label: str, steps: Floats, against: Floats | None = None) -> list[object]:
         cells: list[object] = [label, f"{len(steps):,}"]

@@ -23,16 +23,16 @@ class Timing:
 def time_steps(controllers: Sequence[Controller], starts: Floats, steps: int) -> Record:
     """By controller, an array [start, time, 3] of milliseconds, `underway` and `corrected`.
 
-    From each start, all take a whole run in turn, so a slow spell of the machine hits them alike.
+    The controllers alternate, one whole run at a time, so a slow period affects them all alike.
     """
 
-    def turn(controller: Controller, start: Floats) -> Floats:
+    def timed_run(controller: Controller, start: Floats) -> Floats:
         runs, seconds = drive(controller, start[None], steps)
         arrived = np.logical_or.accumulate(vehicle.at_target(runs.paths[0, :-1]))
         return np.column_stack([1e3 * seconds[0], ~arrived, runs.changed[0]])
 
-    turns = [[turn(each, start) for each in controllers] for start in starts]
-    return dict(zip((each.name for each in controllers), np.stack(turns, axis=1), strict=True))
+    by_start = [[timed_run(each, start) for each in controllers] for start in starts]
+    return dict(zip((each.name for each in controllers), np.stack(by_start, axis=1), strict=True))
 
 
 def timings(record: Record) -> dict[str, Timing]:

@@ -1,4 +1,4 @@
-"""The built-in vehicle, and its constraints written out afresh for the judge and the MPC."""
+"""The built-in vehicle, with its constraints written independently for scoring and for MPC."""
 
 from collections.abc import Sequence
 
@@ -13,11 +13,13 @@ from systems.expressions.graph import Node
 from systems.problems.builder import build_problem
 
 PROBLEM = certify.load_problem("vehicle")
-STATES, INPUTS = PROBLEM.states, PROBLEM.inputs
+STATES = PROBLEM.states
+INPUTS = PROBLEM.inputs
 step = equations_step(PROBLEM)
 
-PERIOD, WHEELBASE = 0.05, 0.1
-WALL = 2.6
+PERIOD = 0.05
+WHEELBASE = 0.1
+WALL = 2.6  # The limit on |px| and |py|.
 DISCS = np.array([(1.2, 0.2, 0.5), (-1.3, 1.2, 0.6), (-1.1, -1.3, 0.5), (0.7, -1.5, 0.5)])
 TARGET = 0.1  # The radius of the target, round the origin.
 TIGHTENING = 0.2  # The paper learns with h + 0.2.
@@ -33,12 +35,13 @@ def disc_excess(states: Floats) -> Floats:
 def excess(states: Floats) -> Floats:
     """By how much each of `CONSTRAINTS` is broken, on the last axis. The largest is h."""
     px, py, speed, heading = np.moveaxis(states, -1, 0)
-    disc, wall = disc_excess(states).max(axis=-1), np.maximum(abs(px), abs(py)) - WALL
+    disc = disc_excess(states).max(axis=-1)
+    wall = np.maximum(abs(px), abs(py)) - WALL
     return np.stack([disc, wall, abs(heading) - np.pi, -speed, speed - 1], axis=-1)
 
 
 def tightened(states: Floats) -> Floats:
-    """h + 0.2."""
+    """Return the tightened constraint function h + 0.2."""
     return np.asarray(excess(states).max(axis=-1) + TIGHTENING)
 
 

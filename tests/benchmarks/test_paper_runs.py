@@ -1,10 +1,10 @@
-"""The vehicle study's judge, store and timing."""
+"""The vehicle study's scoring, store and timing."""
 
 import numpy as np
 import pytest
 
 from benchmarks.paper import policies, tables, vehicle
-from benchmarks.paper.runs import Controller, Runs, drive, judge, shared_starts, stored_runs
+from benchmarks.paper.runs import Controller, Runs, drive, score_runs, shared_starts, stored_runs
 from benchmarks.paper.store import Store
 from benchmarks.paper.study import POLICIES, PROVED
 from benchmarks.paper.timing import Timing, time_steps, timings
@@ -23,16 +23,18 @@ def runs_of(*paths):
     return Runs(np.array(paths, float), flags, ~flags)
 
 
-def test_the_judge_and_the_problem_file_agree_on_the_constraints():
+def test_the_scoring_and_the_problem_file_agree_on_the_constraints():
     states = vehicle.STATES.sample(20_000, np.random.default_rng(0))
     theirs = Function([vehicle.PROBLEM.constraint], vehicle.STATES.names)(states)[:, 0]
     np.testing.assert_allclose(vehicle.excess(states).max(axis=1), theirs, atol=1e-12)
 
 
-def test_the_judge_scores_known_runs():
+def test_known_runs_get_the_right_score():
     home, away = [0, 0, 0.5, 0], [2, 2, 0.5, 0]
     in_disc, reversing = [1.2, 0.2, 0.5, 0], [2, 2, -1e-15, 0]
-    score = judge(runs_of([away, home, home], [away, away, reversing], [away, in_disc, reversing]))
+    score = score_runs(
+        runs_of([away, home, home], [away, away, reversing], [away, in_disc, reversing])
+    )
     assert score.safe == pytest.approx(1 / 3)
     assert score.reached == pytest.approx(1 / 3)
     assert score.cost == pytest.approx((8 + 16 + 9.48) / 3)
@@ -42,7 +44,7 @@ def test_the_judge_scores_known_runs():
 
 
 def test_a_nan_is_a_violation():
-    assert judge(runs_of([[0, 0, 0.5, 0], [0, 0, 0.5, np.nan]])).safe == 0
+    assert score_runs(runs_of([[0, 0, 0.5, 0], [0, 0, 0.5, np.nan]])).safe == 0
 
 
 def test_an_input_beyond_its_limits_is_refused():
@@ -57,7 +59,7 @@ def test_the_plant_gets_the_decided_input_and_not_the_reference():
     runs, _ = drive(Controller("pushed", 0, coast, decide), AT_REST, 3)
     np.testing.assert_allclose(runs.paths[:, -1, 2], [0.3, 0, 0])
     assert runs.changed.sum(axis=1).tolist() == [3, 0, 0]
-    assert judge(runs).unsolved == 3
+    assert score_runs(runs).unsolved == 3
 
 
 def test_only_new_starts_and_changed_controllers_run_again(tmp_path):
@@ -127,7 +129,7 @@ def test_the_speed_table_compares_like_with_like():
 def test_repulsion_makes_the_potential_field_safer():
     starts = shared_starts(30, [])
     unsafe, safe = (
-        judge(drive(Controller("APF", 0, policies.potential_field(safe=each)), starts, 150)[0])
+        score_runs(drive(Controller("APF", 0, policies.potential_field(safe=each)), starts, 150)[0])
         for each in (False, True)
     )
     assert unsafe.safe < 0.8 < safe.safe
@@ -138,6 +140,6 @@ def test_mpc_steers_round_a_disc_to_the_target():
     from benchmarks.paper.mpc import Mpc
 
     mpc, start = Mpc(20), np.array([[-2.0, -1.9, 0.8, 0.7]])
-    score = judge(drive(Controller("MPC", 0, None, mpc.decide, mpc.reset), start, 120)[0])
-    assert judge(drive(Controller("coasting", 0, coast), start, 120)[0]).safe == 0
+    score = score_runs(drive(Controller("MPC", 0, None, mpc.decide, mpc.reset), start, 120)[0])
+    assert score_runs(drive(Controller("coasting", 0, coast), start, 120)[0]).safe == 0
     assert (score.safe, score.reached, score.unsolved) == (1, 1, 0)

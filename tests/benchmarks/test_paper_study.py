@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.paper import audit, policies, recipe, vehicle
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.runs import Controller, drive, judge, shared_starts
+from benchmarks.paper.runs import Controller, drive, score_runs, shared_starts
 from benchmarks.paper.study import proved_filter
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
@@ -32,8 +32,10 @@ def test_the_proved_filter_saves_the_unsafe_potential_field():
         policies.potential_field(safe=False),
         shared_starts(20, [safety.region.contains]),
     )
-    assert judge(drive(Controller("bare", 0, field), starts, 150)[0]).safe < 1
-    score = judge(drive(safety.behind(Controller("APF", 0, field), "filtered"), starts, 150)[0])
+    assert score_runs(drive(Controller("bare", 0, field), starts, 150)[0]).safe < 1
+    score = score_runs(
+        drive(safety.behind(Controller("APF", 0, field), "filtered"), starts, 150)[0]
+    )
     assert (score.safe, score.unsolved) == (1, 0)
 
 
