@@ -268,15 +268,21 @@ def rebuild(
     return concat(args) if op == "concat" else apply(op, *args)
 
 
-def substitute(output: Node, values: Mapping[str, Node]) -> Node:
+def with_arguments(node: Node, args: Sequence[Node]) -> Node:
+    """The same operation, applied to other arguments."""
+    return node if tuple(args) == node.args else rebuild(node.op, args, node.data, node.name)
+
+
+def substitute_all(outputs: Sequence[Node], values: Mapping[str, Node]) -> list[Node]:
     """Replace variables by scalar nodes, all at once."""
     new: dict[Node, Node] = {}
-    for node in walk([output]):
-        args = tuple(new[arg] for arg in node.args)
+    for node in walk(outputs):
         if node.op == "variable":
             new[node] = values.get(node.name, node)
-        elif args == node.args:
-            new[node] = node
         else:
-            new[node] = rebuild(node.op, args, node.data, node.name)
-    return new[output]
+            new[node] = with_arguments(node, [new[arg] for arg in node.args])
+    return [new[output] for output in outputs]
+
+
+def substitute(output: Node, values: Mapping[str, Node]) -> Node:
+    return substitute_all([output], values)[0]
