@@ -24,7 +24,7 @@ class NativeFilter:
     def __init__(
         self, certificate: certify.Certificate, folder: Path, flags: str = "-O2", **options: Any
     ) -> None:
-        _, source = certify.export_c(certificate, folder, **options)
+        _, source = certify.export_c(certificate, folder, check=False, **options)
         self.program = folder / "driver"
         self.inputs = len(certificate.problem.inputs)
         sources = [source, Path(__file__).with_name("filter_driver.c")]

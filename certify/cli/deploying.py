@@ -92,16 +92,22 @@ def export(
     max_iterations: Annotated[
         int | None, typer.Option(min=0, help="Cap on the search. It cannot affect safety.")
     ] = None,
+    check: Annotated[bool, typer.Option(help="Check the certificate first.")] = True,
     allow_statistical: AllowStatistical = False,
     as_json: Json = False,
 ) -> int:
     """Write the filter as C99, with no heap use and no library but the C maths library."""
     from certify.export import export_c
     from certify.results.certificate import Certificate
+    from certify.results.validation import require_evidence
     from certify.runtime.kernel.machine import MAX_ITERATIONS
+    from systems.io.files import located
 
     certificate = Certificate.load(file)
     inputs = certificate.problem.inputs.names
+    if not check:
+        with located(str(file)):
+            require_evidence(certificate)
     header, source = export_c(
         certificate,
         folder,
@@ -109,13 +115,15 @@ def export(
         allow_statistical=allow_statistical,
         weights=None if weights is None else _parse_named("--weights", weights, inputs),
         max_iterations=MAX_ITERATIONS if max_iterations is None else max_iterations,
+        check=check,
     )
     answer = {"status": certificate.status, "header": str(header), "source": str(source)}
     lines = [
-        f"Wrote {header} and {source}, from a {certificate.status} certificate.",
+        f"Wrote {header} and {source}, from a {certificate.status} certificate"
+        + (" that passed the check." if check else " that was not checked."),
         f"Compile with -std=c99 -O2, link with -lm, and call {name}_self_test once on the target.",
     ]
-    emit(answer, "\n".join(lines), as_json)
+    emit({**answer, "checked": check}, "\n".join(lines), as_json)
     return 0
 
 

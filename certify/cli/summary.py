@@ -14,7 +14,9 @@ def summarise(result: "Result") -> str:
     message = textwrap.fill(result.message, 88, break_long_words=False, break_on_hyphens=False)
     lines = [f"{result.problem.name}: {result.status.upper()}", message, ""]
     lines += [
-        f"  {each.name:<17}{each.status:<12}{_evidence(each)}".rstrip() for each in result.findings
+        f"  {each.name:<17}{each.status:<12}{_evidence(each)}".rstrip()
+        + (", taken on trust" if each.name in result.on_trust else "")
+        for each in result.findings
     ]
     lines += ["", *(f"  {label:<17}{value}" for label, value in _numbers(result).items())]
     if region := _open_region(result):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
+from certify import checker
 from certify.export.operations import cases
 from certify.export.tables import operations_in, sizes, tables
 from certify.results.certificate import Certificate
@@ -26,11 +27,13 @@ def export_c(
     allow_statistical: bool = False,
     weights: ArrayLike | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    check: bool = True,
 ) -> tuple[Path, Path]:
     """Write `NAME_filter.h` and `NAME_filter.c`, and return their paths.
 
     Every C name begins with `name`, so that one program can hold several filters. The other
-    options are those of `SafetyFilter`.
+    options are those of `SafetyFilter`. The C code reports its steps as certified, so the
+    certificate is checked first, unless `check` is off.
     """
     require_usable(certificate, allow_statistical)
     if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
@@ -40,6 +43,8 @@ def export_c(
         )
     machine, prefix = build_machine(certificate, weights, max_iterations), name.upper()
     macros, data = sizes(certificate, machine, prefix), tables(certificate, machine)
+    if check and (checked := checker.check(certificate)).certificate is None:
+        raise InputError(f"{certificate.problem.source}: is not exported. {checked.message}")
     # The source refuses the header of another export, whose sizes may differ.
     stamp = f"0x{hashlib.sha256((macros + data).encode()).hexdigest()[:8]}UL"
     macros += f"\n#define {prefix}_STAMP {stamp}"

@@ -1,20 +1,25 @@
-"""The samples that a proof from a Jacobian bound chooses among, and the test of that bound."""
+"""The samples that a proof from a Jacobian bound chooses among."""
 
 import threading
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from certify.theory.next_state import sample_error, sample_names
+from certify.results.jacobian_consistency import (
+    distance_weights,
+    require_consistent_pairs,
+    require_consistent_table,
+)
+from certify.theory.next_state import sample_names
 from systems.arrays import Floats, Ints
-from systems.box import in_words
 from systems.dynamics.step import Step
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
+from systems.io.files import located
 from systems.problems.problem import Problem
 
-_PROBES = 512
-_CHUNK = 2**16
+_PROBES = 512  # Points at which each partial derivative is compared with its stated range.
+_FIRST_CAPACITY = 2**16  # Rows.
 
 
 class SimulatedSamples:
@@ -22,9 +27,10 @@ class SimulatedSamples:
 
     def __init__(self, problem: Problem, simulator: Step, rng: np.random.Generator) -> None:
         self.names = sample_names(problem)
-        self._problem, self._simulator = problem, simulator
+        self._problem = problem
+        self._simulator = simulator
         self._box = box = problem.states * problem.inputs
-        self._rows = np.empty((_CHUNK, len(self.names)))
+        self._rows = np.empty((_FIRST_CAPACITY, len(self.names)))
         self._count = 0
         self._lock = threading.Lock()  # A user's simulator need not be safe for threads.
         # Short steps along one axis show each partial derivative on its own.
@@ -39,7 +45,8 @@ class SimulatedSamples:
         return self._rows[: self._count]
 
     def choose(self, points: Floats) -> Ints:
-        pairs, states = points[:, : len(self._box)], len(self._problem.states)
+        pairs = points[:, : len(self._box)]
+        states = len(self._problem.states)
         if not len(pairs):
             return np.zeros(0, dtype=np.int64)
         with self._lock:
@@ -50,7 +57,8 @@ class SimulatedSamples:
             self._rows[start:end] = np.hstack([pairs, reached])
             self._count = end
             rows = self._rows[max(start - 1, 0) : end]
-        require_consistent(self._problem, rows[:-1], rows[1:], logged=False)
+        with located(self._problem.source):
+            require_consistent_pairs(self._problem, rows[:-1], rows[1:], logged=False)
         return np.arange(start, end)
 
     def alternatives(self, points: Floats) -> Floats:
@@ -62,7 +70,6 @@ class LoggedSamples:
     """Each box gets the row that leaves the next state at its centre least uncertain."""
 
     def __init__(self, problem: Problem, log: Transitions, rng: np.random.Generator) -> None:
-        assert problem.jacobian is not None
         self.names = sample_names(problem)
         inside = problem.states.contains(log.states) & problem.inputs.contains(log.inputs)
         if not inside.any():
@@ -70,15 +77,10 @@ class LoggedSamples:
                 f"{problem.source}: no row of the log is within [states] and [inputs]."
             )
         self.table = np.hstack([log.states, log.inputs, log.next_states])[inside]
-        low, high = problem.jacobian
-        width = np.where(problem.states.width > 0, problem.states.width, 1.0)[:, None]
-        self._weights = ((high - low + 1e-3 * (abs(low) + abs(high))) / width).sum(axis=0)
+        with located(problem.source):
+            require_consistent_table(problem, self.table, rng, logged=True)
+        self._weights = distance_weights(problem)
         self._index = KDTree(self._scaled(self.table), balanced_tree=False)
-        for start in range(0, len(self.table), _CHUNK):
-            rows = self.table[start : start + _CHUNK]
-            near = self._index.query(self._scaled(rows), k=[2, 3])[1] % len(self.table)
-            for others in (*near.T, rng.integers(len(self.table), size=len(rows))):
-                require_consistent(problem, rows, self.table[others], logged=True)
 
     def _scaled(self, points: Floats) -> Floats:
         return np.asarray(points[:, : len(self._weights)] * self._weights)
@@ -88,23 +90,3 @@ class LoggedSamples:
 
     def alternatives(self, points: Floats) -> Floats:
         return self.table[self.choose(points), None]
-
-
-def require_consistent(problem: Problem, first: Floats, second: Floats, *, logged: bool) -> None:
-    """Refuse the stated Jacobian if any pair of rows contradicts it."""
-    assert problem.jacobian is not None
-    (low, high), box = problem.jacobian, problem.states * problem.inputs
-    shift, change = np.split(second - first, [len(box)], axis=1)
-    expected, spread = shift @ (low + high).T / 2, abs(shift) @ (high - low).T / 2
-    least, most = sample_error(problem, logged=logged)
-    spread += most - least + 1e-12 * abs(shift) @ (abs(low) + abs(high)).T
-    if len(wrong := np.argwhere(~(abs(change - expected) <= spread))):
-        row, state = wrong[0]
-        ends = (in_words(box.named(end[row, : len(box)])) for end in (first, second))
-        middle, room = expected[row, state], spread[row, state]
-        raise InputError(
-            f"{problem.source}: the data contradict [assumptions]. From ({') to ('.join(ends)}), "
-            f"the next {problem.states.names[state]} changes by {change[row, state]:.9g}, but the "
-            f"bound allows {middle - room:.9g} to {middle + room:.9g}. Widen the bound"
-            + (", or state the log's process noise as a [disturbance]." if logged else ".")
-        )

@@ -7,6 +7,7 @@ from certify.report.subject import Subject
 from certify.report.text import span
 from certify.results.findings import MEANINGS
 from certify.results.formatting import number
+from certify.results.guarantee_text import guarantee
 from certify.results.result import Result
 from systems.box import Box
 from systems.problems.problem import Problem
@@ -39,8 +40,9 @@ def verdict(subject: Subject) -> Verdict:
         basis = "The certificate passed `sacbf check`, which trusts none of its stored verdicts."
         if result.status == "statistical":
             basis = "The certificate passed `sacbf check`. That does not make it a proof."
-    detail = result.message.replace(certificate.guarantee, "", 1).strip()
-    return Verdict(title, certificate.guarantee, detail, basis)
+        basis += " Its names, notes and provenance are the file's own, and are not checked."
+    statement = guarantee(certificate, result.findings, result.on_trust)
+    return Verdict(title, statement, result.message.replace(statement, "", 1).strip(), basis)
 
 
 def _failure(subject: Subject) -> Verdict:
@@ -86,6 +88,9 @@ def assumptions(result: Result) -> list[str]:
     if tested := [each.statistics for each in result.findings if each.statistics]:
         sources = "; ".join(dict.fromkeys(each.distribution.rstrip(",") for each in tested))
         found.insert(0, f"Each probability is for one independent draw of: {sources}.")
+    if result.on_trust:
+        names = ", ".join(result.on_trust)
+        found.append(f"The file's counts of samples and violations are true, for: {names}.")
     if problem.dynamics is None and problem.independent_rows:
         found.append("The rows of a log without episodes are independent, as the problem declares.")
     return found

@@ -63,7 +63,7 @@ def rows(subject: Subject) -> list[Row]:
 
 def _row(subject: Subject, finding: Finding) -> Row:
     verdict = "tested only" if finding.status == "statistical" else finding.status
-    claimed = subject.unchecked or (subject.checked and finding.name == "trajectory")
+    claimed = subject.unchecked or finding.name in subject.result.on_trust
     # After a failed check, the margin stored in the file cannot be trusted.
     margin = None if subject.failed_check else finding.margin
     costs = [counted(finding.boxes, "box", "boxes")] if finding.boxes else []
@@ -71,6 +71,9 @@ def _row(subject: Subject, finding: Finding) -> Row:
         costs = [counted(finding.statistics.samples, "sample")]
     if costs and finding.seconds:
         costs.append(f"{finding.seconds:,.2f} s" if finding.seconds >= 0.01 else "< 0.01 s")
+    evidence = [_evidence(finding), sentence(finding.note)]
+    if finding.name in subject.result.on_trust:
+        evidence.insert(0, "As the file states it:")
     return Row(
         name=finding.name,
         meaning=MEANINGS.get(finding.name, ""),
@@ -80,7 +83,7 @@ def _row(subject: Subject, finding: Finding) -> Row:
         method=_method(subject.result, finding),
         margin="" if margin is None else f"≈ {number(margin, 3)}",
         cost=", ".join(costs),
-        evidence=" ".join(filter(None, [_evidence(finding), sentence(finding.note)])),
+        evidence=" ".join(filter(None, evidence)),
         seconds=finding.seconds,
     )
 

@@ -27,7 +27,7 @@ class Samples:
 class Certificate:
     """All that the filter and the checker need.
 
-    Loading one detects damage. Only `check` establishes that what it says is true.
+    Loading one detects damage and contradictions. Only `check` establishes that it is true.
     """
 
     problem: Problem
@@ -37,8 +37,8 @@ class Certificate:
     safe_state: tuple[float, ...]  # A state in S and outside the terminal set.
     trees: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)  # By obligation.
     samples: Samples | None = None  # What a proof from a Jacobian bound rests on.
-    # What follows is for people. No guarantee rests on it.
-    findings: tuple[Finding, ...] = ()
+    findings: tuple[Finding, ...] = ()  # A statistical claim rests on their statistics.
+    # The remaining fields describe the search. `check` neither uses nor repeats them.
     epsilon_lower: float | None = None
     slack: float | None = None
     safe_fraction: float | None = None
@@ -54,7 +54,7 @@ class Certificate:
         """In a sentence or two, what the certificate claims."""
         from certify.results.guarantee_text import guarantee
 
-        return guarantee(self)
+        return guarantee(self, self.findings)
 
     def result(self, message: str | None = None) -> Result:
         """What the certificate says of itself, as a result. This checks nothing."""

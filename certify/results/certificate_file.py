@@ -7,7 +7,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from certify.results.certificate import Certificate, Samples
 from certify.results.findings import Finding
-from certify.theory.thresholds import Allowance, Terms, require_consistent
+from certify.results.validation import require_well_formed
+from certify.theory.thresholds import Allowance, Terms
 from systems.errors import InputError
 from systems.expressions.serialisation import Packed, pack, unpack
 from systems.io.archive import Arrays, read_archive, write_archive
@@ -32,7 +33,7 @@ class _StoredNetwork(_Record):
     notes: tuple[str, ...]
 
 
-class _Manifest(_Record):
+class _CertificateManifest(_Record):
     format: str = FORMAT
     version: int = VERSION
     status: Literal["proved", "statistical"]
@@ -52,7 +53,7 @@ class _Manifest(_Record):
 # The fields that a Certificate and its manifest hold in the same form.
 _SHARED = [
     name
-    for name in _Manifest.model_fields
+    for name in _CertificateManifest.model_fields
     if name not in ("format", "version", "problem", "networks", "samples")
 ]
 
@@ -65,7 +66,7 @@ def write_certificate(certificate: Certificate, path: PathLike) -> None:
         networks[name] = _StoredNetwork(
             inputs=network.inputs, nodes=nodes, output=output, notes=network.notes
         )
-    manifest = _Manifest(
+    manifest = _CertificateManifest(
         problem=certificate.problem.document.plain(),
         networks=networks,
         **{name: getattr(certificate, name) for name in _SHARED},
@@ -80,7 +81,7 @@ def read_certificate(path: PathLike) -> Certificate:
     data, arrays = read_archive(path, FORMAT, VERSION)
     with located(str(path)):
         try:
-            manifest = _Manifest.model_validate(data)
+            manifest = _CertificateManifest.model_validate(data)
         except ValidationError as error:
             fault = error.errors()[0]
             place = ".".join(map(str, fault["loc"]))
@@ -88,18 +89,25 @@ def read_certificate(path: PathLike) -> Certificate:
         document = read_document(manifest.problem)
         networks = {name: _network(name, kept, arrays) for name, kept in manifest.networks.items()}
     problem = build_problem(document, networks, str(path))
-    with located(f"{path}: is damaged"):
-        require_consistent(manifest.terms, manifest.allowance, problem.barrier)
-        if len(manifest.safe_state) != len(problem.states):
-            raise InputError("its safe state has the wrong length. Certify again.")
-        samples = _samples(manifest, problem, arrays)
     trees = {
         name.removeprefix("trees/"): array
         for name, array in arrays.items()
         if name.startswith("trees/") and array.dtype == np.int32
     }
-    shared = {name: getattr(manifest, name) for name in _SHARED}
-    return Certificate(problem=problem, trees=trees, samples=samples, **shared)
+    used = {f"trees/{name}" for name in trees} | {f"weights/{name}" for name in networks}
+    if manifest.samples is not None:
+        used.add("samples")
+    with located(f"{path}: is damaged"):
+        if not set(arrays) <= used:
+            raise InputError("it holds an array that its manifest does not use. Certify again.")
+        certificate = Certificate(
+            problem=problem,
+            trees=trees,
+            samples=_samples(manifest, problem, arrays),
+            **{name: getattr(manifest, name) for name in _SHARED},
+        )
+        require_well_formed(certificate)
+    return certificate
 
 
 def _network(name: str, stored: _StoredNetwork, arrays: Arrays) -> Network:
@@ -109,10 +117,11 @@ def _network(name: str, stored: _StoredNetwork, arrays: Arrays) -> Network:
         return Network(stored.inputs, node, stored.notes)
 
 
-def _samples(manifest: _Manifest, problem: Problem, arrays: Arrays) -> Samples | None:
+def _samples(manifest: _CertificateManifest, problem: Problem, arrays: Arrays) -> Samples | None:
     if manifest.samples is None:
         return None
-    numbers, width = arrays.get("samples"), 2 * len(problem.states) + len(problem.inputs)
+    numbers = arrays.get("samples")
+    width = 2 * len(problem.states) + len(problem.inputs)
     if numbers is None or numbers.dtype != np.float64 or len(numbers) % width:
         raise InputError("its samples do not fit its problem. Certify again.")
     return Samples(numbers.reshape(-1, width), manifest.samples == "logged")

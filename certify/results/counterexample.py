@@ -12,15 +12,17 @@ from systems.problems.problem import Problem
 
 
 def counterexample(problem: Problem, condition: Condition, point: Floats) -> Counterexample:
-    """Where the obligation is about the witness, the input shown is the witness's."""
-    values, barrier, states = condition.box.named(point), barrier_of(problem), problem.states
+    """Name the coordinates of `point`. An obligation about the witness shows the witness input."""
+    values = condition.box.named(point)
+    states = problem.states
     if condition.name in ("feasible", "expert_in_bounds"):
         if condition.choices is not None:
             witness = condition.choices.table[condition.choices.choose(point[None])[0]]
         else:
-            witness = Function(barrier.expert or (), states.names)(point[None, : len(states)])[0]
+            expert = Function(barrier_of(problem).expert or (), states.names)
+            witness = expert(point[None, : len(states)])[0]
         values |= problem.inputs.named(np.asarray(witness))
-    pushes = {name: values.get(f"{name} disturbance") for name in states.names}
+    disturbances = {name: values.get(f"{name} disturbance") for name in states.names}
     return Counterexample(
         state={name: values[name] for name in states.names},
         input={
@@ -28,5 +30,5 @@ def counterexample(problem: Problem, condition: Condition, point: Floats) -> Cou
             for name in problem.inputs.names
             if math.isfinite(values.get(name, math.nan))
         },
-        disturbance={name: push for name, push in pushes.items() if push is not None},
+        disturbance={name: value for name, value in disturbances.items() if value is not None},
     )

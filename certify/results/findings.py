@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from systems.box import in_words
+from certify.results.formatting import exact_point
 
 OBLIGATIONS = ("nonempty", "contained", "expert_in_bounds", "feasible", "invariant", "closed")
 
@@ -32,7 +32,7 @@ class Counterexample:
 
     def __str__(self) -> str:
         parts = {"state": self.state, "input": self.input, "disturbance": self.disturbance}
-        return "; ".join(f"{label} {in_words(values)}" for label, values in parts.items() if values)
+        return "; ".join(f"{label} {exact_point(part)}" for label, part in parts.items() if part)
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Statistics:
     clopper_pearson: float
     distribution: str
     seen: tuple[Counterexample, ...] = ()  # Some of the violations that were tolerated.
-    # That all the certificate's bounds hold together. It also pays for attempts that failed.
+    # The confidence that all of a certificate's bounds hold together. 1 − confidence covers their
+    # deltas, and also those of earlier attempts that failed.
     confidence: float = 0.99
 
 
@@ -60,9 +61,10 @@ class Finding:
     method: Literal["bounds", "sampling", "point"]
     boxes: int = 0
     seconds: float = 0.0
-    margin: float | None = None  # The least room that a search of points found. An estimate.
+    # How narrowly the inequality holds at the worst point that was found. It is an estimate.
+    margin: float | None = None
     counterexample: Counterexample | None = None
-    open_share: float = 0.0  # Of the obligation's volume.
-    open_boxes: tuple[dict[str, tuple[float, float]], ...] = ()  # A sample of what is open.
+    open_share: float = 0.0  # The share of the obligation's volume that is undecided.
+    open_boxes: tuple[dict[str, tuple[float, float]], ...] = ()  # Some undecided boxes.
     statistics: Statistics | None = None
-    note: str = ""  # Why it is unknown, if there is a reason besides the budget.
+    note: str = ""  # Why it is unknown, apart from the budget, or what a check did with it.

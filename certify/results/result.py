@@ -1,4 +1,4 @@
-"""What certifying or checking a barrier comes to."""
+"""The result of certifying a barrier, or of checking a certificate."""
 
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -32,6 +32,8 @@ class Result:
     certificate: "Certificate | None" = None
     # "stored" is what a file says of itself, which nothing has confirmed.
     origin: Literal["certified", "checked", "stored"] = "certified"
+    # The findings whose counts of samples a check could not confirm, and took from the file.
+    on_trust: tuple[str, ...] = ()
 
     @property
     def epsilon(self) -> float | None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from certify.results.certificate import Certificate
+from certify.results.validation import require_evidence
 from certify.runtime.arguments import require_usable, rows, scaled_weights, vector, whole
 from certify.runtime.kernel.codes import FALLBACK, PASSED
 from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
@@ -18,7 +19,7 @@ from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from proofs.jit import typed
 from systems.arrays import Bools, Floats
-from systems.io.files import PathLike
+from systems.io.files import PathLike, located
 
 _NAMES = np.array([status.value for status in STATUSES])
 _NO_REPORT = np.empty((0, 3))
@@ -78,8 +79,11 @@ class SafetyFilter:
         max_iterations: int = MAX_ITERATIONS,
     ) -> "SafetyFilter":
         """The filter of a certificate file. It trusts the file: `sacbf check` proves it again."""
+        certificate = Certificate.load(path)
+        with located(str(path)):
+            require_evidence(certificate)
         return cls(
-            Certificate.load(path),
+            certificate,
             allow_statistical=allow_statistical,
             weights=weights,
             max_iterations=max_iterations,

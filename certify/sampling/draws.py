@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from certify.results import distributions
+from certify.sampling.streams import obligation_stream
 from proofs.obligation import Obligation
 from systems.arrays import Bools, Floats, Ints
 from systems.dynamics.step import Step
@@ -15,7 +17,7 @@ from systems.expressions.evaluation import Function
 from systems.logs import split_log, unseen
 from systems.problems.problem import Problem
 
-_CHUNK = 2**15
+_CHUNK = 2**15  # Points that are drawn at once.
 
 
 class Draw(NamedTuple):
@@ -25,7 +27,7 @@ class Draw(NamedTuple):
     units: Ints
 
 
-class Source(Protocol):
+class SampleSource(Protocol):
     @property
     def distribution(self) -> str: ...
 
@@ -47,39 +49,53 @@ def meets_premises(obligation: Obligation, points: Floats) -> Bools:
     return np.asarray((values <= 0).all(axis=1))
 
 
-class Uniform:
-    """With a `simulator`, the last columns of a point are the next state that it gives."""
+class UniformSource:
+    """Uniform points. With a `simulator`, a point's last columns are the next state it gives."""
 
-    distribution = "a point, uniform among those that meet the obligation's premises"
+    distribution = distributions.UNIFORM
 
     def __init__(
-        self, problem: Problem, simulator: Step | None, rng: np.random.Generator, tries: int = 200
+        self,
+        problem: Problem,
+        simulator: Step | None,
+        seed: int | None,
+        draws_per_sample: int = 200,
     ) -> None:
-        """`tries` is how many draws a wanted sample may take, when few meet the premises."""
-        self._problem, self._simulator, self._rng, self._tries = problem, simulator, rng, tries
+        """`check` has no seed, and gets a sample that no seed gives.
+
+        `draws_per_sample` limits the work when few points meet the premises.
+        """
+        self._problem = problem
+        self._simulator = simulator
+        self._seed = seed
+        self._draws_per_sample = draws_per_sample
+        self._selection_rng = np.random.default_rng([seed or 0, 2])
 
     def selection(self, obligation: Obligation) -> Draw:
-        return Draw(self._complete(obligation.box.sample(_CHUNK, self._rng)), np.arange(_CHUNK))
+        points = obligation.box.sample(_CHUNK, self._selection_rng)
+        return Draw(self._with_next_states(points), np.arange(_CHUNK))
 
     def fresh(
         self, obligation: Obligation, attempt: int, count: int, until: float
     ) -> Iterator[Draw]:
-        """Stopping early looks at the premises and the clock alone, so it biases nothing."""
+        """Stopping early depends on the premises and the clock alone, so it biases nothing."""
+        rng = obligation_stream(obligation, f"seed {self._seed}, attempt {attempt}")
         drawn = 0
-        for _ in range(32 + count * self._tries // _CHUNK):
-            points = obligation.box.sample(_CHUNK, self._rng)
+        for _ in range(32 + count * self._draws_per_sample // _CHUNK):
+            points = obligation.box.sample(_CHUNK, rng)
             points = points[meets_premises(obligation, points)][: count - drawn]
             if len(points):
-                yield Draw(self._complete(points), drawn + np.arange(len(points)))
+                yield Draw(self._with_next_states(points), drawn + np.arange(len(points)))
             drawn += len(points)
             if drawn >= count or time.monotonic() >= until:
                 return
 
-    def _complete(self, points: Floats) -> Floats:
+    def _with_next_states(self, points: Floats) -> Floats:
         if self._simulator is not None:
-            states, inputs = len(self._problem.states), len(self._problem.inputs)
-            pairs = points[:, :states].copy(), points[:, states : states + inputs].copy()
-            points[:, -states:] = self._simulator(*pairs)
+            count = len(self._problem.states)
+            states = points[:, :count].copy()
+            inputs = points[:, count : count + len(self._problem.inputs)].copy()
+            points[:, -count:] = self._simulator(states, inputs)
         return points
 
 

@@ -17,8 +17,14 @@ from certify.proving.plants import STEP_OBLIGATIONS, Plant
 from certify.proving.prover import Attempt, Probe, Prover
 from certify.results.counterexample import counterexample
 from certify.results.findings import Finding
-from certify.sampling.draws import Draw, Logged, Source, Uniform
-from certify.sampling.tally import Tally, tally, worst_of_units
+from certify.sampling.draws import Draw, Logged, SampleSource, UniformSource
+from certify.sampling.tally import (
+    LARGEST_USEFUL_BOUND,
+    LISTED_VIOLATIONS,
+    Tally,
+    tally,
+    worst_of_units,
+)
 from certify.theory.obligations import Limits, barrier_of, ideal, padded
 from certify.theory.thresholds import Terms
 from proofs.confidence import samples_needed
@@ -27,13 +33,11 @@ from proofs.points import PointChecker
 from systems.arrays import Floats
 
 SAMPLES = 100_000
-_USELESS = 0.5  # A bound above this is no guarantee.
-_SHOWN = 8
 
 
 @dataclass(eq=False)
 class Sampler(Prover):
-    source: Source
+    source: SampleSource
     sampled: tuple[str, ...]  # The other obligations are proved.
     confidence: float
     delta: float  # The part of 1 − confidence that is not kept for closed-loop runs.
@@ -113,7 +117,10 @@ class Sampler(Prover):
         )
         finding = Finding(name, "unknown", "sampling", 0, time.monotonic() - began, found.margin)
         if found.samples:
-            seen = [counterexample(self.problem, condition, row) for row in found.worst[:_SHOWN]]
+            seen = [
+                counterexample(self.problem, condition, row)
+                for row in found.worst[:LISTED_VIOLATIONS]
+            ]
             statistics = found.statistics(
                 delta, self.confidence, self.source.distribution, tuple(seen)
             )
@@ -128,7 +135,7 @@ class Sampler(Prover):
     def _shortfall(self, found: Tally, finding: Finding, delta: float) -> str:
         """Why the sample gives no guarantee, if it does not."""
         bound = finding.statistics.clopper_pearson if finding.statistics else math.inf
-        rate = self.tolerance or _USELESS
+        rate = self.tolerance or LARGEST_USEFUL_BOUND
         if found.violations and self.tolerance is None:
             return (
                 f"at {finding.statistics.seen[0] if finding.statistics else ''} it is undefined, "
@@ -147,13 +154,11 @@ def sampler_for(prover: Prover, plant: Plant, options: CertifyOptions) -> Sample
     """With equations, every obligation is sampled. Without, only those that involve the plant."""
     problem, exact = plant.problem, plant.successor.is_exact
     searching = options.fixed_terms(problem) is None
-    source: Source
+    source: SampleSource
     if plant.log is not None:
         source = Logged(problem, plant.log, searching=searching)
     else:
-        source = Uniform(
-            problem, None if exact else plant.step, np.random.default_rng([options.seed, 2])
-        )
+        source = UniformSource(problem, None if exact else plant.step, options.seed)
     return Sampler(
         **{field.name: getattr(prover, field.name) for field in fields(prover)},
         source=source,

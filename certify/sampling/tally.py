@@ -11,7 +11,10 @@ from proofs.confidence import clopper_pearson, hoeffding
 from proofs.obligation import Obligation
 from systems.arrays import Floats
 
-_KEPT = 256
+LARGEST_USEFUL_BOUND = 0.5  # A bound on a probability above this is no guarantee.
+LISTED_VIOLATIONS = 8  # How many tolerated violations a finding shows.
+
+_KEPT = 256  # Violating points that are kept, as counterexamples.
 
 
 class Tally(NamedTuple):

@@ -10,10 +10,12 @@ import numpy as np
 
 from certify.proving.options import CertifyOptions
 from certify.results.certificate import Certificate
+from certify.results.distributions import closed_loop_runs
 from certify.results.findings import Counterexample, Finding
 from certify.results.result import Result
 from certify.runtime.safety_filter import SafetyFilter
-from certify.sampling.tally import Tally
+from certify.sampling.streams import filter_stream
+from certify.sampling.tally import LISTED_VIOLATIONS, Tally
 from certify.simulation import simulate
 from proofs.confidence import samples_needed
 from systems.arrays import Floats
@@ -26,7 +28,7 @@ _MOST_TRIES = 2**14  # Draws for each start.
 
 
 def _uniform_starts(safety: SafetyFilter, count: int, rng: np.random.Generator) -> Floats:
-    """By rejection alone. `SafetyFilter.sample` finds a small set sooner, but with a bias."""
+    """Rejection sampling. `SafetyFilter.sample` finds a small set sooner, but it is not uniform."""
     problem = safety.certificate.problem
     starts = np.empty((0, len(problem.states)))
     for _ in range(count + 64):
@@ -47,9 +49,13 @@ def with_trajectories(
     options: CertifyOptions,
     progress: Progress,
 ) -> Result:
-    began, problem, delta = time.monotonic(), certificate.problem, (1 - options.confidence) / 2
+    """Add a bound on whole runs to a statistical result. It takes half of 1 − confidence."""
+    began = time.monotonic()
+    problem = certificate.problem
+    delta = (1 - options.confidence) / 2
     safety = SafetyFilter(certificate, allow_statistical=True)
-    rng, size = np.random.default_rng([options.seed, 1]), max(1, _STEPS_AT_ONCE // options.horizon)
+    rng = filter_stream(problem, certificate.terms, f"seed {options.seed}")
+    size = max(1, _STEPS_AT_ONCE // options.horizon)
     seen: list[Counterexample] = []
     for done in range(0, options.trajectories, size):
         progress("sampling closed-loop runs", done / options.trajectories)
@@ -64,13 +70,12 @@ def with_trajectories(
         ).filtered
         seen += [Counterexample(problem.states.named(x), {}) for x in runs.states[runs.violated, 0]]
 
-    policy = getattr(options.policy, "__name__", options.policy)
-    distribution = (
-        f"the runs of {options.horizon:,} steps under the reference '{policy}', from uniform "
-        "starts in the safe set and with uniform disturbances,"
-    )
+    policy = str(getattr(options.policy, "__name__", options.policy))
+    distribution = closed_loop_runs(options.horizon, policy)
     found = Tally(options.trajectories, len(seen), np.empty(0), None)
-    statistics = found.statistics(delta, options.confidence, distribution, tuple(seen[:8]))
+    statistics = found.statistics(
+        delta, options.confidence, distribution, tuple(seen[:LISTED_VIOLATIONS])
+    )
     finding = Finding(
         "trajectory",
         "statistical",

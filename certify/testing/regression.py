@@ -67,7 +67,10 @@ def _attempts(
     from certify.checker import check
 
     if isinstance(new, Certificate):
-        yield check(new)
+        checked = check(new)
+        # Each slack is an estimate from points, and so too large if anything. Take the smaller.
+        slacks = [slack for slack in (checked.slack, new.slack) if slack is not None]
+        yield replace(checked, slack=min(slacks, default=None))
         return
     options: dict[str, Any] = {"method": "bounds", "plant": plant, "time_limit": time_limit}
     if old.terms.rule == "direct":

@@ -29,7 +29,8 @@ def test_certify_then_check(sacbf, tmp_path):
     assert (code, answer["status"]) == (0, "proved")
     code, checked = sacbf("check", out, "--problem", path)
     assert code == 0
-    assert all(checked[key] == answer[key] for key in KEYS.split()[:-1])
+    estimated = {"epsilon_lower": None, "slack": pytest.approx(answer["slack"], rel=0.01)}
+    assert all(checked[key] == (answer | estimated)[key] for key in KEYS.split()[:-1])
     assert [each.name for each in out.parent.iterdir()] == ["line.sacbf"]
     code, other = sacbf("check", out, "--problem", write(tmp_path, dynamics={"x": "x + u"}))
     assert code == 2

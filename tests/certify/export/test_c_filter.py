@@ -72,7 +72,7 @@ def gcc(folder, *arguments):
 def test_two_filters_link_together_and_a_name_stays_text(tmp_path):
     name = '*/ "\\ ??/\n#error é %s /* @tables */ sacbf_step\\'
     bare = problem(name=name, barrier={"state": "x", "state_action": "u"})  # No instruction at all.
-    certify.export_c(claim(bare), tmp_path, name="left")
+    certify.export_c(claim(bare), tmp_path, name="left", check=False)
     certify.export_c(proved("network"), tmp_path, name="right")
     (tmp_path / "main.c").write_text("""
         #include <fenv.h>
@@ -127,7 +127,7 @@ def test_the_header_of_another_export_is_refused(tmp_path):
 
 def test_the_self_test_notices_a_poor_maths_library(tmp_path):
     wavy = claim(problem(barrier={"state_action": "sin(u)"}), allowance=1e-14)
-    certify.export_c(wavy, tmp_path)
+    certify.export_c(wavy, tmp_path, check=False)
     (tmp_path / "main.c").write_text("""
         #include "sacbf_filter.h"
         float sinf(float);

@@ -1,5 +1,6 @@
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from certify.cli import main
 from certify.simulation import simulate
 from systems.networks import network_to_onnx
 from systems.networks.network import Network
-from tests.certify.runtime.builders import EXAMPLES, NAMES, claim, problem, proved, safety
+from tests.certify.runtime.builders import EXAMPLES, NAMES, problem, proved, safety
 
 PLANTS = EXAMPLES / "cart" / "plants.py"
 
@@ -106,7 +107,8 @@ def test_a_network_may_drive(cart, tmp_path, capsys):
 
 
 def test_without_equations_it_asks_for_the_simulator(tmp_path, capsys):
-    claim(problem("cart", dynamics=None)).save(path := str(tmp_path / "blind.sacbf"))
+    blind = replace(proved("cart"), problem=problem("cart", dynamics=None))
+    blind.save(path := str(tmp_path / "blind.sacbf"))
     assert main(["simulate", path]) == 2
     assert "--simulator file.py:function" in capsys.readouterr().err
     assert main(["simulate", path, "--starts", "2", "--simulator", f"{PLANTS}:as_built"]) == 0

@@ -1,0 +1,75 @@
+"""Test samples of a plant against the Jacobian bound that the problem states.
+
+By the mean value theorem, two samples (z, y) and (z', y') of a plant whose Jacobian lies in
+J ± R satisfy |y' − y − J·(z' − z)| <= R·|z' − z| + e, where e is the range of a sample's own error.
+A pair that breaks this refutes the bound. No number of pairs can confirm it.
+"""
+
+import numpy as np
+
+from certify.results.formatting import exact_point
+from certify.theory.next_state import sample_error
+from systems.arrays import Floats
+from systems.errors import InputError
+from systems.problems.problem import Problem
+
+_ROWS_AT_ONCE = 2**16
+_ALL_PAIRS_UP_TO = 1024  # Rows. In a longer table, each row is compared with a few others.
+
+
+def distance_weights(problem: Problem) -> Floats:
+    """For each state and input, the uncertainty in the next state that a unit step in it adds."""
+    assert problem.jacobian is not None
+    low, high = problem.jacobian
+    width = np.where(problem.states.width > 0, problem.states.width, 1.0)[:, None]
+    return np.asarray(((high - low + 1e-3 * (abs(low) + abs(high))) / width).sum(axis=0))
+
+
+def require_consistent_table(
+    problem: Problem, table: Floats, rng: np.random.Generator, *, logged: bool
+) -> None:
+    """Compare all pairs of a short table, or else each row with its two nearest and a random one.
+
+    A row of `table` is a state, an input and a next state.
+    """
+    if len(table) <= _ALL_PAIRS_UP_TO:
+        for row in range(1, len(table)):
+            repeated = np.broadcast_to(table[row], table[:row].shape)
+            require_consistent_pairs(problem, table[:row], repeated, logged=logged)
+        return
+    from scipy.spatial import KDTree
+
+    weights = distance_weights(problem)
+    scaled = table[:, : len(weights)] * weights
+    index = KDTree(scaled, balanced_tree=False)
+    for start in range(0, len(table), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        # The nearest of all is the row itself, unless another row has the same state and input.
+        nearest = index.query(scaled[rows], k=3)[1] % len(table)
+        for others in (*nearest.T, rng.integers(len(table), size=len(nearest))):
+            require_consistent_pairs(problem, table[rows], table[others], logged=logged)
+
+
+def require_consistent_pairs(
+    problem: Problem, first: Floats, second: Floats, *, logged: bool
+) -> None:
+    """Raise an InputError if row i of `first` and row i of `second` contradict the bound."""
+    assert problem.jacobian is not None
+    low, high = problem.jacobian
+    box = problem.states * problem.inputs
+    shift, change = np.split(second - first, [len(box)], axis=1)
+    expected = shift @ (low + high).T / 2
+    least_error, most_error = sample_error(problem, logged=logged)
+    rounding = 1e-12 * abs(shift) @ (abs(low) + abs(high)).T
+    allowed = abs(shift) @ (high - low).T / 2 + (most_error - least_error + rounding)
+    if len(wrong := np.argwhere(~(abs(change - expected) <= allowed))):
+        row, state = wrong[0]
+        ends = (exact_point(box.named(end[row, : len(box)])) for end in (first, second))
+        least = expected[row, state] - allowed[row, state]
+        most = expected[row, state] + allowed[row, state]
+        raise InputError(
+            f"the data contradict [assumptions]. From ({') to ('.join(ends)}), "
+            f"the next {problem.states.names[state]} changes by {change[row, state]:.9g}, but the "
+            f"bound allows {least:.9g} to {most:.9g}. Widen the bound"
+            + (", or state the log's noise as a [disturbance]." if logged else ".")
+        )

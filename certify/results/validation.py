@@ -1,0 +1,130 @@
+"""Refuse a certificate whose parts contradict one another.
+
+The hashes in a file detect damage, but whoever edits the file can compute them again. These tests
+need no bounding and no sampling, so they run on every load. Passing them establishes nothing.
+"""
+
+from collections import Counter
+
+import numpy as np
+
+from certify.results import distributions
+from certify.results.certificate import Certificate
+from certify.results.findings import MEANINGS, Counterexample, Finding, Statistics
+from certify.theory.thresholds import require_consistent
+from proofs.tree import OPEN
+from systems.errors import InputError
+from systems.problems.problem import Problem
+
+# Drawing this many samples for one obligation would take more than a month.
+MOST_SAMPLES = 10**13
+
+_INVOLVING_THE_PLANT = ("invariant", "closed")
+
+
+def require_well_formed(certificate: Certificate) -> None:
+    """Raise an InputError if sacbf cannot have written this certificate."""
+    problem = certificate.problem
+    require_consistent(certificate.terms, certificate.allowance, problem.barrier)
+    _require(certificate.status in ("proved", "statistical"), "its status is unknown")
+    _require(
+        len(certificate.safe_state) == len(problem.states), "its safe state has the wrong length"
+    )
+    _require(
+        set(certificate.trees) <= set(_needing_evidence(certificate)),
+        "it has a tree that belongs to none of its obligations",
+    )
+    _require(
+        certificate.samples is None or certificate.status == "proved",
+        "it is statistical, yet holds the samples of a proof",
+    )
+    for name, count in Counter(finding.name for finding in certificate.findings).items():
+        _require(name in MEANINGS, "it has a finding of an unknown name")
+        _require(count == 1, f"it has {count} findings for `{name}`")
+    for finding in certificate.findings:
+        _require_valid_finding(problem, finding)
+
+
+def require_evidence(certificate: Certificate) -> None:
+    """Raise an InputError unless each obligation has a whole tree or, if statistical, a sample.
+
+    This looks at the shape of the evidence alone. Only `check` establishes that it is true.
+    """
+    sampled = {finding.name for finding in certificate.findings if finding.statistics}
+    for name in _needing_evidence(certificate):
+        if certificate.status == "statistical" and name in sampled:
+            continue
+        claim = f"it says `{certificate.status}`, but"
+        _require(name in certificate.trees, f"{claim} has no tree for `{name}`")
+        codes = certificate.trees[name]
+        is_whole = len(codes) == 1 + 2 * np.count_nonzero(codes < OPEN) and OPEN not in codes
+        _require(bool(is_whole), f"{claim} its tree for `{name}` is not finished")
+
+
+def _needing_evidence(certificate: Certificate) -> list[str]:
+    """The obligations that hold over a box, and so need a tree or a sample."""
+    expert = [] if certificate.barrier.expert is None else ["expert_in_bounds"]
+    return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, "rounding"]
+
+
+def _require_valid_finding(problem: Problem, finding: Finding) -> None:
+    subject = f"its finding for `{finding.name}`"
+    _require(
+        finding.status in ("proved", "statistical") and finding.counterexample is None,
+        f"{subject} says that it does not hold",
+    )
+    is_sampled = finding.status == "statistical"
+    _require(
+        (finding.statistics is not None) == is_sampled == (finding.method == "sampling"),
+        f"the status, method and statistics of {subject} do not agree",
+    )
+    if finding.statistics is not None:
+        _require(
+            _may_be_sampled(problem, finding.name, finding.statistics.distribution),
+            f"{subject} names a distribution that sacbf does not sample it from",
+        )
+        _require_valid_statistics(problem, finding.statistics, subject)
+
+
+def _may_be_sampled(problem: Problem, name: str, distribution: str) -> bool:
+    if name == "trajectory":
+        return distributions.restated_runs(distribution) is not None
+    if problem.dynamics is not None:
+        return name not in ("nonempty", "rounding") and distribution == distributions.UNIFORM
+    possible = [distributions.UNIFORM, distributions.LOGGED_EPISODE]
+    if problem.independent_rows:
+        possible.append(distributions.LOGGED_ROW)
+    return name in _INVOLVING_THE_PLANT and distribution in possible
+
+
+def _require_valid_statistics(problem: Problem, statistics: Statistics, subject: str) -> None:
+    _require(
+        1 <= statistics.samples <= MOST_SAMPLES,
+        f"{subject} has a number of samples that cannot have been drawn",
+    )
+    _require(
+        len(statistics.seen) <= statistics.violations <= statistics.samples,
+        f"{subject} counts fewer violations than it lists, or more than its samples",
+    )
+    _require(
+        0 < statistics.delta < 1 and 0 < statistics.confidence < 1,
+        f"{subject} has a delta or a confidence that is not between 0 and 1",
+    )
+    _require(
+        all(_is_point_of(problem, violation) for violation in statistics.seen),
+        f"{subject} lists a violation that is not a point of its problem",
+    )
+
+
+def _is_point_of(problem: Problem, point: Counterexample) -> bool:
+    states = set(problem.states.names)
+    return (
+        set(point.state) == states
+        and set(point.input) <= set(problem.inputs.names)
+        and set(point.disturbance) <= states
+    )
+
+
+def _require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise InputError(f"{fault}. Certify again.")
