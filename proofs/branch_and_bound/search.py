@@ -1,6 +1,6 @@
 """Branch and bound on one obligation.
 
-A node is born open, and only a back end's verdict on its own box closes it. The obligation is
+A new node is open, and only a back end's verdict on its own box closes it. The obligation is
 proved when the tree has no open leaf, so a job that fails or is lost can never count as a proof.
 
 Boxes are taken oldest first, which finds counterexamples soonest, until many are waiting. Then
@@ -23,16 +23,17 @@ from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import OPEN, Boxes, Tree
 from systems.arrays import Bools, Floats
 
-MAX_WAITING = 2**18
-MAX_NODES = 2**28  # A certificate with this many still opens.
+MAX_WAITING = 2**18  # With more boxes than this in the queue, the search goes depth first.
+MAX_NODES = 2**28  # Of one tree. A certificate with more would be too large to load.
 
-_MAX_LOST = 16  # Jobs that are tried again.
-_KEPT = 4096  # Points of each kind.
+_MAX_LOST = 16  # This many lost jobs are tried again. The boxes of any more stay open.
+_KEPT = 4096  # The most counterexamples that are kept, and likewise the most stuck points.
 
 
 class Search:
-    """`start` is a tree to go on from. Its closed leaves are bounded again unless `trusted`.
+    """The tree of one obligation, and the queue of its boxes that are yet to be bounded.
 
+    `start` is a tree to go on from. Its closed leaves are bounded again unless it is `trusted`.
     Boxes for which `wanted(low, high)` is false are left open for good.
     """
 
@@ -47,11 +48,17 @@ class Search:
     ) -> None:
         self.obligation = obligation
         self.expander = NodeExpander(obligation, backend)
-        self.boxes, self.seconds, self.closed_share, self.lost = 0, 0.0, 0.0, 0
-        self.violations = self.stuck = np.empty((0, len(obligation.box)))
+        self.boxes = 0  # How many have been bounded.
+        self.seconds = 0.0
+        self.closed_share = 0.0  # Of the volume of the obligation's box.
+        self.lost = 0  # Jobs whose answer never came.
+        self.violations = np.empty((0, len(obligation.box)))  # Confirmed counterexamples.
+        self.stuck = np.empty((0, len(obligation.box)))  # Points that no splitting will close.
         start = tree.root() if start is None else start
         self._codes = start.copy() if trusted else np.minimum(start, OPEN)
-        self._first, self._size = tree.first_halves(start), len(start)
+        self._first = tree.first_halves(start)
+        self._size = len(start)  # The nodes in use. The two arrays above grow ahead of it.
+        # The open leaves of `start`, which join the queue a few at a time.
         self._inherited: Iterator[Boxes] | None = self._open_leaves(start)
         self._waiting: deque[Boxes] = deque()
         self._count = 0  # Of waiting boxes.
@@ -63,7 +70,7 @@ class Search:
 
     @property
     def finished(self) -> bool:
-        """Whether nothing is left that it could do."""
+        """Whether no box is left to bound, or the tree has reached its largest size."""
         return self._size >= MAX_NODES or (self._inherited is None and not self._count)
 
     def advance(
@@ -72,27 +79,30 @@ class Search:
         """Work until `boxes` more are bounded, or a counterexample or a first stuck point turns
         up, or `time.monotonic()` reaches `until`.
         """
-        began, goal = time.monotonic(), self.boxes + boxes
-        found, was_stuck = self.violations, len(self.stuck) > 0
-        budget = self.expander.bounder.batch * workers.batches_per_job
+        began = time.monotonic()
+        goal = self.boxes + boxes
+        known_violations = self.violations
+        was_stuck = len(self.stuck) > 0
+        job_size = self.expander.bounder.batch * workers.batches_per_job
         jobs: deque[tuple[Boxes, Job]] = deque()
         try:
             while True:
-                news = self.violations is not found or (len(self.stuck) > 0) != was_stuck
-                going = not news and self.boxes < goal and self._size < MAX_NODES
-                while going and len(jobs) < workers.slots and time.monotonic() < until:
-                    if (batch := self._take(workers.slots - len(jobs))) is None:
+                newly_stuck = len(self.stuck) > 0 and not was_stuck
+                found = self.violations is not known_violations or newly_stuck
+                going = not found and self.boxes < goal and self._size < MAX_NODES
+                slots = workers.slots  # Read once, since a cluster's may change at any time.
+                while going and len(jobs) < slots and time.monotonic() < until:
+                    if (batch := self._take(slots - len(jobs))) is None:
                         break
-                    jobs.append(
-                        (batch, workers.submit(self.expander, batch.low, batch.high, budget))
-                    )
+                    job = workers.submit(self.expander, batch.low, batch.high, job_size)
+                    jobs.append((batch, job))
                 if not jobs or not self._collect(*jobs[0], until):
                     return
                 jobs.popleft()
         finally:
             for batch, job in jobs:
                 job.cancel()
-                self._wait(batch.only(self._codes[batch.nodes] == OPEN))
+                self._enqueue(batch.only(self._codes[batch.nodes] == OPEN))
             self.seconds += time.monotonic() - began
 
     def tree(self) -> Tree:
@@ -106,7 +116,7 @@ class Search:
         return np.concatenate(levels)
 
     def open_boxes(self, count: int) -> tuple[Floats, Floats]:
-        """A spread of the boxes that are waiting."""
+        """At most `count` of the boxes that are waiting, taken evenly from the queue."""
         self._refill()
         if not self._count:
             return self.stuck[:count], self.stuck[:count]
@@ -126,9 +136,9 @@ class Search:
             if (boxes := next(self._inherited, None)) is None:
                 self._inherited = None
             else:
-                self._wait(boxes)
+                self._enqueue(boxes)
 
-    def _wait(self, boxes: Boxes) -> None:
+    def _enqueue(self, boxes: Boxes) -> None:
         if len(boxes.nodes):
             self._waiting.append(boxes)
             self._count += len(boxes.nodes)
@@ -139,16 +149,17 @@ class Search:
             self._refill()
             if not self._count:
                 return None
-            room = min(self.expander.bounder.batch, -(-self._count // idle))
-            deep, parts = self._count > MAX_WAITING, []
-            self._count -= room
-            while room:
-                boxes = self._waiting.pop() if deep else self._waiting.popleft()
-                if len(boxes.nodes) > room:
-                    put_back = self._waiting.append if deep else self._waiting.appendleft
-                    put_back(boxes.only(slice(room, None)))
-                parts.append(boxes.only(slice(room)))
-                room -= len(parts[-1].nodes)
+            missing = min(self.expander.bounder.batch, -(-self._count // idle))
+            depth_first = self._count > MAX_WAITING
+            parts = []
+            self._count -= missing
+            while missing:
+                boxes = self._waiting.pop() if depth_first else self._waiting.popleft()
+                if len(boxes.nodes) > missing:
+                    put_back = self._waiting.append if depth_first else self._waiting.appendleft
+                    put_back(boxes.only(slice(missing, None)))
+                parts.append(boxes.only(slice(missing)))
+                missing -= len(parts[-1].nodes)
             batch = _joined(parts)
             if self._wanted:
                 batch = batch.only(self._wanted(batch.low, batch.high))
@@ -160,31 +171,40 @@ class Search:
         while True:
             try:
                 with suppress(TimeoutError):  # Short waits let Ctrl-C through on every system.
-                    self._graft(batch, job.result(timeout=0.25))
+                    self._attach(batch, job.result(timeout=0.25))
                     return True
             except LostJobError:
                 self.lost += 1
                 if self.lost <= _MAX_LOST:
-                    self._wait(batch)
+                    self._enqueue(batch)
                 return True
             if time.monotonic() >= until:
                 return False
 
-    def _graft(self, batch: Boxes, expansion: Expansion) -> None:
-        """The roots' codes are written last, so an interrupt leaves a sound tree."""
-        roots, codes, end = len(batch.nodes), expansion.codes, self._size
+    def _attach(self, batch: Boxes, expansion: Expansion) -> None:
+        """Attach a job's subtrees to the tree, and queue their open leaves.
+
+        The codes of their roots are written last, so that an interrupt leaves a sound tree.
+        """
+        roots = len(batch.nodes)
+        codes = expansion.codes
+        end = self._size
         if len(codes) != roots + 2 * np.count_nonzero(codes < OPEN):
             raise tree.MalformedTreeError("a job's answer does not fit its boxes")
         size = end + len(codes) - roots
         if size > len(self._codes):
             spare = np.full(size // 2 + len(codes), OPEN, np.int32)
-            self._codes, self._first = np.append(self._codes, spare), np.append(self._first, spare)
+            self._codes = np.append(self._codes, spare)
+            self._first = np.append(self._first, spare)
         first = tree.first_halves(codes, roots) + (end - roots)
-        self._codes[end:size], self._first[end:size] = codes[roots:], first[roots:]
+        self._codes[end:size] = codes[roots:]
+        self._first[end:size] = first[roots:]
         self._size = size
         self._first[batch.nodes] = first[:roots]
         self._codes[batch.nodes] = codes[:roots]
-        self._wait(Boxes(np.arange(size - len(expansion.low), size), expansion.low, expansion.high))
+        self._enqueue(
+            Boxes(np.arange(size - len(expansion.low), size), expansion.low, expansion.high)
+        )
         self.boxes += len(codes) - len(expansion.low)
         self.closed_share += expansion.closed_share
         if len(expansion.violations):

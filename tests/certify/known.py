@@ -1,7 +1,7 @@
 """Problems whose answers are known by hand.
 
 In the base, Q is q(f) plus a wave of height 0.02. So the least ε is 0.02, and with β = 0.6 the
-level is 5ε and κ is 4ε. The constraint leaves room for a level of 0.25, and so for ε up to 0.05.
+level is 5ε and κ is 4ε. The constraint allows a level of 0.25, and so for ε up to 0.05.
 """
 
 import functools
@@ -29,6 +29,11 @@ BASE = {
 PINHOLE = {"state_action": f"{EXACT} - relu(1 - 2e5*max(abs(x - 0.61), abs(u - 0.83)))"}
 
 known = functools.partial(problem, BASE)
+
+
+def laborious(pitch, base=EXACT):
+    """Q is off by exactly 0.02, but only small boxes can show that."""
+    return {"state_action": f"{base} - 0.02*(sin({pitch}*x*u)**2 + cos({pitch}*x*u)**2)"}
 
 
 def write(folder, **tables):

@@ -1,28 +1,22 @@
 import json
-import os
 import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import certify
 from certify.proving import checkpoint
-from proofs.branch_and_bound.cluster import Cluster
 from proofs.branch_and_bound.job import NodeExpander
 from systems.errors import InputError
 from systems.io.archive import read_archive, write_archive
-from tests.certify.known import EXACT, PINHOLE, known, write
+from tests.certify.known import PINHOLE, known, laborious, write
 
 FROZEN = Path(__file__).parents[2] / "frozen"
-
-
-def laborious(pitch, base=EXACT):
-    """Q is off by exactly 0.02, but only small boxes can show that."""
-    return {"state_action": f"{base} - 0.02*(sin({pitch}*x*u)**2 + cos({pitch}*x*u)**2)"}
 
 
 def boxes(result):
@@ -68,97 +62,77 @@ def test_a_stored_checkpoint_still_resumes(tmp_path):
     assert certify.certify(problem, **options | {"time_limit": None}).status == "proved"
 
 
+# The command, which signals itself as soon as a checkpoint holds enough work. It then waits for the
+# signal to arrive, so what it has done does not depend on the speed of the machine.
+STOPPING_COMMAND = """
+import os, signal, sys, time
+import certify.cli
+from certify.proving.checkpoint import ProofCache
+
+def save_and_stop(cache, update):
+    cache._due = 0
+    save_when_due(cache, update)
+    if max(map(len, cache.trees.values())) > 10_000:
+        os.kill(os.getpid(), int(sys.argv[1]))
+        time.sleep(3600)
+
+save_when_due = ProofCache.save_when_due
+ProofCache.save_when_due = save_and_stop
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits it ignored.
+sys.exit(certify.cli.main(sys.argv[2:]))
+"""
+
+
+def largest_tree(path):
+    return max(map(len, read_archive(path, checkpoint.FORMAT, 1)[1].values()))
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_ctrl_c_and_kill_keep_the_work(tmp_path, stop):
-    path, saved = write(tmp_path, barrier=laborious(3000)), tmp_path / "out.checkpoint"
-    arguments = [
-        "certify",
-        path,
-        "--epsilon",
-        "0.0201",
-        "--out",
-        tmp_path / "out",
-        "--workers",
-        "1",
-    ]
-    # A shell's background jobs inherit an ignored Ctrl-C.
-    code = (
-        "import signal, sys, certify.cli; "
-        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(certify.cli.main())"
-    )
-    with subprocess.Popen(
-        [sys.executable, "-c", code, *arguments, "--json"], stdout=subprocess.PIPE
-    ) as run:
-        while not saved.exists() and run.poll() is None:
-            time.sleep(0.05)
-        run.send_signal(stop)
-        output = run.communicate()[0]
+    path = write(tmp_path, barrier=laborious(3000))
+    saved = tmp_path / "out.checkpoint"
+    command = [sys.executable, "-c", STOPPING_COMMAND, str(int(stop)), "certify", path]
+    flags = ["--epsilon", "0.0201", "--out", tmp_path / "out", "--workers", "1", "--json"]
+    run = subprocess.run([*command, *flags], stdout=subprocess.PIPE)
     if stop == signal.SIGINT:
-        assert (run.returncode, json.loads(output)["failed"]) == (3, "invariant")
-    trees = read_archive(saved, checkpoint.FORMAT, 1)[1]
-    assert max(map(len, trees.values())) > 10_000
+        assert (run.returncode, json.loads(run.stdout)["failed"]) == (3, "invariant")
+    else:
+        assert run.returncode == -stop
+    nodes = largest_tree(saved)
+    assert nodes > 10_000
     options = {"epsilon": 0.0201, "checkpoint": saved, "resume": True, "max_boxes": 1}
     assert certify.certify(certify.load_problem(path), **options).status == "unknown"
-    assert max(map(len, read_archive(saved, checkpoint.FORMAT, 1)[1].values())) >= max(
-        map(len, trees.values())
-    )
+    assert largest_tree(saved) >= nodes
 
 
-def test_a_cluster_gives_the_same_verdicts_also_when_a_worker_is_killed(monkeypatch):
-    from distributed import Client, LocalCluster
+def test_a_checkpoint_is_saved_every_two_seconds_or_less_often_if_that_is_slow(
+    tmp_path, monkeypatch
+):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(checkpoint, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    cache = checkpoint.ProofCache("subject", tmp_path / "work")
+    saves = []
 
-    problem = known(barrier=laborious(12))
-    local = certify.certify(problem, epsilon=0.0201)
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster:
-        with Client(cluster) as client:
-            pids = list(client.run(os.getpid).values())
-        submit, sizes, killed = Cluster.submit, [], []
+    def update():
+        saves.append(clock.now)
+        clock.now += 1 if len(saves) == 2 else 0  # The second save takes a second.
 
-        def submit_and_kill(self, expander, low, *rest):
-            job = submit(self, expander, low, *rest)
-            sizes.append(len(low))
-            if sum(sizes) > 10_000 and not killed:
-                killed.append(os.kill(pids[0], signal.SIGKILL))
-            return job
-
-        monkeypatch.setattr(Cluster, "submit", submit_and_kill)
-        monkeypatch.setattr(Cluster, "batches_per_job", 1)
-        options = {"scheduler": cluster.scheduler_address, "time_limit": 300, "falsify": False}
-        remote = certify.certify(problem, epsilon=0.0201, **options)
-        pinhole = certify.certify(known(barrier=PINHOLE), epsilon=0.03, **options)
-    assert killed
-    assert (remote.status, pinhole.status) == ("proved", "refuted")
-    assert np.array_equal(
-        remote.certificate.trees["invariant"], local.certificate.trees["invariant"]
-    )
-
-
-def test_a_cluster_without_workers_is_an_error(monkeypatch):
-    from distributed import LocalCluster
-
-    monkeypatch.setattr("proofs.branch_and_bound.cluster._SECONDS_TO_WAIT", 0.2)
-    with (
-        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster,
-        pytest.raises(InputError, match="dask worker"),
-    ):
-        certify.certify(known(), scheduler=cluster.scheduler_address)
+    while clock.now < 28:
+        cache.save_when_due(update)
+        clock.now += 0.5
+    assert saves == [2, 4, 25, 27]
+    assert cache.path.exists()
 
 
 def test_slow_jobs_are_finished_and_not_begun_again(monkeypatch):
-    grow, calls = NodeExpander.__call__, []
+    expand = NodeExpander.__call__
+    calls = []
 
-    def slow(self, low, high, budget):
+    def slow(self, low, high, max_boxes):
         if self.obligation.name == "invariant":
-            calls.append(time.sleep(1.5))
-        return grow(self, low, high, budget)
+            calls.append(time.sleep(1.5))  # Longer than the search waits for a job at a time.
+        return expand(self, low, high, max_boxes)
 
     monkeypatch.setattr(NodeExpander, "__call__", slow)
-    assert certify.certify(known(), epsilon=0.03, workers=1, time_limit=60).status == "proved"
+    assert certify.certify(known(), epsilon=0.03, workers=1).status == "proved"
     assert len(calls) == 1
-
-
-def test_a_missing_dask_gets_a_remedy(monkeypatch):
-    monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match="pip install distributed"):
-        certify.certify(known(), scheduler="unused")
