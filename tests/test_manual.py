@@ -59,9 +59,18 @@ def test_the_commands_in_the_manual_exist_and_every_option_is_described():
     for _, name, *words in calls:
         assert {word for word in words if word.startswith("--")} <= options[name], words
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in commands if f"sacbf {name}" not in manual] == []
+    assert commands.keys() - set(re.findall(r"(?<=sacbf )[\w-]+", manual)) == set()
     flags = {flag for each in options.values() for flag in each if flag.startswith("--")}
-    assert {flag for flag in flags if flag not in manual} == set()
+    assert flags - flags_in(manual) == set()
+
+
+def flags_in(text):
+    return set(re.findall(r"(?<![\w-])--\w[\w-]*", text))
+
+
+def test_a_flag_is_not_described_by_a_longer_one():
+    text = "`--confidence P`, --no-falsify, and [a link](page.md#a--c)"
+    assert flags_in(text) == {"--confidence", "--no-falsify"}
 
 
 def anchors(page):
