@@ -10,7 +10,7 @@ from certify.proving.allowance import find_allowance
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import ProofCache, fingerprint
 from certify.proving.epsilon import FOR_PROOF, FOR_SAMPLING, EpsilonSearch
-from certify.proving.options import CertifyOptions
+from certify.proving.options import CertifyOptions, select_options
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
@@ -79,52 +79,43 @@ def certify(
                 For sampling: also test that many closed-loop runs of `horizon` steps.
     progress    Called with the name of a task and the share of it that is done.
     """
+    given = select_options(locals())
     if not isinstance(problem, Problem):
         raise InputError(f"certify takes a Problem, not {problem!r:.60}. Use load_problem(path).")
     provable = plant is None or problem.jacobian is not None
-    options = CertifyOptions(
-        method=method or ("bounds" if provable else "sampling"),
-        rule=rule,
-        epsilon=epsilon,
-        level=level,
-        threshold=threshold,
-        largest=largest,
-        backend=backend,
-        time_limit=time_limit,
-        max_boxes=max_boxes,
-        falsify=falsify,
-        seed=seed,
-        workers=workers,
-        scheduler=scheduler,
-        checkpoint=checkpoint,
-        resume=resume,
-        confidence=confidence,
-        samples=samples,
-        max_violation_rate=max_violation_rate,
-        trajectories=trajectories,
-        horizon=horizon,
-        policy=policy,
-    )
-    chosen = options.rule_for(problem)
+    given["method"] = method or ("bounds" if provable else "sampling")
+    options = CertifyOptions(**given)
+    chosen_rule = options.rule_for(problem)
     known = known_plant(problem, plant, options)
     with _workers(options) as pool:
-        return _certify(known, options, chosen, pool, progress)
+        return _certify(known, options, chosen_rule, pool, progress)
 
 
 def _certify(
     plant: Plant, options: CertifyOptions, rule: Rule, pool: WorkerPool, progress: Progress
 ) -> Result:
-    problem, backend = plant.problem, _backend(options.backend)
-    wanted = conditions(problem, rule, plant.successor)
-    cache = ProofCache(fingerprint(wanted.values()), options.checkpoint)
+    problem = plant.problem
+    backend = _backend(options.backend)
+    required = conditions(problem, rule, plant.successor)
+    cache = ProofCache(fingerprint(required.values()), options.checkpoint)
     if options.resume:
-        cache.load(wanted)
+        cache.load(required)
     progress("preparing the kernel, which compiles on first use", 0.0)
     allowance, rounding, rounding_tree = find_allowance(problem)
     seconds = math.inf if options.time_limit is None else options.time_limit
     budget = Budget(seconds, options.max_boxes or math.inf)
-    parts = problem, wanted, allowance, backend, pool, cache, budget, options.falsify, options.seed
-    prover = Prover(*parts, progress)
+    prover = Prover(
+        problem=problem,
+        conditions=required,
+        allowance=allowance,
+        backend=backend,
+        workers=pool,
+        cache=cache,
+        budget=budget,
+        follows_gradients=options.falsify,
+        seed=options.seed,
+        progress=progress,
+    )
     if options.method == "sampling":
         from certify.sampling.sampler import sampler_for
 
@@ -146,17 +137,19 @@ def _certify(
 
 
 def _search(prover: Prover, options: CertifyOptions, rule: Rule) -> Outcome:
+    """Attempt the terms that the options fix, or else search for terms that hold."""
     terms = options.fixed_terms(prover.problem)
     if terms is not None:
         attempt = prover.attempt(terms, prover.budget, thorough=True)
         return Outcome(attempt, refuted=attempt.refuted)
     proving = options.method == "bounds"
     if rule == "direct":
-        rooms = direct.FOR_PROOF if proving else direct.FOR_SAMPLING
-        return direct.direct_search(prover, options.level, options.threshold, rooms)
-    tries = FOR_PROOF if proving else FOR_SAMPLING
-    search = EpsilonSearch(prover, rule, tries, largest=options.largest, floor=options.epsilon or 0)
-    return search.run()
+        margins = direct.FOR_PROOF if proving else direct.FOR_SAMPLING
+        return direct.direct_search(prover, options.level, options.threshold, margins)
+    margins_on_epsilon = FOR_PROOF if proving else FOR_SAMPLING
+    return EpsilonSearch(
+        prover, rule, margins_on_epsilon, largest=options.largest, floor=options.epsilon or 0
+    ).run()
 
 
 def _backend(name: str) -> Backend:

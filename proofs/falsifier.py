@@ -1,4 +1,8 @@
-"""A search for the points where an obligation is nearest to failing. It proves nothing."""
+"""Falsification: a search for the points where an obligation fails, or is nearest to failing.
+
+It samples the box, and then runs projected gradient ascent on the largest claim, within the
+premises. It proves nothing, and a point counts as a counterexample only once it is confirmed.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +15,9 @@ from systems.box import Box
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
 
-SAMPLES = 8192
-STARTS = 96
-STEPS = 40
+SAMPLES = 8192  # Random points of the box.
+STARTS = 96  # The samples that gradient ascent starts from.
+STEPS = 40  # Of gradient ascent.
 
 
 class Peaks(NamedTuple):
@@ -37,33 +41,35 @@ def falsify(
     starts: int = STARTS,
     steps: int = STEPS,
 ) -> Peaks:
-    """Sample the box, then climb the claim's gradient from the best points, within the premises."""
+    """The worst points found. `seeds` are tried along with the random samples."""
     points = scatter(obligation.box, samples, rng)
     if seeds is not None:
         points = np.vstack([seeds, points])
     premises, claims = _defined(*obligation.evaluate(points))
-    chosen = _spread(obligation.box, points, premises, claims, starts)
+    chosen = _starting_points(obligation.box, points, premises, claims, starts)
     points, premises, claims = points[chosen], premises[chosen], claims[chosen]
     if steps:
-        points, premises, claims = _climb(obligation, points, steps, rng)
+        points, premises, claims = _ascend(obligation, points, steps, rng)
     order = np.argsort(-claims, kind="stable")
     order = order[(premises[order] <= 0) & np.isfinite(claims[order])]
     return Peaks(points[order], claims[order])
 
 
 def scatter(box: Box, count: int, rng: np.random.Generator) -> Floats:
-    """Uniform points, but for a share on the faces and edges, where extremes often lie."""
+    """Random points, with about a tenth of each coordinate on a face, where extremes often lie."""
     return box.clip(box.low + box.width * rng.uniform(-0.06, 1.06, (count, len(box))))
 
 
 def _defined(premises: Floats, claims: Floats) -> tuple[Floats, Floats]:
-    return np.where(np.isnan(premises), np.inf, premises), np.where(
-        np.isnan(claims), -np.inf, claims
-    )
+    """Where a premise or a claim is NaN, make the point the least promising one."""
+    premises = np.where(np.isnan(premises), np.inf, premises)
+    return premises, np.where(np.isnan(claims), -np.inf, claims)
 
 
-def _spread(box: Box, points: Floats, premises: Floats, claims: Floats, count: int) -> Ints:
-    """The best few points, and then the best one in each cell of a coarse grid."""
+def _starting_points(
+    box: Box, points: Floats, premises: Floats, claims: Floats, count: int
+) -> Ints:
+    """The indices of the worst few points, and then of the worst in each cell of a coarse grid."""
     order = np.lexsort((-claims, np.maximum(premises, 0)))
     side = max(2, round((16 * count) ** (1 / max(1, int(np.count_nonzero(box.width))))))
     cells = (points[order] - box.low) / np.where(box.width > 0, box.width, 1) * (side - 1e-9)
@@ -73,44 +79,52 @@ def _spread(box: Box, points: Floats, premises: Floats, claims: Floats, count: i
 
 
 @np.errstate(all="ignore")
-def _climb(
+def _ascend(
     obligation: Obligation, points: Floats, steps: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
-    """Each point has a step length of its own, which grows on success and shrinks on failure."""
+    """Move the points to larger claims, and return them with their premises and claims.
+
+    A point outside the premises moves toward them first. Each point has its own step length, as a
+    share of the box, which grows after a successful step and shrinks after a failed one.
+    """
     box = obligation.box
     premise = graph.reduce("max", obligation.premises or [graph.constant(-1.0)])
     function = Function(
         [premise, graph.reduce("max", obligation.claims)], obligation.function.names
     )
 
-    def look(at: Floats) -> tuple[Floats, Floats, Floats]:
+    def evaluate(at: Floats) -> tuple[Floats, Floats, Floats]:
         values, slopes = function.jacobian(obligation.with_choices(at))
         slopes = np.nan_to_num(slopes[:, :, : len(box)] * box.width, nan=0, posinf=0, neginf=0)
         return *_defined(values[:, 0], values[:, 1]), slopes
 
-    premises, claims, slopes = look(points)
+    premises, claims, slopes = evaluate(points)
     length = np.full((len(points), 1), 0.02)
     for _ in range(steps):
         uphill = _unit(_within(box, points, slopes[:, 1]))
         # Noise gets past kinks, where the gradient of one piece leads nowhere.
         noise = rng.normal(size=points.shape) * 10 ** rng.uniform(-3, 0, length.shape)
         step = length * (uphill * (premises <= 0)[:, None] + noise)
+        # Project the step back onto the linearised premise.
         inward = _within(box, points, -slopes[:, 0])
         steepness = np.linalg.norm(inward, axis=1, keepdims=True)
         excess = (premises + (slopes[:, 0] * step).sum(axis=1))[:, None] / steepness
         excess += length * 10 ** rng.uniform(-3, -0.5, length.shape)  # Land a little inside.
         step += _unit(inward) * np.clip(np.nan_to_num(excess), 0, 4 * length)
         trial = box.clip(points + step * box.width)
-        new_premises, new_claims, new_slopes = look(trial)
+        new_premises, new_claims, new_slopes = evaluate(trial)
         inside = (new_premises <= 0) & (new_claims > claims)
         better = np.where(premises <= 0, inside, new_premises < premises)
-        points[better], slopes[better] = trial[better], new_slopes[better]
-        premises[better], claims[better] = new_premises[better], new_claims[better]
+        points[better] = trial[better]
+        slopes[better] = new_slopes[better]
+        premises[better] = new_premises[better]
+        claims[better] = new_claims[better]
         length = np.clip(length * np.where(better, 1.6, 0.5)[:, None], 1e-12, 0.25)
     return points, premises, claims
 
 
 def _within(box: Box, points: Floats, direction: Floats) -> Floats:
+    """The direction, without the components that would leave the box through a face."""
     blocked = np.where(direction > 0, points >= box.high, points <= box.low)
     return np.where(blocked, 0.0, direction)
 

@@ -39,6 +39,7 @@ def replay(
         return boxes.only(~bounder.decide(boxes.low, boxes.high, rows).closed)
 
     def answers() -> Iterator[tuple[int, Future[Boxes]]]:
+        """Each batch's size and job, in order. Only a few are under way, to bound the memory."""
         jobs: deque[tuple[int, Future[Boxes]]] = deque()
         for boxes in tree.leaves(codes, obligation.box, obligation.splittable, bounder.batch):
             jobs.append((len(boxes.nodes), threads.submit(unclosed, boxes)))
@@ -46,7 +47,8 @@ def replay(
                 yield jobs.popleft()
         yield from jobs
 
-    expected, checked = int(np.count_nonzero(codes >= 0)), 0
+    expected = int(np.count_nonzero(codes >= 0))
+    checked = 0
     try:
         for count, job in answers():
             if len((faulty := job.result()).nodes):

@@ -24,7 +24,7 @@ from systems.box import Box
 Tree = NDArray[np.int32]
 
 OPEN = -1
-MAX_HALVINGS = 100  # Of one variable, on average along a path.
+MAX_HALVINGS = 100  # A tree may be this many levels deep for each variable of its box.
 
 
 class MalformedTreeError(ValueError):
@@ -39,10 +39,12 @@ class Boxes(NamedTuple):
     high: Floats
 
     def only(self, rows: slice | Bools) -> "Boxes":
+        """These rows alone."""
         return Boxes(self.nodes[rows], self.low[rows], self.high[rows])
 
 
 def root() -> Tree:
+    """The tree of a box that is neither split nor closed."""
     return np.array([OPEN], dtype=np.int32)
 
 
@@ -60,6 +62,7 @@ def halves(low: Floats, high: Floats, axes: Ints | Tree) -> tuple[Floats, Floats
 
 
 def validate(tree: Tree, splittable: int) -> None:
+    """Refuse codes that are no full binary tree over the first `splittable` variables."""
     split = np.flatnonzero(tree < OPEN)
     if tree.shape != (1 + 2 * len(split),):
         raise MalformedTreeError("it has leaves missing, or too many")

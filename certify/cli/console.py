@@ -14,10 +14,11 @@ from systems.progress import Progress
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all random choices.")]
 
+# The keys of a result's JSON that a failed command also prints, as null.
 _SHARED_KEYS = (
     "epsilon epsilon_lower slack kappa level tightening safe_fraction failed counterexample"
 )
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES = 10  # Of progress, when standard error is not a terminal.
 
 
 def emit(answer: Mapping[str, Any], text: str, as_json: bool) -> None:

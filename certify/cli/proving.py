@@ -87,33 +87,11 @@ def certify(
     checkpoint = out and out.with_name(out.name + ".checkpoint")
 
     from certify import certifying
+    from certify.proving.options import select_options
 
     with progress_bars() as progress:
         result = certifying.certify(
-            loaded,
-            plant=plant,
-            method=method,
-            rule=rule,
-            epsilon=epsilon,
-            level=level,
-            threshold=threshold,
-            largest=largest,
-            backend=backend,
-            time_limit=time_limit,
-            max_boxes=max_boxes,
-            falsify=falsify,
-            seed=seed,
-            workers=workers,
-            scheduler=scheduler,
-            checkpoint=checkpoint,
-            resume=resume,
-            confidence=confidence,
-            samples=samples,
-            max_violation_rate=max_violation_rate,
-            trajectories=trajectories,
-            horizon=horizon,
-            policy=policy,
-            progress=progress,
+            loaded, plant=plant, progress=progress, **select_options(locals())
         )
     notes = []
     if out and result.certificate:
@@ -159,7 +137,7 @@ def _answer(result: "Result", notes: list[str], as_json: bool) -> int:
 
 
 def _require_writable(problem: str, *paths: Path | None) -> None:
-    """Find out now, and not after an hour's proof."""
+    """Refuse an output path that cannot be written, before a long proof is spent on it."""
     import os
 
     from systems.errors import InputError

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 
 def summarise(result: "Result") -> str:
+    """The verdict and its message, a line for each obligation, and then the terms."""
     message = textwrap.fill(result.message, 88, break_long_words=False, break_on_hyphens=False)
     lines = [f"{result.problem.name}: {result.status.upper()}", message, ""]
     lines += [
@@ -25,6 +26,7 @@ def summarise(result: "Result") -> str:
 
 
 def _evidence(finding: "Finding") -> str:
+    """What a finding rests on: its samples, its counterexample or its boxes."""
     if statistics := finding.statistics:
         return (
             f"{statistics.violations:,} of {statistics.samples:,} failed; rate <= "
@@ -56,6 +58,7 @@ def _numbers(result: "Result") -> dict[str, str]:
 
 
 def _open_region(result: "Result") -> str:
+    """The range of each variable over the open boxes of the failed obligation."""
     boxes = [b for each in result.findings if each.name == result.failed for b in each.open_boxes]
     ends = {name: [end for box in boxes for end in box[name]] for name in (boxes or [{}])[0]}
     return ", ".join(f"{name} = {min(e):.6g} … {max(e):.6g}" for name, e in ends.items())

@@ -1,4 +1,8 @@
-"""Find a rounding allowance, and prove it."""
+"""Find and prove the allowance: a bound on the filter's rounding error in q, Q and t.
+
+The error bound is sampled over the domain and the input box. A generous multiple of its largest
+value is then proved, which takes few boxes and is still far below any useful margin.
+"""
 
 import time
 
@@ -20,13 +24,18 @@ _TRIES = ((2.0**6, 64), (2.0**12, 2048), (2.0**20, 32768))
 
 
 def find_allowance(problem: Problem) -> tuple[Allowance, Finding, Tree]:
-    """Unless the finding is `proved`, the allowance is only good for refuting."""
-    began, box = time.monotonic(), problem.states * problem.inputs
+    """The allowance, the finding on `rounding`, and its tree.
+
+    If no allowance could be proved, it is zero. The other obligations can then still be refuted,
+    but no certificate is given.
+    """
+    began = time.monotonic()
+    box = problem.states * problem.inputs
     points = np.vstack([box.centre, scatter(box, 256, np.random.default_rng(0))])
     largest = {}
     for field, errors in rounding_errors(problem).items():
         values = Function(errors, box.names)(points) if errors else np.zeros(1)
-        # The floor keeps clear of the kernel's own allowance for underflow.
+        # The kernel adds a tiny term for underflow, so no bound below 2⁻³⁰⁰ could be proved.
         largest[field] = float(values[np.isfinite(values)].max(initial=2.0**-300 * bool(errors)))
     for factor, boxes in _TRIES:
         allowance = Allowance(**{field: min(factor * e, 1e60) for field, e in largest.items()})

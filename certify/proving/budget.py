@@ -5,7 +5,10 @@ import time
 
 
 class Budget:
-    """Seconds from now, and boxes. A part draws on the whole that it was taken from."""
+    """A limit in seconds from now, and in boxes.
+
+    A budget may be a part of another, `whole`. What the part spends is then spent by both.
+    """
 
     def __init__(
         self, seconds: float = math.inf, boxes: float = math.inf, whole: "Budget | None" = None
@@ -21,7 +24,7 @@ class Budget:
         return self.boxes <= 0 or time.monotonic() >= self.until
 
     def part(self, boxes: float, share: float = 1.0) -> "Budget":
-        """At most so many boxes, and that share of what is left."""
+        """A budget of at most `boxes`, and at most `share` of the time and boxes that are left."""
         seconds = max(self.until - time.monotonic(), 0.0)
         return Budget(share * seconds, min(boxes, share * self.boxes), self)
 
@@ -32,6 +35,8 @@ class Budget:
             self._whole.spend(boxes)
 
     def interrupt(self) -> None:
-        self.until, self.interrupted = -math.inf, True
+        """End this budget and all that it is part of, as Ctrl-C does."""
+        self.until = -math.inf
+        self.interrupted = True
         if self._whole:
             self._whole.interrupt()

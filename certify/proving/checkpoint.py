@@ -1,7 +1,8 @@
 """What a search has found so far, kept in memory and saved now and then.
 
-A resumed search retraces its steps, and finds the answer to each in here. Nothing from a file is
-believed: its points are judged again, and its closed boxes are bounded again before `proved`.
+A resumed search repeats the steps of the first, and finds the answer to each in this cache. Nothing
+from a file is trusted: its counterexamples are confirmed again, and its closed boxes are bounded
+again before the verdict is `proved`.
 """
 
 import hashlib
@@ -27,6 +28,7 @@ _SECONDS_BETWEEN_SAVES = 2.0
 
 
 def fingerprint(conditions: Iterable[Condition]) -> str:
+    """A hash of what is to be proved, which ties a checkpoint to its problem and rule."""
     digest = hashlib.sha256()
     for condition in conditions:
         parts = [node.digest for node in condition.at(Limits()).outputs]
@@ -35,14 +37,18 @@ def fingerprint(conditions: Iterable[Condition]) -> str:
 
 
 class ProofCache:
-    """Trees and counterexamples by obligation. `latest` has the last tree of each name."""
+    """The trees and the counterexamples (`points`) found so far, by the `key` of their obligation.
+
+    `latest` holds the last tree of each obligation's name, whatever its limits were. An attempt
+    with other limits starts from the splits of that tree.
+    """
 
     def __init__(self, subject: str, path: PathLike | None = None) -> None:
         self.path = None if path is None else Path(path)
         self.trees: dict[str, Tree] = {}
         self.latest: dict[str, Tree] = {}
         self.points: dict[str, Floats] = {}
-        self.doubted: set[str] = set()  # Trees whose closed leaves are yet to be confirmed.
+        self.unconfirmed: set[str] = set()  # Keys of trees whose leaves must be bounded again.
         self._subject = subject
         self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
 
@@ -71,9 +77,10 @@ class ProofCache:
                 self.trees[f"{name}/{digest}"] = self.latest[name] = codes
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{self.path}: is damaged ({error}). {remedy}") from None
-        self.doubted = set(self.trees)
+        self.unconfirmed = set(self.trees)
 
     def save_when_due(self, update: Callable[[], None]) -> None:
+        """If a save is due, call `update` to bring the cache up to date, and save it."""
         if self.path is not None and time.monotonic() >= self._due:
             began = time.monotonic()
             update()

@@ -1,4 +1,8 @@
-"""The least q outside the terminal set: a state that shows it is low, or a proof that it is not."""
+"""The obligation `nonempty`: the safe set S = {x: q(x) <= level} has a state that is not terminal.
+
+One state with a low q proves it. To refute it takes a proof that q > level everywhere outside the
+terminal set, which is {x: t(x) <= 0}.
+"""
 
 import math
 import time
@@ -17,16 +21,23 @@ from systems.arrays import Floats
 from systems.expressions.graph import Node
 from systems.problems.problem import Problem
 
-_CLEARANCE = 1e-9  # A state this near to the terminal set might be taken for terminal.
+_CLEARANCE = 1e-9  # The least t(x) of a state that counts as outside the terminal set.
 
 
 class LowestState:
-    """`state` is the best one found so far, and `value` its q."""
+    """Minimises q outside the terminal set. `state` is the best so far, and `value` is its q."""
 
     def __init__(
-        self, problem: Problem, workers: WorkerPool, rng: np.random.Generator, climbs: bool
+        self,
+        problem: Problem,
+        workers: WorkerPool,
+        rng: np.random.Generator,
+        follows_gradients: bool,
     ) -> None:
-        self._problem, self._workers, self._rng, self._climbs = problem, workers, rng, climbs
+        self._problem = problem
+        self._workers = workers
+        self._rng = rng
+        self._gradient_steps = STEPS if follows_gradients else 0
         self._q = barrier_of(problem).state
         self.state: Floats | None = None
         self.value = math.inf
@@ -36,13 +47,15 @@ class LowestState:
         self, level: float, limits: Limits, budget: Budget
     ) -> tuple[Finding, tuple[float, ...] | None]:
         """The verdict on `nonempty`, with a safe state if it holds."""
-        began, spent = time.monotonic(), budget.spent
+        began = time.monotonic()
+        spent = budget.spent
         status: Literal["proved", "refuted", "unknown"] = "proved"
-        note, clearance = "", max(2 * limits.active, _CLEARANCE)
+        note = ""
+        clearance = max(2 * limits.active, _CLEARANCE)
         if not self._is_safe(limits):
-            self.search(limits.next_state, budget, clearance)
+            self.proves_above(limits.next_state, budget, clearance)
         if not self._is_safe(limits):
-            status = "refuted" if self.search(level, budget) else "unknown"
+            status = "refuted" if self.proves_above(level, budget) else "unknown"
         if status == "unknown" and not budget.expired:
             note = "the least q is within rounding error of the level. Raise the level, or ε"
         finding = Finding(
@@ -58,11 +71,11 @@ class LowestState:
         found = status == "proved" and self.state is not None
         return finding, tuple(np.asarray(self.state).tolist()) if found else None
 
-    def search(self, level: float, budget: Budget, clearance: float = 0.0) -> bool:
+    def proves_above(self, level: float, budget: Budget, clearance: float = 0.0) -> bool:
         """Whether q > level is proved wherever t >= clearance. This may find a lower state."""
         above = math.nextafter(level, math.inf) + 2.0**-300
         obligation = self._obligation(above - self._q, clearance)
-        search = finish(obligation, self._workers, budget)
+        search = run_search(obligation, self._workers, budget)
         if len(search.violations):
             self._descend(search.violations, clearance)
         return search.proved
@@ -76,14 +89,15 @@ class LowestState:
         return Obligation("nonempty", self._problem.states, premises, (claim,))
 
     def _descend(self, seeds: Floats, clearance: float) -> None:
+        """Minimise q locally from the seeds, and keep the result if it is the better state."""
         obligation = self._obligation(-self._q, max(clearance, _CLEARANCE))
-        points, claims = falsify(obligation, self._rng, seeds, steps=STEPS * self._climbs)
+        points, claims = falsify(obligation, self._rng, seeds, steps=self._gradient_steps)
         if len(points) and (clearance > _CLEARANCE or -claims[0] < self.value):
             self.state, self.value = points[0], -float(claims[0])
 
 
-def finish(obligation: Obligation, workers: WorkerPool, budget: Budget) -> Search:
-    """Search until a proof, a point that stands in the way of one, or the end of the budget."""
+def run_search(obligation: Obligation, workers: WorkerPool, budget: Budget) -> Search:
+    """Search until a proof, a point that cannot be closed, or the end of the budget."""
     search = Search(obligation)
     search.advance(workers, budget.boxes, budget.until)
     budget.spend(search.boxes)

@@ -1,8 +1,9 @@
 """The search for the least or the largest valid ε.
 
-S grows with ε, so ε is a fixed point, and a larger one need not be valid. Counterexamples rule
-out ranges of ε. Proofs are attempted in the first gap between them: near its end at first, and
-further in when that proves too costly.
+ε must bound the learning error on the safe set S, and S itself grows with ε. So the least ε is a
+fixed point, and a larger ε need not be valid. Each counterexample rules out a range of ε (see
+exclusions.py). Proofs are attempted in the first gap between those ranges: near its end at first,
+and further inside when that proof takes too many boxes.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify.proving.emptiness import finish
+from certify.proving.emptiness import run_search
 from certify.proving.exclusions import Exclusion, Exclusions
 from certify.proving.outcome import Outcome
 from certify.proving.plants import STEP_OBLIGATIONS
@@ -21,23 +22,30 @@ from proofs.obligation import Obligation
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
 
-PRECISION = 0.02  # The search stops when its bounds are this close,
-TOLERANCE = 1e-6  # or this share of a typical |q| apart, since the least ε may be 0.
+# The search for the least ε stops once the proved ε is within this share of the lower bound.
+PRECISION = 0.02
+# The least ε may be 0, so there is an absolute tolerance too: this share of the median of |q|.
+TOLERANCE = 1e-6
 
 
-class Try(NamedTuple):
-    """How far into the gap one try goes. The last try gets all the budget that is left."""
+class EpsilonMargin(NamedTuple):
+    """How far inside the gap a proof is attempted. A wider margin makes the proof cheaper."""
 
-    relative: float  # For the least ε: this share of it,
-    absolute: float  # or this many tolerances.
-    backoff: float  # For the largest ε: this share of the depth of S.
+    relative: float  # For the least ε, the margin is this share of the gap's lower end,
+    absolute: float  # or this many absolute tolerances if that is more.
+    backoff: float  # For the largest ε, it is this share of the range of ε where S is not empty.
 
 
-FOR_PROOF = (Try(0.015, 1, 0.002), Try(0.15, 1e3, 0.02), Try(1.0, 3e4, math.inf))
-FOR_SAMPLING = (Try(0.1, 1, math.inf),)
+# The margins to try, in order. The last one gets all the budget that is left.
+FOR_PROOF = (
+    EpsilonMargin(0.015, 1, 0.002),
+    EpsilonMargin(0.15, 1e3, 0.02),
+    EpsilonMargin(1.0, 3e4, math.inf),
+)
+FOR_SAMPLING = (EpsilonMargin(0.1, 1, math.inf),)
 
-_BOXES = 2**20
-_ROUNDS = 300
+_BOXES = 2**20  # For a proof with the first margin. Each later margin gets four times as many.
+_ROUNDS = 300  # The most iterations of any loop here.
 
 
 class EpsilonSearch:
@@ -45,16 +53,21 @@ class EpsilonSearch:
         self,
         prover: Prover,
         rule: Rule,
-        tries: tuple[Try, ...],
+        margins: tuple[EpsilonMargin, ...],
         *,
         largest: bool,
         floor: float = 0.0,
     ) -> None:
-        self._prover, self._rule, self._largest, self._floor = prover, rule, largest, floor
-        self._tries = tries
-        barrier, states = barrier_of(prover.problem), prover.problem.states
+        """`floor` is the least ε to try."""
+        self._prover = prover
+        self._rule = rule
+        self._margins = margins
+        self._largest = largest
+        self._floor = floor
+        barrier = barrier_of(prover.problem)
+        states = prover.problem.states
         self._beta = barrier.beta or 0.0
-        self._rate = self._terms(1.0).level
+        self._rate = self._terms(1.0).level  # The level, per unit of ε.
         self._known = Exclusions(ideal(self._terms(1.0)))
         values = Function([barrier.state], states.names)(states.sample(4096, prover.rng))
         values = values[np.isfinite(values)]
@@ -63,29 +76,31 @@ class EpsilonSearch:
         self._tolerance = self._tolerance or TOLERANCE * float(abs(values).max())
 
     def run(self) -> Outcome:
-        budget, last_try = self._prover.budget, len(self._tries) - 1
+        budget = self._prover.budget
+        last_step = len(self._margins) - 1
         proved: Attempt | None = None
         last: Attempt | None = None
-        step = 0
+        step = 0  # The index of the margin in use.
         for _ in range(_ROUNDS):
-            gap = self._settle()
+            gap = self._raise_lower_bound()
             if gap is None or (last and budget.expired):
                 break
-            epsilon = self._pick(*gap, self._tries[step])
+            epsilon = self._pick(*gap, self._margins[step])
             if proved and not self._improves(epsilon, proved.terms.epsilon or 0.0):
                 break
             if proved:  # A better ε is worth a few times the work so far.
                 part = budget.part(max(_BOXES, 4 * budget.spent))
             else:
-                part = budget if step == last_try else budget.part(_BOXES * 4**step, 1 / 3)
+                part = budget if step == last_step else budget.part(_BOXES * 4**step, 1 / 3)
             last = self._prover.attempt(self._terms(epsilon), part)
             for name, points in last.violations.items():
                 self._known.add_points(self._prover.conditions[name], points)
             if last.holds:
-                proved, step = last, step - 1
+                proved = last
+                step -= 1  # Go back to the narrower margin.
             elif not last.violations:
                 step = -1 if proved else step + 1
-            if not 0 <= step <= last_try:
+            if not 0 <= step <= last_step:
                 break
         return self._conclude(proved, last)
 
@@ -106,8 +121,8 @@ class EpsilonSearch:
                 return low, high
         return None
 
-    def _settle(self) -> tuple[float, float] | None:
-        """Iterate ε ← the worst violation on S(ε), until it stops growing."""
+    def _raise_lower_bound(self) -> tuple[float, float] | None:
+        """Iterate ε ← the worst error found on S(ε) until it stops growing, and return the gap."""
         self._exclude_empty()
         gap = self._gap(self._start)
         for _ in range(_ROUNDS):
@@ -119,7 +134,7 @@ class EpsilonSearch:
             gap = self._gap(self._start)
             if gap and gap[0] <= 1.001 * low + self._tolerance / 10:
                 break
-        self._exclude_birth()
+        self._exclude_first_states()
         return self._gap(max(self._start, self._floor))
 
     def _probe(self, epsilon: float) -> bool:
@@ -132,44 +147,51 @@ class EpsilonSearch:
         return refuted
 
     def _exclude_empty(self) -> None:
-        """Rule out the ε at which S is empty. A sampled least q would not do for that."""
-        lowest, budget = self._prover.lowest, self._prover.budget.part(_BOXES, 1 / 3)
-        for turn in range(_ROUNDS):
-            if lowest.state is None and lowest.search(2.0**250, budget):  # All is terminal.
+        """Rule out the ε at which S is empty, by proving lower bounds on q."""
+        lowest = self._prover.lowest
+        budget = self._prover.budget.part(_BOXES, 1 / 3)
+        for round_number in range(_ROUNDS):
+            if lowest.state is None and lowest.proves_above(2.0**250, budget):
+                # Every state is terminal.
                 return self._known.add(Exclusion(0.0, math.inf, "nonempty"))
             top = min(lowest.value / self._rate, 1e60)
             low = max([each.exit for each in self._known.found if each.point is None], default=0.0)
             if lowest.state is None or top <= 1.004 * low + self._tolerance / 2 or budget.expired:
                 break
-            epsilon = 0.997 * top if turn % 2 == 0 else (low + top) / 2
-            if lowest.search(self._terms(epsilon).level, budget):
+            # Try just below the least q found, and bisect in every second round.
+            epsilon = 0.997 * top if round_number % 2 == 0 else (low + top) / 2
+            if lowest.proves_above(self._terms(epsilon).level, budget):
                 self._known.add(Exclusion(0.0, epsilon, "nonempty"))
         return None
 
-    def _exclude_birth(self) -> None:
-        """Close the sliver of ε in which S comes into being, which no point can do.
+    def _exclude_first_states(self) -> None:
+        """Rule out the narrow range of ε in which S gains its first states.
 
-        If every state of that first small S fails as the first counterexample does, then each ε
-        in the sliver has either an empty S or a counterexample.
+        Below that range S is proved empty, and above it a counterexample is known. No single point
+        covers the range, since the least q is known only approximately. So prove that every state
+        of that small S fails, with the input and the disturbance of the known counterexample. Each
+        ε in the range then has either an empty S or a counterexample.
         """
         gaps = self._known.gaps()
         if not gaps or not gaps[0][1] <= self._start < math.inf:
             return
         low, high = gaps[0]
         first = next(each for each in self._known.found if each.entry == high)
-        condition, states = self._prover.conditions[first.name], self._prover.problem.states
+        condition = self._prover.conditions[first.name]
+        states = self._prover.problem.states
         has_equations = self._prover.problem.dynamics is not None
         if first.point is None or (first.name in STEP_OBLIGATIONS and not has_equations):
             return
         limits = ideal(self._terms(high * (1 + 1e-9)))
-        later, sooner = condition.at(limits), condition.at(ideal(self._terms(low)))
+        at_high = condition.at(limits)
+        at_low = condition.at(ideal(self._terms(low)))
         kinds = [limit for _, limit in condition.premises]
-        claims = [2.0**-300 - graph.reduce("max", later.claims)]
-        claims += [sooner.premises[i] for i, kind in enumerate(kinds) if kind == "admitted"]
-        names = (later.box.names + later.choice_names)[len(states) :]
+        claims = [2.0**-300 - graph.reduce("max", at_high.claims)]
+        claims += [at_low.premises[i] for i, kind in enumerate(kinds) if kind == "admitted"]
+        names = (at_high.box.names + at_high.choice_names)[len(states) :]
         fixed = [
             dict(zip(names, map(graph.constant, [*first.point[len(states) :], *row]), strict=True))
-            for row in later.table
+            for row in at_high.table
         ]
         wider = condition.at(limits._replace(active=0.0)).premises
         obligation = Obligation(
@@ -178,29 +200,34 @@ class EpsilonSearch:
             tuple(node for node, kind in zip(wider, kinds, strict=True) if kind != "admitted"),
             tuple(graph.substitute(claim, values) for claim in claims for values in fixed),
         )
-        if finish(obligation, self._prover.workers, self._prover.budget.part(2**16)).proved:
+        if run_search(obligation, self._prover.workers, self._prover.budget.part(2**16)).proved:
             self._known.add(Exclusion(low, high, first.name, first.point))
 
-    def _pick(self, low: float, high: float, step: Try) -> float:
+    def _pick(self, low: float, high: float, step: EpsilonMargin) -> float:
+        """The ε to attempt next, in the gap from `low` to `high`."""
         allowance = self._prover.allowance
         tolerance = max(self._tolerance, 100 * (allowance.state + allowance.state_action))
-        room = max(step.relative * low, step.absolute * tolerance)
-        if self._prover.conditions["invariant"].held:  # What sparse samples leave open needs room.
-            room -= 1.5 * min(self._prover.probe(self._terms(low), "invariant").margin or 0.0, 0.0)
+        margin = max(step.relative * low, step.absolute * tolerance)
+        if self._prover.conditions["invariant"].held:
+            # With a Jacobian bound, ε must also cover the uncertainty between the samples.
+            margin -= 1.5 * min(
+                self._prover.probe(self._terms(low), "invariant").margin or 0.0, 0.0
+            )
         if not self._largest:
-            return min(low + room, (low + high) / 2)
+            return min(low + margin, (low + high) / 2)
         depth = max(low - self._prover.lowest.value / self._rate, tolerance)
         # Once S is the whole domain, a larger ε gains nothing.
-        good, bad = low, min(high, max(self._highest / self._rate, low + 2 * room))
+        good = low
+        bad = min(high, max(self._highest / self._rate, low + 2 * margin))
         budget = self._prover.budget.part(math.inf, 1 / 3)
-        while bad - good > self._tries[0].backoff * max(depth, good - low) and not budget.expired:
+        while bad - good > self._margins[0].backoff * max(depth, good - low) and not budget.expired:
             middle = (good + bad) / 2
             good, bad = (good, middle) if self._probe(middle) else (middle, bad)
         good = bad if good == low and not budget.expired else good
         return max(
             good - step.backoff * (depth + good - low),
             (low + good) / 2,
-            min(low + room, (low + bad) / 2),
+            min(low + margin, (low + bad) / 2),
         )
 
     def _improves(self, epsilon: float, proved: float) -> bool:
@@ -212,14 +239,17 @@ class EpsilonSearch:
         return epsilon <= (1 + PRECISION) * self._known.lower_bound() + 2 * self._tolerance
 
     def _conclude(self, proved: Attempt | None, last: Attempt | None) -> Outcome:
-        lower, budget = self._known.lower_bound(), self._prover.budget
+        """The outcome, from the best attempt that held and the last one that was made."""
+        lower = self._known.lower_bound()
+        budget = self._prover.budget
         if proved:
             loose = not self._largest and not self._is_tight(proved.terms.epsilon or 0.0)
-            loose = loose and self._tries is not FOR_SAMPLING
+            loose = loose and self._margins is not FOR_SAMPLING
             remark = "A smaller ε may hold, but its proof did not finish." if loose else ""
             return Outcome(proved, epsilon_lower=lower, remark=remark)
         if last and not last.refuted and self._gap(max(self._start, self._floor)):
             return Outcome(last, epsilon_lower=lower)
+        # No ε is left to try. Show the counterexample that rules out all the larger ones.
         endless = [each for each in self._known.found if each.exit == math.inf]
         cause = min(endless, key=lambda each: each.entry, default=None)
         if cause and cause.point is not None:

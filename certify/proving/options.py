@@ -1,7 +1,8 @@
 """The options of `certify`, and the checks that they fit one another and the problem."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,12 +11,13 @@ from systems.errors import InputError, suggestion
 from systems.io.files import PathLike
 from systems.problems.problem import Problem
 
-_NAMES = {
+# The values that each option with a choice may take.
+_CHOICES = {
     "method": ("bounds", "sampling"),
     "rule": ("theorem", "direct"),
     "backend": ("native", "auto_lirpa"),
 }
-# The least and the greatest value of each number.
+# The least and the greatest value of each option that is a real number.
 _RANGES = {
     "epsilon": (0, 1e60),
     "level": (-1e60, 1e60),
@@ -24,12 +26,13 @@ _RANGES = {
     "confidence": (1e-9, 1 - 1e-12),
     "max_violation_rate": (1e-12, 0.5),
 }
+# The least value of each option that is a whole number.
 _COUNTS = {"max_boxes": 1, "seed": 0, "workers": 1, "samples": 1, "trajectories": 0, "horizon": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
 class CertifyOptions:
-    """`certify.certify` says what each means."""
+    """The checked keywords of `certify.certify`, whose docstring says what each means."""
 
     method: str
     rule: str
@@ -54,7 +57,7 @@ class CertifyOptions:
     policy: Any
 
     def __post_init__(self) -> None:
-        for key, names in _NAMES.items():
+        for key, names in _CHOICES.items():
             if (name := getattr(self, key)) not in names:
                 raise InputError(f"There is no {key} '{name}'. {suggestion(str(name), names)}")
         for key, (low, high) in _RANGES.items():
@@ -85,12 +88,14 @@ class CertifyOptions:
             raise InputError("--resume needs a checkpoint. Give the --out of the earlier run.")
 
     def _refuse(self, *keys: str, reason: str) -> None:
+        """Raise an InputError if any of these options was given. A number 0.0 counts as given."""
         for key in keys:
             value = getattr(self, key)
             if value or isinstance(value, float):
                 raise InputError(f"{_flag(key)} {reason}. Use that, or leave it out.")
 
     def rule_for(self, problem: Problem) -> Rule:
+        """The rule to certify under. Raises an InputError if the barrier does not suit it."""
         barrier = problem.barrier
         if barrier is None:
             raise InputError(
@@ -119,6 +124,15 @@ class CertifyOptions:
         if self.epsilon is None or self.largest or problem.barrier is None:
             return None
         return theorem_terms(rule, problem.barrier.beta or 0.0, self.epsilon)
+
+
+def select_options(variables: Mapping[str, Any]) -> dict[str, Any]:
+    """The options among the `locals()` of a function that takes them all as its arguments.
+
+    The function `certify` and the command `sacbf certify` pass their arguments on this way, so
+    neither repeats the list. A function that lacks an option fails here, on every call.
+    """
+    return {field.name: variables[field.name] for field in fields(CertifyOptions)}
 
 
 def _flag(key: str) -> str:

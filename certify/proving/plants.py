@@ -16,37 +16,47 @@ from systems.errors import InputError
 from systems.problems.builder import build_problem
 from systems.problems.problem import Problem
 
-STEP_OBLIGATIONS = ("invariant", "closed")  # Without equations, only these involve the plant.
+# The obligations about the next state. Without equations, only these involve the plant.
+STEP_OBLIGATIONS = ("invariant", "closed")
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
-    problem: Problem  # Without equations, unless they are what is certified.
-    successor: Successor
-    step: Step | None = None
+    """The plant as one call of `certify` sees it."""
+
+    problem: Problem  # It holds the equations only if they are what is being certified.
+    successor: Successor  # The next state, as the obligations express it.
+    step: Step | None = None  # Computes next states, from the equations or a simulator.
     log: Transitions | None = None
 
     def evidence(self, trees: dict[str, Tree]) -> tuple[dict[str, Tree], Samples | None]:
-        """The trees for a certificate, and those samples that their leaves use."""
+        """The trees and the samples to store in a certificate.
+
+        In a proof from a Jacobian bound, each closed leaf names the sample that it rests on. Only
+        those samples are stored, so the leaves are renumbered to match.
+        """
         choices = self.successor.choices
         if choices is None:
             return trees, None
-        using = {name: trees[name] for name in STEP_OBLIGATIONS if name in trees}
-        rows = [codes[codes >= 0] for codes in using.values()]
+        step_trees = {name: trees[name] for name in STEP_OBLIGATIONS if name in trees}
+        rows = [codes[codes >= 0] for codes in step_trees.values()]
         used = np.unique(np.concatenate([np.zeros(0, np.int32), *rows]))
-        used = used[used < len(choices.table)]  # An unfinished resumed tree may name others.
+        # An unfinished tree from a checkpoint may name samples that this run never drew.
+        used = used[used < len(choices.table)]
         renumbered = {
             name: np.where(codes >= 0, np.searchsorted(used, codes), codes).astype(np.int32)
-            for name, codes in using.items()
+            for name, codes in step_trees.items()
         }
         return trees | renumbered, Samples(choices.table[used], self.log is not None)
 
 
 def known_plant(problem: Problem, plant: Any, options: CertifyOptions) -> Plant:
+    """`plant` is a simulator, a log, or None for the problem's own equations."""
     if plant is None:
         step = equations_step(problem)
         return Plant(problem, next_state.from_equations(problem), step)
-    if problem.dynamics is not None:  # The certificate must not seem to speak of these.
+    if problem.dynamics is not None:
+        # The equations are not what is certified, so the certificate must not hold them.
         document = problem.document.model_copy(update={"dynamics": None})
         problem = build_problem(document, problem.networks, problem.source)
     log = plant if isinstance(plant, Transitions) else None

@@ -1,4 +1,4 @@
-"""One attempt at given terms: falsify every obligation, and then prove each in turn."""
+"""One attempt at given terms: look for counterexamples, and then prove every obligation."""
 
 import math
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ import numpy as np
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import ProofCache
 from certify.proving.emptiness import LowestState
-from certify.proving.task import GRACE, Task
+from certify.proving.task import FALSIFICATION_BOXES, Task
 from certify.results.counterexample import counterexample
 from certify.results.findings import OBLIGATIONS, Finding
 from certify.theory.obligations import Condition, barrier_of, ideal, padded
@@ -24,21 +24,29 @@ from systems.arrays import Floats
 from systems.problems.problem import Problem
 from systems.progress import Progress
 
-_SEEDS = 512  # Points of each obligation that the falsifier starts from again.
-_FIRST_TURN = 2**11  # Boxes. Turns double, so no obligation waits long for a cheap verdict.
+_SEEDS = 512  # The earlier points of each obligation that the falsifier starts from again.
+# The obligations are worked on round-robin, so that a costly one does not hold up a cheap verdict.
+# Each gets a quantum of boxes in a round, and the quantum doubles from the first to the largest.
+_FIRST_QUANTUM = 2**11
+_LARGEST_QUANTUM = 2**22
 
 
 class Probe(NamedTuple):
+    """What the falsifier found for one obligation."""
+
     peaks: Peaks
     violations: Floats  # Those peaks that are confirmed counterexamples.
 
     @property
     def margin(self) -> float | None:
+        """By how much the claims hold at the worst point found. It is negative if they fail."""
         return 0.0 - float(self.peaks.claims[0]) if len(self.peaks.claims) else None
 
 
 @dataclass
 class Attempt:
+    """What is known of each obligation, by its name, for one choice of the terms."""
+
     terms: Terms
     findings: dict[str, Finding] = field(default_factory=dict)
     violations: dict[str, Floats] = field(default_factory=dict)
@@ -59,6 +67,8 @@ class Attempt:
 
 @dataclass(eq=False)
 class Prover:
+    """Attempts one choice of terms after another, and carries points and trees between them."""
+
     problem: Problem
     conditions: dict[str, Condition]
     allowance: Allowance
@@ -66,7 +76,7 @@ class Prover:
     workers: WorkerPool
     cache: ProofCache
     budget: Budget
-    climbs: bool  # Whether the falsifier follows gradients.
+    follows_gradients: bool  # Whether the falsifier improves on its samples.
     seed: int
     progress: Progress
 
@@ -77,7 +87,7 @@ class Prover:
 
     @cached_property
     def lowest(self) -> LowestState:
-        return LowestState(self.problem, self.workers, self.rng, self.climbs)
+        return LowestState(self.problem, self.workers, self.rng, self.follows_gradients)
 
     def points(self, name: str) -> Floats:
         """A first sample of an obligation's box."""
@@ -100,7 +110,7 @@ class Prover:
                 inside = scatter(obligation.box, 32, self.rng)
                 inside[:, : len(state)] = state
                 seeds = np.vstack([seeds, inside])
-            peaks = falsify(obligation, self.rng, seeds, steps=STEPS * self.climbs)
+            peaks = falsify(obligation, self.rng, seeds, steps=STEPS * self.follows_gradients)
             violations = peaks.violations(obligation)
             self.remember(name, np.vstack([violations[:16], peaks.points[:16]]))
             self._probes[terms, name] = Probe(peaks, violations)
@@ -114,7 +124,10 @@ class Prover:
         thorough: bool = False,
         names: Iterable[str] | None = None,
     ) -> Attempt:
-        """If `thorough`, the other obligations get a verdict too after one has failed."""
+        """Prove or refute the obligations `names`, or all of them, for these terms.
+
+        The attempt stops at the first counterexample, unless it is `thorough`.
+        """
         limits = padded(terms, barrier_of(self.problem).beta, self.allowance)
         attempt = Attempt(terms)
         self.progress("looking for counterexamples", 0.0)
@@ -137,9 +150,8 @@ class Prover:
             for name, condition in self.conditions.items()
             if name in probes and name not in attempt.findings
         }
-        self._work(
-            list(tasks.values()), budget, nonempty.status != "proved" or attempt.refuted, thorough
-        )
+        failed = nonempty.status != "proved" or attempt.refuted
+        self._round_robin(list(tasks.values()), budget, failed, thorough)
         for name, task in tasks.items():
             attempt.findings[name] = finding = task.finding(probes[name].margin)
             self.refute(attempt, finding, task.violations)
@@ -147,31 +159,36 @@ class Prover:
             attempt.trees[name] = task.record(keep=not attempt.refuted)
         return attempt
 
-    def _work(self, tasks: list[Task], budget: Budget, failed: bool, thorough: bool) -> None:
-        """Give the tasks turns, until all are done or there is no point in going on."""
+    def _round_robin(self, tasks: list[Task], budget: Budget, failed: bool, thorough: bool) -> None:
+        """Advance the tasks until all are done or the budget is spent.
+
+        Once the attempt has `failed`, or any task cannot be proved, the tasks get only a few more
+        boxes, in which they may still find a counterexample.
+        """
 
         def record() -> None:
             for task in tasks:
                 task.record()
 
-        turn, stop_at = _FIRST_TURN, math.inf
+        quantum = _FIRST_QUANTUM
+        stop_at = math.inf
         try:
             while busy := [task for task in tasks if not task.done]:
                 for task in busy:
                     refuted = any(len(other.violations) for other in tasks)
                     if refuted and not thorough:
                         return
-                    if failed or refuted or any(other.hopeless for other in tasks):
-                        stop_at = min(stop_at, budget.spent + 2 * GRACE)
+                    if failed or refuted or any(other.unprovable for other in tasks):
+                        stop_at = min(stop_at, budget.spent + 2 * FALSIFICATION_BOXES)
                     if budget.spent >= stop_at or (
                         budget.expired and not any(other.must_finish for other in busy)
                     ):
                         return
-                    task.advance(self.workers, min(turn, stop_at - budget.spent), budget)
-                    settled = min(other.search.closed_share for other in tasks)
-                    self.progress("proving: volume settled", settled)
+                    task.advance(self.workers, min(quantum, stop_at - budget.spent), budget)
+                    closed_share = min(other.search.closed_share for other in tasks)
+                    self.progress("proving: volume closed", closed_share)
                     self.cache.save_when_due(record)
-                turn = min(2 * turn, 2**22)
+                quantum = min(2 * quantum, _LARGEST_QUANTUM)
         except KeyboardInterrupt:
             if self.cache.path is None:
                 raise

@@ -16,7 +16,8 @@ from proofs.tree import Tree
 from systems.problems.problem import Problem
 from systems.problems.sign_convention import sign_hint
 
-_COARSE = 1e-6  # A rounding allowance worth mentioning.
+# A rounding allowance above this, in the barrier's units, is named as a likely cause of `unknown`.
+_LARGE_ALLOWANCE = 1e-6
 
 
 def conclude(
@@ -27,6 +28,7 @@ def conclude(
     trees: Mapping[str, Tree],
     samples: Samples | None = None,
 ) -> Result:
+    """The result of a search. It has a certificate only if every obligation holds."""
     attempt = outcome.attempt
     terms = attempt.terms
     required = (*OBLIGATIONS, "rounding")
@@ -41,12 +43,15 @@ def conclude(
     }
     faulty = [finding for finding in findings if finding.status in ("refuted", "unknown")]
     if faulty or attempt.safe_state is None:
-        worst = min(faulty, key=lambda each: _blame(each, outcome))
+        worst = min(faulty, key=lambda each: _reporting_order(each, outcome))
         refuted = outcome.refuted and worst.status == "refuted"
-        sentences = [_complaint(worst, terms, options), outcome.remark]
+        sentences = [_failure_message(worst, terms, options), outcome.remark]
         if worst.status == "refuted":
             sentences.append(sign_hint(problem) or "")
-        elif worst.note and (error := max(allowance.state, allowance.state_action)) > _COARSE:
+        elif (
+            worst.note
+            and (error := max(allowance.state, allowance.state_action)) > _LARGE_ALLOWANCE
+        ):
             sentences.append(
                 f"The filter's rounding error may reach {error:.2g} somewhere in the domain. "
                 "Narrow the domain, or keep the barrier from growing so large."
@@ -77,14 +82,19 @@ def conclude(
     return replace(certificate.result(message), origin="certified")
 
 
-def _blame(finding: Finding, outcome: Outcome) -> tuple[bool, bool, bool, float]:
-    """The finding that sorts first is named as the failed one."""
+def _reporting_order(finding: Finding, outcome: Outcome) -> tuple[bool, bool, bool, float]:
+    """A sort key whose least finding is the one that the result names as failed.
+
+    Refuted findings come first. Next come the one that the search named and `rounding`, since a
+    barrier that is undefined somewhere makes the others fail too. Then come those with a known
+    cause, and then those that took the most boxes.
+    """
     refuted = finding.status == "refuted"
-    later = finding.name not in (outcome.failed, "rounding")  # An undefined barrier spoils all.
+    later = finding.name not in (outcome.failed, "rounding")
     return not refuted, later, not finding.note, -finding.boxes
 
 
-def _complaint(finding: Finding, terms: Terms, options: CertifyOptions) -> str:
+def _failure_message(finding: Finding, terms: Terms, options: CertifyOptions) -> str:
     name = finding.name
     where = (
         f"level {terms.level:.6g} and κ = {terms.kappa:.6g}"
@@ -108,6 +118,7 @@ def _complaint(finding: Finding, terms: Terms, options: CertifyOptions) -> str:
 
 
 def _provenance(options: CertifyOptions) -> dict[str, str]:
+    """The versions and the options that made a certificate."""
     found = {"python": platform.python_version()}
     for package in ("sacbf", "numpy", "scipy", "numba"):
         try:

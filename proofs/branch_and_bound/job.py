@@ -1,4 +1,4 @@
-"""One job of branch and bound: grow subtrees from a batch of boxes."""
+"""One job of branch and bound: bound a batch of boxes, and split those that stay open."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,15 @@ from proofs.taylor.bounder import TaylorBounder
 from proofs.tree import OPEN, Tree
 from systems.arrays import Floats, Ints
 
-_NARROWEST = 2.0**-80  # Of the root's width. Keeps trees within tree.MAX_HALVINGS.
-_SUSPECTS = 6  # Centres tried at each level, by alarm. Two more are picked blindly.
+# A side is not halved below this share of the root's, which keeps trees within tree.MAX_HALVINGS.
+_NARROWEST = 2.0**-80
+# At each level, the centres of this many open boxes are tested as counterexamples. They are those
+# with the largest estimated violation. Two more are taken, in case the estimate misleads.
+_CANDIDATES = 6
 
 
 class Expansion(NamedTuple):
-    """A forest, coded like a tree but with one root for each box of the job."""
+    """The subtrees below a job's boxes, coded like a tree but with one root for each box."""
 
     codes: Tree
     low: Floats  # The boxes of the last nodes, which are open and yet to be bounded.
@@ -27,27 +30,30 @@ class Expansion(NamedTuple):
 
 
 class NodeExpander:
-    """Bounds boxes, halves those that stay open, and tries their centres. Threads may share it."""
+    """Bounds boxes, halves those that stay open, and tests their centres. Threads may share it."""
 
     def __init__(self, obligation: Obligation, backend: Backend) -> None:
-        self.obligation, self.backend = obligation, backend
+        self.obligation = obligation
+        self.backend = backend
         self.bounder = backend(obligation)
         self._native = self.bounder if backend is TaylorBounder else TaylorBounder(obligation)
-        self._judge = PointChecker(obligation)
+        self._point_checker = PointChecker(obligation)
 
-    def __call__(self, low: Floats, high: Floats, budget: int) -> Expansion:
-        """Bound these boxes, and then whole levels below them while `budget` boxes suffice."""
+    def __call__(self, low: Floats, high: Floats, max_boxes: int) -> Expansion:
+        """Bound these boxes, and then whole levels below them, up to `max_boxes` in all."""
         levels: list[Tree] = []
-        suspects, stuck, settled = [], [], 0.0
-        while len(low) and (len(low) <= budget or not levels):
-            budget -= len(low)
+        candidates = []
+        stuck = []
+        closed_share = 0.0
+        while len(low) and (len(low) <= max_boxes or not levels):
+            max_boxes -= len(low)
             centres = 0.5 * (low + high)
             rows = self.obligation.choose(centres)
             verdicts = self._decide(low, high, rows)
             closed = verdicts.closed
-            settled += tree.share(self.obligation.box, low[closed], high[closed])
+            closed_share += tree.share(self.obligation.box, low[closed], high[closed])
             left = np.flatnonzero(~closed)
-            suspects.append(centres[left[_most_alarming(verdicts.alarm[left])]])
+            candidates.append(centres[left[_candidates(verdicts.alarm[left])]])
             axes = self._axes(
                 low[left], high[left], verdicts.scores[left], verdicts.unexplained[left]
             )
@@ -58,8 +64,10 @@ class NodeExpander:
             levels.append(codes)
             low, high = tree.halves(low[left], high[left], axes)
         codes = np.concatenate([*levels, np.full(len(low), OPEN, np.int32)])
-        violations, hopeless = self._try(np.vstack(suspects))
-        return Expansion(codes, low, high, settled, violations, np.vstack([hopeless, *stuck]))
+        violations, unclosable = self._test_points(np.vstack(candidates))
+        return Expansion(
+            codes, low, high, closed_share, violations, np.vstack([unclosable, *stuck])
+        )
 
     def _decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         size = self.bounder.batch
@@ -70,7 +78,12 @@ class NodeExpander:
         return Verdicts(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def _axes(self, low: Floats, high: Floats, scores: Floats, unexplained: Floats) -> Ints:
-        """The variable to halve in each box, or −1 if none can be."""
+        """The variable to halve in each box, or −1 if none can be.
+
+        This branching heuristic takes the variable that adds most to the looseness of the bound.
+        Looseness that the back end assigns to no variable counts toward the relatively wider
+        sides. If there are no usable scores, the relatively widest side is halved.
+        """
         width = self.obligation.box.width
         relative = (high - low) / np.where(width > 0, width, 1.0)
         middle = 0.5 * (low + high)
@@ -86,22 +99,26 @@ class NodeExpander:
         axes = np.where(informed, scores.argmax(axis=1), relative.argmax(axis=1))
         return np.where(allowed.any(axis=1), axes, -1)
 
-    def _try(self, points: Floats) -> tuple[Floats, Floats]:
-        """Of the points that do not close even alone: the counterexamples, and the rest."""
+    def _test_points(self, points: Floats) -> tuple[Floats, Floats]:
+        """Of the points that do not close even as boxes of no width: the counterexamples, and
+        the rest, where the margin is too small or a value is undefined.
+        """
         if not len(points):
             return points, points
-        box, held = self.obligation.box, self.obligation.splittable
+        box = self.obligation.box
+        held = self.obligation.splittable  # The first variable that is never split.
         low, high = points.copy(), points.copy()
         low[:, held:], high[:, held:] = box.low[held:], box.high[held:]
         points = points[~self._native.decide(low, high, self.obligation.choose(points)).closed]
         if not len(points):
             return points, points
-        violated = self._judge.violated(points)
+        violated = self._point_checker.violated(points)
         return points[violated], points[~violated]
 
 
-def _most_alarming(alarm: Floats) -> Ints:
-    if len(alarm) <= _SUSPECTS + 2:
+def _candidates(alarm: Floats) -> Ints:
+    """The boxes whose centres to test, given the estimated violation at each."""
+    if len(alarm) <= _CANDIDATES + 2:
         return np.arange(len(alarm))
-    top = np.argpartition(-alarm, _SUSPECTS)[:_SUSPECTS]  # NaN sorts last.
+    top = np.argpartition(-alarm, _CANDIDATES)[:_CANDIDATES]  # NaN sorts last.
     return np.append(top, [len(alarm) // 3, 2 * len(alarm) // 3])

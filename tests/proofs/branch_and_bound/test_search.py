@@ -51,7 +51,7 @@ def test_spikes_are_found_and_trees_replay():
     soundness.searches()
 
 
-def test_a_premise_and_a_claim_are_settled_together(pool):
+def test_a_premise_and_a_claim_are_bounded_together(pool):
     """Along the whole line both are within 1e-9 of zero, which separate bounds cannot close."""
     search = finished(Obligation("test", SQUARE, (X + Y,), (2 * X + 2 * Y - 1e-9,)), pool)
     assert (search.proved, search.boxes) == (True, 1)
@@ -106,7 +106,8 @@ def test_one_and_two_threads_grow_the_same_tree(pool):
 
 def test_few_boxes_wait_however_many_there_are(pool, monkeypatch):
     def most_waiting():
-        search, most = Search(rippled()), 0
+        search = Search(rippled())
+        most = 0
         search.expander.bounder.batch = 32
         while not search.finished:
             search.advance(pool, 500)
@@ -159,7 +160,9 @@ def test_a_failure_in_one_box_is_no_proof(pool, failure):
 @pytest.mark.parametrize(("losses", "proved"), [(3, True), (10**9, False)])
 def test_a_lost_job_is_tried_again_or_stays_open(pool, losses, proved):
     class Lossy:
-        slots, batches_per_job, submitted = 2, 1, 0
+        slots = 2
+        batches_per_job = 1
+        submitted = 0
 
         def submit(self, *job):
             self.submitted += 1
@@ -209,9 +212,9 @@ def test_the_falsifier_climbs_to_the_edge_of_the_premise():
 
 
 def test_only_a_certain_violation_is_confirmed():
-    judge = PointChecker(Obligation("test", SQUARE, (Y,), ((X + 1e17) - 1e17 - X + X * 1e3,)))
+    checker = PointChecker(Obligation("test", SQUARE, (Y,), ((X + 1e17) - 1e17 - X + X * 1e3,)))
     points = np.array([[1, -1], [1, 1e-300], [2, -1], [-1e-3, -1], [np.nan, -1]])
-    assert judge.violated(points).tolist() == [True, False, False, False, False]
+    assert checker.violated(points).tolist() == [True, False, False, False, False]
 
 
 @pytest.mark.parametrize(
