@@ -54,7 +54,7 @@ def test_a_walk_visits_shared_nodes_once_and_in_order():
         (lambda: graph.select(X, [1]), "out of range"),
         (lambda: graph.select(graph.concat([X, Y]), [0.5]), "out of range"),
         (lambda: graph.concat([]), "no outputs"),
-        (lambda: graph.apply("floor", X), "no operation 'floor'"),
+        (lambda: graph.apply("gamma", X), "no operation 'gamma'"),
         (lambda: graph.concat([X, Y]) + graph.concat([X, Y, X]), "widths"),
     ],
 )
