@@ -1,120 +1,148 @@
-"""From a problem and a recipe to a learner that is ready to train."""
+"""The table of learners: each one's name, its trainer, and what it needs from the problem.
 
-import hashlib
-import json
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, replace
-from pathlib import Path
+To add a learner, write a `Trainer` and add a row to `LEARNERS`. The command's help and the checks
+on the options follow from the table. `sacbf --help` imports this module, so each trainer, with
+NumPy and torch, is imported only when it is built.
+"""
 
-import numpy as np
-import torch
-from threadpoolctl import threadpool_limits
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
-from learners.core.checkpoint import Checkpoint
-from learners.core.data import DataSource, TransitionSampler
 from learners.core.options import LearningOptions
-from learners.core.scaled_problem import ScaledProblem
-from learners.core.trainer import Trainer, Training
-from learners.methods.distance_fit.trainer import DistanceFitTrainer
-from learners.viability.expert_rollouts import expert_estimate
-from learners.viability.grid_value_iteration import grid_estimate
-from learners.viability.signed_distance import KernelEstimate
-from systems.dynamics.step import equations_step
-from systems.errors import InputError
-from systems.problems.problem import Problem
-from systems.progress import Progress
+from systems.errors import InputError, suggestion
 
+if TYPE_CHECKING:
+    from learners.core.trainer import Trainer, Training
+    from systems.problems.problem import Problem
+
+# With more states than this, `fqi` trains q by value iteration, and not on a grid's estimate.
 _MAX_DISTANCE_FIT_STATES = 3
-_MAX_GRID_STATES = 4  # Beyond this there is no grid, and an expert is the better guide.
+# With more states than this, a grid is too coarse to be of any use.
+_MAX_GRID_STATES = 4
 
 
-def prepare(
-    problem: Problem,
-    plant: DataSource | None,
-    options: LearningOptions,
-    path: Path | None,
-    progress: Progress,
-) -> Training:
-    """Check that the learner suits the problem. `path` is where its checkpoint goes."""
-    options = replace(options, learner=options.learner or _best_learner(problem, options))
-    if options.learner in ("expert", "linear") and problem.expert is None:
+@dataclass(frozen=True)
+class Learner:
+    """One row of the table."""
+
+    trainer: Callable[["Training"], "Trainer"]
+    needs_expert: bool = False
+    needs_cbf: bool = False
+    takes_discount: bool = False
+    takes_features: bool = False
+    # Whether the preset `paper` replaces the trainer by the paper's plain loss.
+    has_paper_baseline: bool = True
+
+
+def _expert_trainer(training: "Training") -> "Trainer":
+    from learners.methods.distance_fit import estimators, trainer
+
+    return trainer.DistanceFitTrainer(training, estimators.from_expert_rollouts)
+
+
+def _td_trainer(training: "Training") -> "Trainer":
+    from learners.methods.distance_fit import estimators, trainer
+
+    return trainer.DistanceFitTrainer(training, estimators.from_q_learning)
+
+
+def _fqi_trainer(training: "Training") -> "Trainer":
+    from learners.methods.distance_fit import estimators, trainer
+    from learners.methods.value_iteration.trainer import ValueIterationTrainer
+
+    dimension = _dimension(training.problem)
+    # A checkpoint is continued by the trainer that began it.
+    resumes_distance_fit = trainer.KERNEL_STAGE in training.checkpoint.stages
+    is_discounted = training.options.discount is not None
+    if dimension > _MAX_DISTANCE_FIT_STATES and not (is_discounted or resumes_distance_fit):
+        return ValueIterationTrainer(training)
+    if dimension <= _MAX_GRID_STATES:
+        return trainer.DistanceFitTrainer(training, estimators.from_grid)
+    return trainer.DistanceFitTrainer(training, estimators.from_q_learning)
+
+
+def _supervised_trainer(training: "Training") -> "Trainer":
+    from learners.methods.known_cbf.trainer import KnownCbfTrainer
+
+    return KnownCbfTrainer(training)
+
+
+def _linear_trainer(training: "Training") -> "Trainer":
+    from learners.methods.linear_program.trainer import LinearProgramTrainer
+
+    return LinearProgramTrainer(training)
+
+
+LEARNERS = {
+    "expert": Learner(_expert_trainer, needs_expert=True),
+    "td": Learner(_td_trainer, takes_discount=True),
+    "fqi": Learner(_fqi_trainer, takes_discount=True),
+    "supervised": Learner(_supervised_trainer, needs_cbf=True),
+    "linear": Learner(
+        _linear_trainer, needs_expert=True, takes_features=True, has_paper_baseline=False
+    ),
+}
+
+
+def learning_options(arguments: Mapping[str, Any]) -> LearningOptions:
+    """Pick the learning options out of a call's arguments, and check that they suit the learner."""
+    name = arguments.get("learner")
+    if name not in (None, *LEARNERS):
+        raise InputError(f"There is no learner '{name}'. {suggestion(str(name), tuple(LEARNERS))}")
+    given = [field.name for field in fields(LearningOptions) if field.name in arguments]
+    options = LearningOptions(**{key: arguments[key] for key in given})
+    discounted = [key for key, learner in LEARNERS.items() if learner.takes_discount]
+    if options.discount is not None and name not in discounted:
         raise InputError(
-            f"{problem.source}: the learner {options.learner} needs an expert. Add [learning] "
+            f"A discount applies to the learners {' and '.join(discounted)}. Choose one of them."
+        )
+    featured = [key for key, learner in LEARNERS.items() if learner.takes_features]
+    if options.features is not None and name not in featured:
+        raise InputError(
+            f"Features apply to the learner {' or '.join(featured)}. Choose it, or drop them."
+        )
+    return options
+
+
+def choose_learner(problem: "Problem", options: LearningOptions) -> str:
+    """Return the name of the learner to use, after checking that the problem has what it needs."""
+    name = options.learner or _default_learner(problem, options)
+    if LEARNERS[name].needs_expert and problem.expert is None:
+        raise InputError(
+            f"{problem.source}: the learner {name} needs an expert. Add [learning] "
             f'expert = {{ {problem.inputs.names[0]} = "…" }}, or use the learner fqi.'
         )
-    if options.learner == "supervised" and problem.cbf is None:
+    if LEARNERS[name].needs_cbf and problem.cbf is None:
         raise InputError(
-            f"{problem.source}: the learner supervised needs a known CBF. Add [learning] "
+            f"{problem.source}: the learner {name} needs a known CBF. Add [learning] "
             'cbf = "…", or use the learner fqi.'
         )
-    sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
-    networks = {name: network.node.digest.hex() for name, network in problem.networks.items()}
-    tables = problem.document.plain() | {"name": None, "networks": None}
-    identity = {
-        "problem": hashlib.sha256(json.dumps([tables, networks]).encode()).hexdigest(),
-        "log": sampler.fingerprint(),
-        **{name: str(value) for name, value in asdict(options).items()},
-        "effort": str(float(options.effort)),
-    }
-    return Training(problem, sampler, options, Checkpoint(path, identity), progress)
+    return name
 
 
-def trainer_for(training: Training) -> Trainer:
-    learner = training.options.learner
-    if learner == "linear":
-        from learners.methods.linear_program.trainer import LinearProgramTrainer
-
-        return LinearProgramTrainer(training)
-    if training.options.preset == "paper":
+def trainer_for(training: "Training") -> "Trainer":
+    """Build the trainer of the learner that `learners.preparation.prepare` chose."""
+    assert training.options.learner is not None
+    learner = LEARNERS[training.options.learner]
+    if training.options.preset == "paper" and learner.has_paper_baseline:
         from learners.methods.paper_baseline import PaperTrainer
 
         return PaperTrainer(training)
-    if learner == "supervised":
-        from learners.methods.known_cbf.trainer import KnownCbfTrainer
-
-        return KnownCbfTrainer(training)
-    many = np.count_nonzero(training.problem.states.width) > _MAX_DISTANCE_FIT_STATES
-    # A checkpoint goes on with the trainer that began it, and "outline" is a ShapedTrainer's.
-    outlined = training.options.discount is not None or "outline" in training.checkpoint.stages
-    if learner == "fqi" and many and not outlined:
-        from learners.methods.value_iteration.trainer import ValueIterationTrainer
-
-        return ValueIterationTrainer(training)
-    return DistanceFitTrainer(training, _estimate)
+    return learner.trainer(training)
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Sums then come out alike on any number of cores. These matrices are too small to share."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-def _best_learner(problem: Problem, options: LearningOptions) -> str:
+def _default_learner(problem: "Problem", options: LearningOptions) -> str:
+    """Prefer the user's CBF, and then the user's expert if there are too many states for a grid."""
     table = problem.document.barrier
     if table is not None and table.cbf is not None:
         return "supervised"
-    many = np.count_nonzero(problem.states.width) > _MAX_GRID_STATES
-    if problem.expert is not None and (options.preset == "paper" or many):
+    has_many_states = _dimension(problem) > _MAX_GRID_STATES
+    if problem.expert is not None and (options.preset == "paper" or has_many_states):
         return "expert"
     return "fqi"
 
 
-def _estimate(
-    training: Training, scaled: ScaledProblem, rng: np.random.Generator
-) -> KernelEstimate:
-    options = training.options
-    training.progress("Estimating the safe set", 0.0)
-    if options.learner == "expert":
-        return expert_estimate(scaled, scaled.model, rng)
-    if options.learner == "fqi" and np.count_nonzero(scaled.region.width) <= _MAX_GRID_STATES:
-        return grid_estimate(scaled, training.hyperparameters.grid_transitions, options.discount)
-    from learners.viability.q_learning import bellman_estimate
-
-    return bellman_estimate(training, scaled, rng)
+def _dimension(problem: "Problem") -> int:
+    """Count the states that can vary."""
+    return int((problem.states.width > 0).sum())

@@ -15,8 +15,8 @@ from benchmarks.paper.sizes import FULL, QUICK
 from benchmarks.paper.store import Store
 from benchmarks.paper.study import Study, proved_filter
 from benchmarks.paper.sweep import Sweep
+from learners.core.threads import one_thread
 from learners.methods.paper_baseline import BETA
-from learners.registry import one_thread
 from systems.arrays import Bools, Floats
 from systems.io.files import write_atomically
 

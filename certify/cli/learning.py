@@ -2,12 +2,19 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from certify.cli.console import Json, Seed, emit, fail, progress_bars
 from certify.cli.plant_options import Data, Simulator, plant_from
+from learners.registry import LEARNERS
+
+_Returned = TypeVar("_Returned")
+
+# The parameters that a command handles itself. It passes every other one on, under the same name.
+_COMMAND_PARAMETERS = ("problem", "simulator", "data", "as_json")
+*_OTHER_LEARNERS, _LAST_LEARNER = LEARNERS
 
 ProblemArgument = Annotated[
     str, typer.Argument(metavar="PROBLEM", help="A problem file, or a built-in system's name.")
@@ -15,7 +22,9 @@ ProblemArgument = Annotated[
 OutOption = Annotated[Path, typer.Option(metavar="DIR", help="The folder to write to.")]
 LearnerOption = Annotated[
     str | None,
-    typer.Option(help="expert, td, fqi, supervised or linear. [default: the best that applies]"),
+    typer.Option(
+        help=f"{', '.join(_OTHER_LEARNERS)} or {_LAST_LEARNER}. [default: the best that applies]"
+    ),
 ]
 PresetOption = Annotated[str, typer.Option(help="default, or paper for the paper's plain losses.")]
 DiscountOption = Annotated[
@@ -53,29 +62,12 @@ def run(
     as_json: Json = False,
 ) -> int:
     """Learn a barrier, certify it, and write the certificate and a report."""
+    arguments = dict(locals())
     from certify import synthesis
     from certify.cli.summary import summarise
     from certify.results.result import EXIT_CODES
-    from systems.problems.problem_file import load_problem
 
-    loaded = load_problem(problem)
-    plant = plant_from(loaded, simulator, data)
-    with progress_bars() as progress:
-        result = synthesis.run(
-            loaded,
-            out=out,
-            learner=learner,
-            preset=preset,
-            discount=discount,
-            features=features,
-            effort=effort,
-            seed=seed,
-            plant=plant,
-            resume=resume,
-            time_limit=time_limit,
-            workers=workers,
-            progress=progress,
-        )
+    result = _forward(synthesis.run, arguments)
     text = summarise(result)
     if result.findings:
         names = ["problem.toml", *["certificate.sacbf"] * bool(result.certificate), "report.html"]
@@ -99,33 +91,29 @@ def learn(
     as_json: Json = False,
 ) -> int:
     """Learn a barrier, and write the problem with its networks. Nothing is certified."""
+    arguments = dict(locals())
     from certify import synthesis
     from learners.core.trainer import NoSafeSetError
-    from systems.problems.problem_file import load_problem
 
-    loaded = load_problem(problem)
-    plant = plant_from(loaded, simulator, data)
     try:
-        with progress_bars() as progress:
-            synthesis.learn(
-                loaded,
-                out=out,
-                learner=learner,
-                preset=preset,
-                discount=discount,
-                features=features,
-                effort=effort,
-                seed=seed,
-                plant=plant,
-                resume=resume,
-                progress=progress,
-            )
+        _forward(synthesis.learn, arguments)
     except NoSafeSetError as error:
         return fail(str(error), as_json, status="unknown")
     path = out / "problem.toml"
     message = f"Wrote {path}. Its barrier is not certified yet: `sacbf certify` does that."
     emit({"status": "learned", "problem": str(path), "message": message}, message, as_json)
     return 0
+
+
+def _forward(function: Callable[..., _Returned], arguments: dict[str, Any]) -> _Returned:
+    """Load the problem and the plant, and call `function` with a command's other arguments."""
+    from systems.problems.problem_file import load_problem
+
+    problem = load_problem(arguments["problem"])
+    plant = plant_from(problem, arguments["simulator"], arguments["data"])
+    options = {name: value for name, value in arguments.items() if name not in _COMMAND_PARAMETERS}
+    with progress_bars() as progress:
+        return function(problem, plant=plant, progress=progress, **options)
 
 
 COMMANDS: dict[str, Callable[..., int]] = {"run": run, "learn": learn}

@@ -1,4 +1,4 @@
-"""`learn` and `run`."""
+"""The public functions `learn` and `run`."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -7,6 +7,7 @@ from certify.results.result import Result
 from certify.synthesis.deadline import Deadline
 from certify.synthesis.output_folder import OutputFolder
 from learners.core.options import LearningOptions
+from learners.registry import learning_options, trainer_for
 from systems.dynamics.simulators import as_step
 from systems.dynamics.step import Step
 from systems.dynamics.transitions import Transitions
@@ -34,21 +35,16 @@ def learn(
     resume: bool = False,
     progress: Progress = silent,
 ) -> Problem:
-    """The problem with a learned barrier, which is not yet certified. See `run` for the options.
+    """Return the problem with a learned barrier, which is not yet certified.
 
-    If no safe set is found, an InputError says why.
+    See `run` for the options. If no safe set is found, an InputError says why.
     """
-    options = LearningOptions(
-        learner=learner,
-        preset=preset,
-        discount=discount,
-        features=features,
-        effort=effort,
-        seed=seed,
+    options = learning_options(locals())
+    folder = _output_folder(problem, out, resume)
+    training = _prepare_training(
+        problem, _as_data_source(problem, plant), options, folder, resume, progress
     )
-    folder = _folder(problem, out, resume)
-    training = _training(problem, _checked(problem, plant), options, folder, resume, progress)
-    from learners.registry import one_thread, trainer_for
+    from learners.core.threads import one_thread
 
     with one_thread():
         learned = trainer_for(training).first().problem
@@ -80,20 +76,13 @@ def run(
     in place of the equations. `effort` scales the training steps and the prover's budget.
     Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short.
     """
-    options = LearningOptions(
-        learner=learner,
-        preset=preset,
-        discount=discount,
-        features=features,
-        effort=effort,
-        seed=seed,
-    )
+    options = learning_options(locals())
     deadline = Deadline(time_limit, progress)
-    folder = _folder(problem, out, resume)
+    folder = _output_folder(problem, out, resume)
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Use at least 1.")
-    plant = _checked(problem, plant)
-    training = _training(problem, plant, options, folder, resume, deadline.report)
+    plant = _as_data_source(problem, plant)
+    training = _prepare_training(problem, plant, options, folder, resume, deadline.report)
     from certify.synthesis.cegis import CegisLoop
     from certify.synthesis.verifier import Verifier
 
@@ -110,7 +99,8 @@ def run(
     return result
 
 
-def _folder(problem: Problem, out: PathLike | None, resume: bool) -> OutputFolder | None:
+def _output_folder(problem: Problem, out: PathLike | None, resume: bool) -> OutputFolder | None:
+    """Check the arguments that concern the output, and return the folder if there is one."""
     if not isinstance(problem, Problem):
         raise InputError(f"{problem!r} is not a problem. Read it with load_problem first.")
     if resume and out is None:
@@ -118,11 +108,14 @@ def _folder(problem: Problem, out: PathLike | None, resume: bool) -> OutputFolde
     return None if out is None else OutputFolder(out, problem)
 
 
-def _checked(problem: Problem, plant: Step | Transitions | None) -> Step | Transitions | None:
+def _as_data_source(
+    problem: Problem, plant: Step | Transitions | None
+) -> Step | Transitions | None:
+    """Turn a simulator into a step function, and pass a log or None through."""
     return plant if plant is None or isinstance(plant, Transitions) else as_step(plant, problem)
 
 
-def _training(
+def _prepare_training(
     problem: Problem,
     plant: Step | Transitions | None,
     options: LearningOptions,
@@ -130,17 +123,24 @@ def _training(
     resume: bool,
     progress: Progress,
 ) -> "Training":
+    """Set up the learner, and restore its checkpoint if asked to.
+
+    A log is split in two, so that one half is held out to test the barrier, and the problem records
+    which rows were trained on. A log that is too small to split is used whole.
+    """
     from learners.core.data import MIN_TRANSITIONS, usable_rows
-    from learners.registry import prepare
+    from learners.preparation import prepare
 
     learning = problem.document.learning.model_copy(update={"trained_on": None})
     problem = replace(problem, document=problem.document.model_copy(update={"learning": learning}))
     if isinstance(plant, Transitions):
         usable_rows(problem, plant)
         half, held_out = split_log(plant)
-        whole = problem.states.contains(half.states).sum() < MIN_TRANSITIONS or not len(held_out)
-        problem = record_training(problem, plant, whole=whole)
-        plant = plant if whole else half
+        train_on_all = problem.states.contains(half.states).sum() < MIN_TRANSITIONS or not len(
+            held_out
+        )
+        problem = record_training(problem, plant, whole=train_on_all)
+        plant = plant if train_on_all else half
     training = prepare(problem, plant, options, folder.checkpoint if folder else None, progress)
     if resume:
         training.checkpoint.restore()

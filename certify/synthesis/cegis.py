@@ -6,8 +6,9 @@ from dataclasses import replace
 from certify.results.result import Result
 from certify.synthesis.deadline import OutOfTimeError
 from certify.synthesis.verifier import ProofStrategy, Verifier
+from learners.core.threads import one_thread
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
-from learners.registry import one_thread, trainer_for
+from learners.registry import trainer_for
 
 _MAX_REPAIRS = 4  # In a row.
 _MAX_RELAXATIONS = 4

@@ -59,7 +59,7 @@ def learn_objective(
     """
     from learners.constrained_fqi import constrained_fqi
     from learners.core.data import TransitionSampler
-    from learners.registry import one_thread
+    from learners.core.threads import one_thread
 
     if not isinstance(safety, SafetyFilter):
         raise InputError("learn_objective needs a filter. Give it SafetyFilter(certificate).")

@@ -10,8 +10,9 @@ from learners.barrier.diagnostics import advice_on_domain
 from learners.barrier.export import GraphBuilder, with_learned, with_slack
 from learners.barrier.model_error import model_error, with_refitted_model
 from learners.barrier.violation_search import ViolationSearch
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join
+from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.scaled_problem import scale_problem, with_crossed_faces
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.nn.mlp import Mlp
@@ -29,12 +30,12 @@ class ModelBasedTrainer(Trainer):
 
     def __init__(self, training: Training) -> None:
         self.training = training
-        self.history = "first"  # Names the stages in the checkpoint.
+        self.history = TrainingHistory()
         self.scaled = scale_problem(training.sampler, training.rng("setting"))
         self.counterexamples: Transitions | None = None  # Transitions at which a candidate failed.
 
     def _add_counterexamples(self, states: Floats, inputs: Floats) -> None:
-        self.history += " repair"
+        self.history = self.history.after(TrainingEvent.REPAIR)
         if self.training.sampler.log is None:
             found = self.training.sampler.at(states, inputs)
             self.counterexamples = (
@@ -69,7 +70,7 @@ class ModelBasedTrainer(Trainer):
             self.scaled = replace(self.scaled, model=model)
         return error
 
-    def _refit(self, rng: np.random.Generator) -> Record:
+    def _refit(self, rng: np.random.Generator) -> ArrayRecord:
         steps = self.training.options.scale_by_effort(80)
         sampler = self.training.sampler
         return with_refitted_model(

@@ -18,7 +18,7 @@ from systems.io.archive import read_archive, write_archive
 FORMAT = "sacbf checkpoint"
 VERSION = 1
 
-Record = Mapping[str, Floats]
+ArrayRecord = Mapping[str, Floats]
 
 
 class _CheckpointManifest(BaseModel):
@@ -36,7 +36,7 @@ class Checkpoint:
     def __init__(self, path: Path | None, identity: Mapping[str, str]) -> None:
         self.path = path
         self.identity = dict(identity)
-        self.stages: dict[str, Record] = {}
+        self.stages: dict[str, ArrayRecord] = {}
 
     def restore(self) -> None:
         """Read the file, if there is one."""
@@ -62,7 +62,7 @@ class Checkpoint:
                 record[name] = flat.astype(np.float64).reshape(shape)
             self.stages[stage] = record
 
-    def recall(self, stage: str, compute: Callable[[], Record]) -> Record:
+    def recall(self, stage: str, compute: Callable[[], ArrayRecord]) -> ArrayRecord:
         """The stage's stored result. If there is none, compute it and store it."""
         if stage not in self.stages:
             self.stages[stage] = {name: np.array(a, np.float64) for name, a in compute().items()}

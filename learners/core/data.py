@@ -127,6 +127,6 @@ def usable_rows(problem: Problem, log: Transitions) -> Transitions:
         if width > 0 and seen == 0:
             raise InputError(
                 f"{problem.source}: the input {name} never varies in the log, so its effect "
-                "cannot be learned. Record with varied inputs."
+                "cannot be learned. ArrayRecord with varied inputs."
             )
     return usable

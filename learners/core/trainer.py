@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from learners.core.checkpoint import Checkpoint, Record
+from learners.core.checkpoint import ArrayRecord, Checkpoint
 from learners.core.data import TransitionSampler
 from learners.core.options import Hyperparameters, LearningOptions, hyperparameters_for
 from systems.arrays import Floats
@@ -58,8 +58,8 @@ class Training:
     def stage(
         self,
         name: str,
-        compute: Callable[[np.random.Generator], Record],
-        read: Callable[[Record], StageResult],
+        compute: Callable[[np.random.Generator], ArrayRecord],
+        read: Callable[[ArrayRecord], StageResult],
     ) -> StageResult:
         """The result of a stage, from the checkpoint if it is there."""
         stored = name in self.checkpoint.stages

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
 from learners.core.data import state_action_pairs
 from learners.identification.sparse_regression import (
     Term,
@@ -87,12 +87,12 @@ class StepModel:
         ]
         return graph.affine(graph.concat(parts), np.hstack(weights), bias)
 
-    def record(self) -> Record:
+    def record(self) -> ArrayRecord:
         """The networks. The rest is quick to fit again."""
         parts = (net.record(f"{index} ") for index, net in self.nets.items())
         return {name: array for part in parts for name, array in part.items()}
 
-    def restored(self, record: Record) -> "StepModel":
+    def restored(self, record: ArrayRecord) -> "StepModel":
         nets = {index: net.restored(record, f"{index} ") for index, net in self.nets.items()}
         return replace(self, nets=nets)
 

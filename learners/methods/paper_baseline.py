@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from learners.barrier.export import clipped_expert, with_learned
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
 from learners.core.data import state_action_pairs
 from learners.core.scaled_problem import scale_problem
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
@@ -59,7 +59,7 @@ class PaperTrainer(Trainer):
         if learner == "expert":
             widths = {"state": len(problem.states), **widths}
 
-        def read(record: Record) -> dict[str, Mlp]:
+        def read(record: ArrayRecord) -> dict[str, Mlp]:
             return {key: Mlp.of_record(record, width, f"{key} ") for key, width in widths.items()}
 
         nets = self.training.stage("paper", compute, read)
@@ -72,7 +72,7 @@ class PaperTrainer(Trainer):
         data = self.training.sampler.draw(states.sample(self.rows, rng), rng)
         return data, Mlp.random(Normalisation.of_box(states * inputs), STATE_ACTION_LAYERS, rng)
 
-    def _q_learning(self, rng: np.random.Generator) -> Record:
+    def _q_learning(self, rng: np.random.Generator) -> ArrayRecord:
         data, start = self._draw(rng)
         net = fit_bellman(
             self.training,
@@ -85,7 +85,7 @@ class PaperTrainer(Trainer):
         )
         return _finite(net).record("state_action ")
 
-    def _regress(self, known: KnownCbf, rng: np.random.Generator) -> Record:
+    def _regress(self, known: KnownCbf, rng: np.random.Generator) -> ArrayRecord:
         """Q ≈ max{h(x), B(x⁺)/β}."""
         data, start = self._draw(rng)
         net = TorchMlp(start)
@@ -102,7 +102,7 @@ class PaperTrainer(Trainer):
         )
         return _finite(net.frozen()).record("state_action ")
 
-    def _imitate(self, rng: np.random.Generator) -> Record:
+    def _imitate(self, rng: np.random.Generator) -> ArrayRecord:
         scaled = self.scaled
         problem = self.problem
         data, action = self._draw(rng)
@@ -137,7 +137,7 @@ def imitate(
     beta: float = BETA,
     size_weight: float = 1.0,
     on_progress: Callable[[float], None],
-) -> Record:
+) -> ArrayRecord:
     """Train q and Q on `pull` times the mean of q, with penalties for a q below its floor, and
     for (20a) and (20b) on S₀."""
     data = samples.data

@@ -1,4 +1,4 @@
-"""Extra inputs for a network, from which round shapes and headings take few neurons."""
+"""Extra inputs for a network, with which round sets and angles take fewer neurons to fit."""
 
 from dataclasses import dataclass
 
@@ -13,11 +13,15 @@ from systems.expressions.graph import Node
 
 @dataclass(frozen=True)
 class FeatureMap:
-    """The coordinates z in a frame, their squares, and the cosine and sine of each of `angles`."""
+    """The map x ↦ (z, z², cos θ, sin θ).
+
+    Here z is the normalised x, and θ holds the coordinates of x whose indices are in `angles`.
+    """
 
     angles: tuple[int, ...]
 
     def width(self, coordinates: int) -> int:
+        """Return the number of features for a point with this many coordinates."""
         return 2 * (coordinates + len(self.angles))
 
     def __call__(self, normalisation: Normalisation, points: Floats) -> torch.Tensor:
@@ -28,7 +32,10 @@ class FeatureMap:
     def chain_rule(
         self, normalisation: Normalisation, values: torch.Tensor, slopes: torch.Tensor
     ) -> Floats:
-        """From a function's slopes by the lifted `values` to those by z."""
+        """Turn a gradient with respect to the features into one with respect to z.
+
+        `values` holds the features, and `slopes` the gradient with respect to them.
+        """
         count = len(normalisation.centre)
         angle_count = len(self.angles)
         sizes = [count, count, angle_count, angle_count]
@@ -40,6 +47,7 @@ class FeatureMap:
         return np.asarray(direct.numpy() + angular.numpy() @ angle_jacobian.T)
 
     def node(self, normalisation: Normalisation, vector: Node) -> Node:
+        """Return the features of `vector` as an expression graph."""
         normalised = normalisation.node(vector)
         operations = ("cos", "sin") if self.angles else ()
         trigonometric = [graph.apply(op, graph.select(vector, self.angles)) for op in operations]

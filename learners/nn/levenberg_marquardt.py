@@ -1,7 +1,7 @@
-"""Levenberg–Marquardt steps for small networks, with inequalities as one-sided residuals.
+"""The Levenberg–Marquardt method for small networks, with inequalities as one-sided residuals.
 
-On networks of a thousand weights, a hundred of these steps fit closer than many thousands of
-gradient steps, and it is the largest error that decides whether a proof succeeds.
+On a network with a thousand weights, a hundred of these steps fit more closely than many thousands
+of gradient steps. That matters because the largest error decides whether a proof succeeds.
 """
 
 from collections.abc import Callable
@@ -11,24 +11,33 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
+from learners.nn.gauss_newton import gauss_newton_step
 from learners.nn.mlp import Float32Array, Mlp
 from systems.arrays import Floats, Ints
 
+# The number of damping values that one step tries before it leaves the network unchanged.
 _DAMPING_ATTEMPTS = 6
-_MIN_DAMPING = 2e-8  # Of the Gram matrix's trace. Below it, float32 rounding takes over.
+# The least damping, relative to the Gram matrix's trace. Below it, float32 rounding dominates.
+_MIN_DAMPING = 2e-8
 
 
 class Inequalities(Protocol):
-    """Functions of a network that should not be positive, already weighted."""
+    """Weighted functions of a network, each of which should be at most 0."""
 
     def values(self, net: Mlp) -> Floats: ...
 
-    def jacobian(self, net: Mlp, rows: Ints) -> Float32Array: ...
+    def jacobian(self, net: Mlp, rows: Ints) -> Float32Array:
+        """Return the derivatives of the chosen rows of `values` with respect to the weights."""
+        ...
 
 
 @dataclass
 class LevenbergMarquardt:
-    """Lowers mean((weight·(net(points) − targets))²) + Σ max(0, inequality)² + decay·‖weights‖²."""
+    """An optimiser that holds a network and its current damping.
+
+    loss = mean((weight·(net(points) − targets))²)
+           + Σ max(0, inequality)² + weight_decay·‖weights‖²
+    """
 
     net: Mlp
     damping: float = 1e-2
@@ -41,6 +50,7 @@ class LevenbergMarquardt:
         weight: Floats | float = 1.0,
         inequalities: Inequalities | None = None,
     ) -> None:
+        """Take one step, which replaces `net` only if it lowers the loss."""
         scale = np.broadcast_to(weight / np.sqrt(len(points)), len(points))
 
         def loss(net: Mlp) -> float:
@@ -54,6 +64,7 @@ class LevenbergMarquardt:
         linearised = None
         if inequalities:
             values = inequalities.values(self.net)
+            # Only the worst inequalities are linearised, at most one for each weight.
             rows = np.argsort(-values)[: len(self.net.weights)]
             linearised = inequalities.jacobian(self.net, rows), values[rows]
         gram = jacobian.T @ jacobian
@@ -74,43 +85,12 @@ class LevenbergMarquardt:
             self.damping = float(np.clip(self.damping, _MIN_DAMPING * diagonal.sum(), 1e3))
             np.fill_diagonal(gram, diagonal + self.damping)
             try:
-                moved = self.net.moved(_solve(gram, gradient, linearised))
+                moved = self.net.moved(gauss_newton_step(gram, gradient, linearised))
                 if loss(moved) < before:
                     self.net = moved
                     self.damping = self.damping / 2
                     return
             except linalg.LinAlgError:
-                pass  # Rounding made the matrix indefinite, which more damping mends.
+                # Rounding made the matrix indefinite, so the next attempt uses more damping.
+                pass
             self.damping *= 4
-
-
-def _solve(
-    gram: Float32Array, gradient: Float32Array, linearised: tuple[Float32Array, Floats] | None
-) -> Float32Array:
-    """The step s that minimises sᵀ·gram·s + 2·gradientᵀs + ‖max(0, values + slopes·s)‖²."""
-    factor = linalg.cholesky(gram.T, lower=True, check_finite=False)
-    pull = linalg.solve_triangular(factor, gradient, lower=True, check_finite=False)
-    if linearised is not None:
-        slopes, values = linearised
-        columns = linalg.solve_triangular(factor, slopes.T, lower=True, check_finite=False)
-        coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values))
-        pull = pull + columns @ multipliers(coupling, values - pull @ columns).astype(np.float32)
-    step = linalg.solve_triangular(factor, pull, lower=True, trans="T", check_finite=False)
-    return np.asarray(-step, dtype=np.float32)
-
-
-def multipliers(coupling: Floats, values: Floats) -> Floats:
-    """The λ ≥ 0 that minimises λᵀ·coupling·λ/2 − valuesᵀλ, by a primal-dual active set."""
-    active = values > 0
-    found = np.zeros(len(values))
-    for _ in range(20):
-        found[:] = 0
-        if not active.any():
-            break
-        factor = linalg.cho_factor(coupling[np.ix_(active, active)], check_finite=False)
-        found[active] = linalg.cho_solve(factor, values[active], check_finite=False)
-        wanted = np.where(active, found > 0, values > coupling @ found)
-        if np.array_equal(wanted, active):
-            break
-        active = wanted
-    return np.maximum(found, 0)

@@ -1,4 +1,8 @@
-"""A small tanh network with one output, whose weights are one flat vector."""
+"""A small multilayer perceptron with tanh layers and one output, and its derivatives.
+
+The weights are one flat vector, which suits Gauss–Newton methods. The derivatives are written out
+by hand, so that the Jacobian of a whole batch takes one backward pass.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,7 +13,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
 from learners.nn.input_features import FeatureMap
 from learners.nn.normalisation import Normalisation
 from systems.arrays import Floats
@@ -18,12 +22,16 @@ from systems.expressions.graph import Node
 
 Float32Array = NDArray[np.float32]
 
-_CHUNK_SIZE = 4096  # Points evaluated at once, so that a layer's values stay in the cache.
+# The number of points that are evaluated at once, so that a layer's values stay in the CPU cache.
+_CHUNK_SIZE = 4096
 
 
 @dataclass(frozen=True, eq=False)
 class Mlp:
-    """Takes points in the user's units, and computes in float32 after `frame` and `lift`."""
+    """An immutable network, which takes points in the user's units.
+
+    It applies `normalisation` and the optional `feature_map`, and then computes in float32.
+    """
 
     normalisation: Normalisation
     hidden: tuple[int, ...]
@@ -38,6 +46,7 @@ class Mlp:
         rng: np.random.Generator,
         feature_map: FeatureMap | None = None,
     ) -> "Mlp":
+        """Return an untrained network whose output is close to 0 everywhere."""
         parts: list[Floats] = []
         for inputs, outputs in _shapes(normalisation, hidden, feature_map)[:-1]:
             gain = 1.0 if parts else 2.0
@@ -47,8 +56,8 @@ class Mlp:
         return cls(normalisation, hidden, np.concatenate(parts).astype(np.float32), feature_map)
 
     @classmethod
-    def of_record(cls, record: Record, inputs: int, prefix: str = "") -> "Mlp":
-        """The inverse of `record`. Parts that do not fit together raise a ValueError."""
+    def of_record(cls, record: ArrayRecord, inputs: int, prefix: str = "") -> "Mlp":
+        """Invert `record`. Arrays that do not fit together raise a ValueError."""
         centre = record[f"{prefix}centre"].reshape(inputs)
         normalisation = Normalisation(centre, record[f"{prefix}matrix"].reshape(inputs, inputs))
         hidden = tuple(int(width) for width in record[f"{prefix}hidden"].ravel())
@@ -67,7 +76,8 @@ class Mlp:
             feature_map,
         )
 
-    def record(self, prefix: str = "") -> Record:
+    def record(self, prefix: str = "") -> ArrayRecord:
+        """Return the network as named arrays, for a checkpoint."""
         record = {
             f"{prefix}centre": self.normalisation.centre,
             f"{prefix}matrix": self.normalisation.matrix,
@@ -79,21 +89,29 @@ class Mlp:
             record[f"{prefix}angles"] = is_angle.astype(np.float64)
         return record
 
-    def restored(self, record: Record, prefix: str = "") -> "Mlp":
+    def restored(self, record: ArrayRecord, prefix: str = "") -> "Mlp":
+        """Read a network with the same number of inputs as this one."""
         return Mlp.of_record(record, len(self.normalisation.centre), prefix)
 
     def moved(self, step: Float32Array) -> "Mlp":
+        """Return the network with `step` added to its weights."""
         return replace(self, weights=self.weights + step)
+
+    def with_parameters(self, parameters: list[torch.Tensor]) -> "Mlp":
+        """Return the network with these weights and biases, given in the order of `layers`."""
+        flat = torch.cat([part.detach().reshape(-1) for part in parameters])
+        return replace(self, weights=flat.numpy())
 
     @cached_property
     def layers(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        """The weight matrix [inputs, outputs] and the bias of each layer."""
         shapes = _shapes(self.normalisation, self.hidden, self.feature_map)
         sizes = [size for inputs, outputs in shapes for size in (inputs * outputs, outputs)]
         parts = torch.tensor(self.weights).split(sizes)  # type: ignore[no-untyped-call]
         return [(parts[2 * i].view(shape), parts[2 * i + 1]) for i, shape in enumerate(shapes)]
 
     def _activations(self, points: Floats) -> list[torch.Tensor]:
-        """The input of each layer."""
+        """Run the forward pass, and return the input of each layer."""
         normalisation = self.normalisation
         feature_map = self.feature_map
         values = [
@@ -114,14 +132,14 @@ class Mlp:
     def _adjoints(
         self, values: list[torch.Tensor], seeds: torch.Tensor | None = None
     ) -> list[torch.Tensor]:
-        """The derivative of the output, times `seeds`, by each layer's affine result."""
+        """Backpropagate `seeds` from the output to each layer's pre-activation."""
         adjoints = [torch.ones(len(values[0]), 1) if seeds is None else seeds]
         for (weight, _), value in zip(self.layers[:0:-1], values[:0:-1], strict=True):
             adjoints.insert(0, (adjoints[0] @ weight.T).mul_(1 - value * value))
         return adjoints
 
     def __call__(self, points: Floats) -> Floats:
-        """The value at each point. The last axis of `points` holds the coordinates."""
+        """Evaluate the network. The last axis of `points` holds the coordinates."""
         rows = points.reshape(-1, points.shape[-1])
         result = np.empty(len(rows))
         for start in range(0, len(rows), _CHUNK_SIZE):
@@ -130,10 +148,11 @@ class Mlp:
         return result.reshape(points.shape[:-1])
 
     def input_gradient(self, points: Floats) -> Floats:
-        """The gradient in the frame's coordinates, [n, coordinates]."""
+        """Return the gradient in normalised coordinates, as [points, coordinates]."""
         return self.value_and_input_gradient(points)[1]
 
     def value_and_input_gradient(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the values and `input_gradient` from one forward pass."""
         results = np.empty(len(points))
         slopes = np.empty(points.shape)
         for start in range(0, len(points), _CHUNK_SIZE):
@@ -152,9 +171,10 @@ class Mlp:
     def gradient(
         self, points: Floats, loss_derivative: Callable[[Floats], Floats]
     ) -> list[torch.Tensor]:
-        """Of a loss by each layer's weights, with the bias as a last row.
+        """Return the gradient of a loss for each layer's weights, with the bias as a last row.
 
-        `pull` turns the values at the points into the derivatives of the loss by those values.
+        `loss_derivative` maps the network's values at the points to the derivatives of the loss
+        with respect to those values.
         """
         values = self._activations(points)
         seeds = torch.from_numpy(loss_derivative(self._output(values))).float()[:, None]
@@ -164,7 +184,7 @@ class Mlp:
         ]
 
     def jacobian(self, points: Floats) -> Float32Array:
-        """The derivative of the output by the weights, [n, weights]."""
+        """Return the derivative of the output with respect to the weights, as [points, weights]."""
         values = self._activations(points)
         result = torch.empty(len(points), len(self.weights))
         start = 0
@@ -179,7 +199,10 @@ class Mlp:
         return result.numpy()
 
     def node(self, vector: Node, *, scale: float = 1.0, shift: float = 0.0) -> Node:
-        """`scale`·network + `shift` as a graph. With no lift, the frame joins the first layer."""
+        """Return `scale`·network + `shift` as an expression graph.
+
+        If there is no feature map, the normalisation is folded into the first layer.
+        """
         layers = [(w.double().numpy().T, b.double().numpy()) for w, b in self.layers]
         if self.feature_map:
             vector = self.feature_map.node(self.normalisation, vector)
@@ -194,6 +217,6 @@ class Mlp:
 def _shapes(
     normalisation: Normalisation, hidden: tuple[int, ...], feature_map: FeatureMap | None
 ) -> list[tuple[int, int]]:
-    """The inputs and outputs of each layer."""
+    """Return the number of inputs and outputs of each layer."""
     count = len(normalisation.centre)
     return list(pairwise((feature_map.width(count) if feature_map else count, *hidden, 1)))

@@ -1,4 +1,4 @@
-"""Coordinates in which a set is about two units across, whatever the user's units."""
+"""Normalised coordinates, in which a set is about two units across whatever the user's units."""
 
 from dataclasses import dataclass
 
@@ -12,22 +12,23 @@ from systems.expressions.graph import Node
 
 @dataclass(frozen=True, eq=False)
 class Normalisation:
-    """The map z = `matrix` @ (x − `centre`). It ignores a coordinate that cannot vary."""
+    """The affine map z = `matrix` @ (x − `centre`). It ignores a coordinate that cannot vary."""
 
     centre: Floats
     matrix: Floats
 
     @classmethod
     def of_box(cls, box: Box) -> "Normalisation":
-        """The frame that takes a box to [−1, 1] in each coordinate."""
+        """Return the map that takes a box to [−1, 1] in each coordinate."""
         return cls(box.centre, np.diag(reciprocal(box.width / 2)))
 
     @classmethod
     def whitening(cls, points: Floats) -> "Normalisation":
-        """The frame in which the points are uncorrelated, with a deviation of 1/2."""
+        """Return the map that makes the points uncorrelated, with a standard deviation of 1/2."""
         scale = reciprocal(np.where(np.ptp(points, axis=0) > 0, points.std(axis=0), 0))
         scaled = (points - points.mean(axis=0)) * scale
         variances, axes = np.linalg.eigh(scaled.T @ scaled / len(points))
+        # The floor on the variances limits how far a nearly flat set is stretched.
         whitening = axes / np.sqrt(np.maximum(variances, 1e-3)) @ axes.T
         return cls(points.mean(axis=0), whitening * scale / 2)
 
@@ -35,14 +36,15 @@ class Normalisation:
         return (points - self.centre) @ self.matrix.T
 
     def displacement(self, moves: Floats) -> Floats:
-        """The change in x for each change in z."""
+        """Convert changes in z to changes in x."""
         scale = reciprocal(np.abs(self.matrix).max(axis=0))
         return np.asarray(moves @ np.linalg.pinv(self.matrix * scale).T * scale)
 
     def node(self, vector: Node) -> Node:
+        """Return the normalised `vector` as an expression graph."""
         return graph.affine(vector, self.matrix, -self.matrix @ self.centre)
 
 
 def reciprocal(values: Floats) -> Floats:
-    """1/value, and 0 for 0."""
+    """Return 1/value, or 0 where the value is 0."""
     return np.asarray(np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0))

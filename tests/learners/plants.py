@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from learners.core.options import LearningOptions
 from learners.core.scaled_problem import scale_problem
-from learners.registry import prepare
+from learners.preparation import prepare
+from learners.registry import learning_options
 from systems.problems.builder import build_problem
 from systems.problems.schema import read_document
 from systems.progress import silent
@@ -26,7 +26,7 @@ def problem_of(**tables):
 
 
 def training_of(problem, plant=None, path=None, **options):
-    return prepare(problem, plant, LearningOptions(**options), path, silent)
+    return prepare(problem, plant, learning_options(options), path, silent)
 
 
 def scaled_problem_of(problem, plant=None):

@@ -1,4 +1,4 @@
-"""Fit q to its labels, and then bend it until it meets its conditions."""
+"""Fit q to signed-distance labels, and then impose the barrier conditions by a penalty method."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,14 +14,20 @@ from learners.nn.mlp import Mlp
 from learners.viability.signed_distance import DistanceLabels
 from systems.arrays import Floats
 
-# The penalty's weight times the stride, and times the margin.
+# At level 0, the penalty's weight is this number over the change of q in one time step.
 _INITIAL_WEIGHT = 0.015
+# At level 1, it is this number over the margin. In between, it is interpolated geometrically.
 _FINAL_WEIGHT = 0.04
-# The share of the steps, and the stiffness by then. S grows best while violations are few.
+# The shares of the steps taken, and the penalty level at each. The level stays moderate for most of
+# the round, because the safe set grows best while there are only a few violations.
 _SCHEDULE = (0, 0.3, 0.75, 0.92), (0.15, 0.62, 0.72, 1)
-_ACCEPTED_LOSS_RATIO = 1.2  # A step is kept unless it raises the loss by this factor.
+# A step is undone if it raises the loss, with the newly found violations, by more than this factor.
+_ACCEPTED_LOSS_RATIO = 1.2
+# The least margin of the exclusion condition, in units of q.
 _MIN_EXCLUSION_MARGIN = 0.005
-_GROWTH = 0.01  # Labels lie this far outside the estimate, so that S presses on its conditions.
+# The labels describe a set that is larger than the estimate by this normalised distance, so that
+# the safe set grows until the conditions stop it.
+_GROWTH = 0.01
 
 
 def fit_signed_distance(
@@ -31,6 +37,7 @@ def fit_signed_distance(
     rng: np.random.Generator,
     on_progress: Callable[[float], None],
 ) -> Mlp:
+    """Fit a new network to the labels by least squares, with no conditions."""
     optimiser = LevenbergMarquardt(
         Mlp.random(labels.normalisation, hyperparameters.hidden, rng),
         weight_decay=hyperparameters.weight_decay,
@@ -43,21 +50,29 @@ def fit_signed_distance(
 
 @dataclass(frozen=True, eq=False)
 class PenaltyMethod:
-    """Least squares to the labels, with a penalty on the conditions that stiffens step by step."""
+    """Least squares on the labels, with a rising quadratic penalty on the barrier conditions.
+
+    The conditions are imposed on a pool of the worst states, which is renewed after each step.
+    """
 
     scaled: ScaledProblem
     labels: DistanceLabels
     hyperparameters: Hyperparameters
-    step_change: float  # How far one step typically moves q.
+    # The typical change of q in one time step.
+    step_change: float
     margin: float
-    failed_states: Floats  # States where an earlier network failed.
+    # The states at which an earlier network violated a condition.
+    failed_states: Floats
     rng: np.random.Generator
 
     def run(
         self, net: Mlp, steps: int, start_level: float, on_progress: Callable[[float], None]
     ) -> Mlp:
-        """`start` is the least stiffness of the penalty, from 0 to 1. It ends at 1, or a
-        little above while thorough searches still find the margin well short."""
+        """Train `net`, while the penalty level rises from at least `start_level` to 1.
+
+        Up to four short extra rounds follow at slightly higher levels, for as long as a thorough
+        search finds a state that has less than 70% of the margin.
+        """
         optimiser = LevenbergMarquardt(
             net, damping=0.1, weight_decay=self.hyperparameters.weight_decay
         )
@@ -85,7 +100,11 @@ class PenaltyMethod:
     def _step(
         self, optimiser: LevenbergMarquardt, pool: BarrierConditions, penalty_level: float
     ) -> BarrierConditions:
-        """Take a step, and take it back if new states show that it did harm. Return the pool."""
+        """Take one step, and return the renewed pool of worst states.
+
+        If the newly found states show that the step did harm, it is undone and the damping is
+        raised.
+        """
         margins = self.margin, max(self.margin, _MIN_EXCLUSION_MARGIN)
         decrease, exclusion = (
             (_INITIAL_WEIGHT / step_change) ** (1 - penalty_level)

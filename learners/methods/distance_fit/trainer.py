@@ -1,6 +1,9 @@
-"""The default learners. Each estimates the safe set in its own way, and q is then shaped to it."""
+"""The trainer of `td` and `expert`, and of `fqi` with up to three states or with a discount.
 
-from collections.abc import Callable
+An estimator gives a rough viability kernel. A small network q is fitted to the signed distance from
+its boundary. A penalty method then adjusts q until it meets the barrier conditions.
+"""
+
 from dataclasses import replace
 from functools import partial
 
@@ -9,9 +12,11 @@ import numpy as np
 from learners.barrier.diagnostics import why_no_safe_set, why_not_provable
 from learners.barrier.model_based_trainer import ModelBasedTrainer
 from learners.barrier.model_error import model_error
-from learners.core.checkpoint import Record
-from learners.core.scaled_problem import ScaledProblem, with_actions_for
+from learners.core.checkpoint import ArrayRecord
+from learners.core.history import TrainingEvent
+from learners.core.scaled_problem import with_actions_for
 from learners.core.trainer import Candidate, NoSafeSetError, Training
+from learners.methods.distance_fit.estimators import KernelEstimator
 from learners.methods.distance_fit.penalty_method import PenaltyMethod, fit_signed_distance
 from learners.nn.mlp import Mlp
 from learners.viability.signed_distance import (
@@ -22,40 +27,56 @@ from learners.viability.signed_distance import (
 from systems.arrays import Bools, Floats
 from systems.box import Box
 
-Estimator = Callable[[Training, ScaledProblem, np.random.Generator], KernelEstimate]
+# The checkpoint's name for the stage that fits q to the kernel estimate.
+KERNEL_STAGE = "outline"
 
+# Relaxing multiplies the margin and the weight decay by this factor, and thinning divides by it.
 _MARGIN_FACTOR = 2.0
-_MIN_GAIN = 0.015  # Enlarging stops when a round gains less than this share.
+# Enlarging stops when a round adds less than this share to the safe set's volume.
+_MIN_GAIN = 0.015
 
 
 class DistanceFitTrainer(ModelBasedTrainer):
-    """The margin of the conditions is `room`, for the proof, plus the error of g as q sees it."""
+    """Fits q to a kernel estimate, and imposes the barrier conditions by a penalty.
 
-    def __init__(self, training: Training, estimator: Estimator) -> None:
+    The margin of the conditions is `proof_margin` plus the error of g, measured in units of q.
+    """
+
+    def __init__(self, training: Training, estimator: KernelEstimator) -> None:
         super().__init__(training)
         self.estimator = estimator
         self.failed_states = np.empty((0, len(training.problem.states)))
-        self.volumes: list[float] = []  # Of the candidates that were proved.
-        self.kernel_net, self.box = training.stage("outline", self._fit_kernel, self._read_kernel)
+        # The volume of the safe set of each candidate that was proved.
+        self.volumes: list[float] = []
+        self.kernel_net, self.box = training.stage(
+            KERNEL_STAGE, self._fit_kernel, self._read_kernel
+        )
         self.net = self.kernel_net
         self.scaled = with_actions_for(self.scaled, self.net.normalisation, self._boundary_states())
         self.step_change = self._typical_step_change()
         hyperparameters = training.hyperparameters
         self.proof_margin = hyperparameters.relative_margin * self.step_change
         self.weight_decay = hyperparameters.weight_decay
-        self.margin_reached = False  # Whether the last round reached its margin.
-        self.label_level = 0.0  # The labels are those of {q ≤ lift}.
+        # Whether the last round met the conditions with enough of its margin.
+        self.margin_reached = False
+        # The labels describe the union of the kernel estimate and {q ≤ label_level}.
+        self.label_level = 0.0
 
     def first(self) -> Candidate:
+        """Train from the kernel estimate, in up to three attempts.
+
+        If the safe set shrinks to a quarter of the estimate, the plant cannot achieve the margin.
+        The next attempt then asks for a fifth of it.
+        """
         for _ in range(3):
             candidate = self._train_round("Training")
             if self._volume(self.net) > 0.25 * self._volume(self.kernel_net):
                 break
-            self.history += " again"
+            self.history = self.history.after(TrainingEvent.RESTART)
             last = self.net
             self.net = self.kernel_net
-            self.proof_margin = self.proof_margin / 5
-            self.weight_decay = self.weight_decay / 5
+            self.proof_margin /= 5
+            self.weight_decay /= 5
         else:
             if not self._volume(last):
                 raise NoSafeSetError(why_no_safe_set(self.scaled))
@@ -64,26 +85,30 @@ class DistanceFitTrainer(ModelBasedTrainer):
         return candidate
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
+        """Train briefly on the counterexamples, with the penalty already high."""
         self._add_counterexamples(states, inputs)
         self.failed_states = np.vstack([self.failed_states, states])
-        if self.margin_reached and self.history.endswith("repair repair"):
+        # If the verifier keeps finding what the trainer's own search misses, widen the margin.
+        if self.margin_reached and self.history.is_repeated_repair:
             self.proof_margin *= 1.5
         return self._train_round("Repairing", start_level=0.9, step_share=0.25)
 
     def relaxed(self) -> Candidate | None:
-        self.history += " relax"
-        self.proof_margin = self.proof_margin * _MARGIN_FACTOR
-        self.weight_decay = self.weight_decay * _MARGIN_FACTOR
+        self.history = self.history.after(TrainingEvent.RELAX)
+        self.proof_margin *= _MARGIN_FACTOR
+        self.weight_decay *= _MARGIN_FACTOR
         return self._train_round("Widening the margins", start_level=0.3, step_share=0.7)
 
     def enlarged(self, thinner: bool) -> Candidate | None:
-        self.history += " thinner" if thinner else " enlarge"
+        """Train towards a set slightly larger than the last, unless that has stopped paying."""
+        event = TrainingEvent.THIN_MARGIN if thinner else TrainingEvent.ENLARGE
+        self.history = self.history.after(event)
         self.volumes.append(self._volume(self.net))
         if len(self.volumes) > 1 and self.volumes[-1] < (1 + _MIN_GAIN) * self.volumes[-2]:
             return None
         if thinner:
-            self.proof_margin = self.proof_margin / _MARGIN_FACTOR
-            self.weight_decay = self.weight_decay / _MARGIN_FACTOR
+            self.proof_margin /= _MARGIN_FACTOR
+            self.weight_decay /= _MARGIN_FACTOR
         self.label_level = 0.15
         candidate = self._train_round("Enlarging", start_level=0.55)
         return candidate if self._volume(self.net) > 1.002 * max(self.volumes) else None
@@ -91,11 +116,15 @@ class DistanceFitTrainer(ModelBasedTrainer):
     def _train_round(
         self, task: str, start_level: float = 0.0, step_share: float = 1.0
     ) -> Candidate:
-        """Shape q, and go on while its margin does not cover the error of g with room to spare."""
-        labels = self._labels(self.training.rng(f"{self.history} labels"))
+        """Run the penalty method up to three times, until the margin exceeds the error of g.
+
+        `task` is the progress label, `start_level` is the least penalty level, from 0 to 1, and
+        `step_share` is the share of the usual number of steps to take.
+        """
+        labels = self._labels(self.training.rng(f"{self.history.key} labels"))
         self.box = labels.box
         for attempt in range(3):
-            name = f"{self.history}: {attempt}"
+            name = f"{self.history.key}: {attempt}"
             error = self._refine_model(name)
             compute = partial(
                 self._run_penalty_method,
@@ -115,13 +144,15 @@ class DistanceFitTrainer(ModelBasedTrainer):
             self.margin_reached = decrease - error > 0.25 * self.proof_margin and exclusion > 0
             if self.margin_reached or attempt == 2:
                 break
-            # Some plants allow only a thin margin at a few states, such as a car beside a wall.
+            # Some plants allow only a thin margin at a few states, such as a car beside an
+            # obstacle. So the next attempt concentrates on the worst states, and asks for less.
             self.failed_states = np.vstack(
                 [self.failed_states, pool.decrease_states[:50], pool.exclusion_states[:20]]
             )
             self.proof_margin = 0.6 * self.proof_margin
             start_level = 0.9
             step_share = 0.25
+        # ε covers the error of g in (20b), and about half of the margin that is left over.
         spare = float(np.clip(decrease - error, 0.1 * self.proof_margin, 2 * self.proof_margin))
         candidate = self._candidate(error + 0.55 * spare)
         if decrease - error < 0.1 * self.proof_margin:
@@ -130,9 +161,11 @@ class DistanceFitTrainer(ModelBasedTrainer):
             )
         return candidate
 
-    def _fit_kernel(self, rng: np.random.Generator) -> Record:
+    def _fit_kernel(self, rng: np.random.Generator) -> ArrayRecord:
+        """Estimate the viability kernel, and fit a new network to its signed distance."""
         training = self.training
-        hyperparameters = self.training.hyperparameters
+        hyperparameters = training.hyperparameters
+        training.progress("Estimating the safe set", 0.0)
         labels = signed_distance_labels(
             self.estimator(training, self.scaled, rng),
             self.scaled,
@@ -141,7 +174,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
         )
         if labels is None:
             raise NoSafeSetError(why_no_safe_set(self.scaled, "this learner"))
-        on_progress = partial(training.progress, "Fitting the outline")
+        on_progress = partial(training.progress, "Fitting q to the estimated safe set")
         net = fit_signed_distance(
             labels,
             hyperparameters,
@@ -151,7 +184,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
         )
         return {**net.record(), "box": np.array([labels.box.low, labels.box.high])}
 
-    def _read_kernel(self, record: Record) -> tuple[Mlp, Box]:
+    def _read_kernel(self, record: ArrayRecord) -> tuple[Mlp, Box]:
         states = self.training.problem.states
         low, high = record["box"].reshape(2, len(states))
         return Mlp.of_record(record, len(states)), Box(states.names, low, high)
@@ -164,13 +197,9 @@ class DistanceFitTrainer(ModelBasedTrainer):
         start_level: float,
         step_share: float,
         rng: np.random.Generator,
-    ) -> Record:
-        steps = max(
-            self.training.options.scale_by_effort(
-                round(step_share * self.training.hyperparameters.penalty_steps)
-            ),
-            8,
-        )
+    ) -> ArrayRecord:
+        usual_steps = round(step_share * self.training.hyperparameters.penalty_steps)
+        steps = max(self.training.options.scale_by_effort(usual_steps), 8)
         on_progress = partial(self.training.progress, task)
         hyperparameters = replace(self.training.hyperparameters, weight_decay=self.weight_decay)
         method = PenaltyMethod(
@@ -179,6 +208,8 @@ class DistanceFitTrainer(ModelBasedTrainer):
         return method.run(self.net, steps, start_level, on_progress).record()
 
     def _labels(self, rng: np.random.Generator) -> DistanceLabels:
+        """Label states with their signed distance from the set that q should describe next."""
+
         def contains(states: Floats) -> Bools:
             return (self.kernel_net(states) <= 0) | (self.net(states) <= self.label_level)
 
@@ -191,7 +222,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
         return labels
 
     def _typical_step_change(self) -> float:
-        """How far one step typically can move q, on the boundary of S."""
+        """Return the median, over the boundary of S, of the most that one time step changes q."""
         states = self._boundary_states()
         moves = self.net(self.scaled.successors(states)) - self.net(states)[:, None, None]
         return float(np.clip(np.quantile(np.abs(moves).max(axis=(1, 2)), 0.5), 1e-3, 1.0))

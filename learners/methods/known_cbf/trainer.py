@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from learners.barrier.export import with_learned
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join, sample_with_faces
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.identification.model import fit_step_model
@@ -55,7 +55,7 @@ class KnownCbfTrainer(Trainer):
         self.known = replace(known, level=3 * known.level, shift=shift)
         return self._candidate()
 
-    def _refit(self, rng: np.random.Generator) -> Record:
+    def _refit(self, rng: np.random.Generator) -> ArrayRecord:
         slopes = np.nan_to_num(np.abs(self.cbf.jacobian(self.data.next_states)[1][:, 0]), posinf=0)
         importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
         return self.model.refined(

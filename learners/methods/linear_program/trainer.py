@@ -17,7 +17,8 @@ import numpy as np
 
 from learners.barrier.diagnostics import why_no_safe_set
 from learners.barrier.export import GraphBuilder, clipped_expert, through_model, with_learned
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
+from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.scaled_problem import scale_problem
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.linear_program import basis
@@ -83,12 +84,14 @@ class LinearProgramTrainer(Trainer):
             float(np.clip(1 - np.linalg.norm(state_changes, axis=1).mean(), 0.8, 0.999)), 3
         )
         self.margin = 0.1 * (1 - self.beta)
-        self.history = f"push {extra}"
+        self.history = TrainingHistory(start=f"push {extra}")
         return self._candidate()
 
     def _candidate(self) -> Candidate:
         count = self.evaluate.width
-        weights = self.training.stage(self.history, self._solve, lambda r: r["θ"].reshape(count))
+        weights = self.training.stage(
+            self.history.key, self._solve, lambda r: r["θ"].reshape(count)
+        )
         if not (self.evaluate(self.inside_states) @ weights < 0).any():
             raise NoSafeSetError(why_no_safe_set(self.scaled, "the linear program"))
         epsilon = self.margin / 2
@@ -105,12 +108,12 @@ class LinearProgramTrainer(Trainer):
         held = self.estimate.contains(states)
         self.inside = np.vstack([self.inside, states[held]])
         self.outside = np.vstack([self.outside, states[~held]])
-        self.history += " repair"
+        self.history = self.history.after(TrainingEvent.REPAIR)
         self.margin *= 1.4
         return self._candidate()
 
     def relaxed(self) -> Candidate | None:
-        self.history += " relax"
+        self.history = self.history.after(TrainingEvent.RELAX)
         self.margin *= 2
         return self._candidate()
 
@@ -140,7 +143,7 @@ class LinearProgramTrainer(Trainer):
         limits = np.concatenate([np.full(len(rows), limit) for rows, limit in blocks])
         return np.vstack([rows for rows, _ in blocks]), limits
 
-    def _solve(self, rng: np.random.Generator) -> Record:
+    def _solve(self, rng: np.random.Generator) -> ArrayRecord:
         rows, limits = self._constraints()
         cost = self.evaluate(self.inside_states).mean(axis=0)
         weights = cvxpy.Variable(rows.shape[1])

@@ -1,4 +1,8 @@
-"""Fitted Q iteration in which the network is q itself, with a penalty where its conditions fail."""
+"""The training loop of fitted value iteration, in which the network is q itself.
+
+The loss is the squared distance to the Bellman targets, plus a quadratic penalty on the barrier
+conditions at the hard examples.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,38 +16,51 @@ from learners.barrier.conditions import decrease_bound
 from learners.barrier.violation_search import ViolationSearch
 from learners.methods.value_iteration.hard_examples import HardExamples, sample_worst_first
 from learners.methods.value_iteration.targets import BellmanEquation
+from learners.nn.gradient_descent import Soap
 from learners.nn.mlp import Mlp
 from systems.arrays import Floats
 
-_STEPS_PER_TARGET = 20  # Steps toward one set of targets.
-# States of one sweep.
-_DRAWN = 16_000
-_LABELLED = 3000
-# Rows of one step.
+# The number of gradient steps between two updates of the Bellman targets.
+_STEPS_PER_TARGET = 20
+# Each update draws this many states, and gives targets to a weighted sample of them.
+_PROPOSED_STATES = 16_000
+# The size of that sample.
+_LABELLED_STATES = 3000
+# The states in one gradient step: with targets, for decrease, and for exclusion.
 _REGRESSION_BATCH = 768
 _DECREASE_BATCH = 384
 _EXCLUSION_BATCH = 128
-_WARM_UP = 400
-_AMPLE_MARGIN = 1.5  # In margins.
+# A new network fits the constraints alone for this many steps, before it bootstraps from itself.
+_WARM_UP_STEPS = 400
+# Where decrease holds by this multiple of the margin, no better input is searched for.
+_AMPLE_MARGIN = 1.5
 
 
 class TrainingSchedule(NamedTuple):
+    """The length, learning rate and penalty of one phase of training."""
+
     steps: int
-    rate: float  # Of learning, at first. It falls to almost nothing.
-    penalty_weights: tuple[float, float] | None = (
-        None  # Of the penalty times the margin: first and last.
-    )
+    # The peak learning rate. It is annealed almost to 0 by the last step.
+    rate: float
+    # The penalty's weight times the margin, at the first and the last step. None means no penalty.
+    penalty_weights: tuple[float, float] | None = None
 
 
 class _RegressionData(NamedTuple):
+    """States with their Bellman targets, which stay fixed for several gradient steps."""
+
     states: Floats
     targets: Floats
-    hard_states: Floats  # States that are worth watching.
+    # The states that come close to violating a condition, to be added to the hard examples.
+    hard_states: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class FittedValueIteration:
-    search: ViolationSearch  # Holds the network to start from.
+    """Trains the network of `search` to satisfy `equation`, and the conditions with `margin`."""
+
+    # The search holds the network from which training starts.
+    search: ViolationSearch
     equation: BellmanEquation
     margin: float
 
@@ -53,15 +70,22 @@ class FittedValueIteration:
         hard_examples: HardExamples,
         on_progress: Callable[[float], None],
     ) -> tuple[Mlp, HardExamples]:
-        """With no stiffness, q first learns the constraints alone, and nothing is watched."""
+        """Train for one phase, and return the network and its hard examples.
+
+        A schedule with no penalty is for a new network. It begins with a warm-up on the constraints
+        alone, and leaves the hard examples as they are.
+        """
         search = self.search
-        optimiser = _Soap(self.search.net)
-        warm = min(_WARM_UP, schedule.steps // 3)
+        net = search.net
+        # Each layer's weights and bias form one matrix, which SOAP preconditions as a whole.
+        layers = [torch.cat([weight, bias[None]]).requires_grad_() for weight, bias in net.layers]
+        optimiser = Soap(layers[:1], layers[1:], second_moment_decay=0.99)
+        warm = min(_WARM_UP_STEPS, schedule.steps // 3)
         for step in range(schedule.steps):
             done = step / schedule.steps
             if step % _STEPS_PER_TARGET == 0:
                 on_progress(done)
-                search = replace(search, net=optimiser.net)
+                search = replace(search, net=net)
                 data = self._regression_data(
                     search, bootstrap=bool(schedule.penalty_weights) or step >= warm
                 )
@@ -75,12 +99,18 @@ class FittedValueIteration:
                 first, last = schedule.penalty_weights
                 weight = first * (last / first) ** done / self.margin
                 annealing = (1 - done) ** 2
+            # The rate rises linearly over the first 50 steps, and is then annealed.
             rate = schedule.rate * min((step + 1) / 50, annealing + 0.003)
-            optimiser.step(self._gradient(optimiser.net, data, hard_examples, weight), rate)
-        return optimiser.net, hard_examples
+            gradients = self._gradient(net, data, hard_examples, weight)
+            for layer, gradient in zip(layers, gradients, strict=True):
+                layer.grad = gradient
+            # The first layer learns twice as fast, since sharp boundaries need large weights.
+            optimiser.step(2 * rate, rate)
+            net = net.with_parameters(layers)
+        return net, hard_examples
 
     def search_boundary(self, net: Mlp, hard_examples: HardExamples) -> HardExamples:
-        """The list after one more look at all of the network's boundary."""
+        """Update the hard examples from a new sample of the network's whole boundary."""
         search = replace(self.search, net=net)
         fresh = np.vstack([search.boundary(3000), self._regression_data(search).hard_states])
         for states in (fresh, fresh[:0]):
@@ -88,17 +118,21 @@ class FittedValueIteration:
         return hard_examples
 
     def _regression_data(self, search: ViolationSearch, bootstrap: bool = True) -> _RegressionData:
-        """Mostly near the boundary of S, and wherever S breaks a constraint."""
+        """Sample states and compute their targets.
+
+        Most lie near the boundary of S, or where S violates a constraint. Without `bootstrap`, the
+        targets ignore the next state.
+        """
         scaled = search.scaled
         net = search.net
         rng = search.rng
-        drawn = search.sample_anywhere(_DRAWN)
+        drawn = search.sample_anywhere(_PROPOSED_STATES)
         values = net(drawn)
         chances = (
             0.1 + np.exp(-4 * values**2) + ((values < 0.3) & (scaled.constraint_value(drawn) > 0))
         )
         states = search.perturb(
-            drawn[rng.choice(_DRAWN, _LABELLED, p=chances / chances.sum())], 0.01
+            drawn[rng.choice(_PROPOSED_STATES, _LABELLED_STATES, p=chances / chances.sum())], 0.01
         )
         if not bootstrap:
             return _RegressionData(states, self.equation.targets(scaled, states, None), states[:0])
@@ -106,11 +140,11 @@ class FittedValueIteration:
         following = net(scaled.successors(states)).max(axis=2).min(axis=1)
         near = np.flatnonzero(np.abs(now) < 0.4)
         boundary = search.project(
-            states[near[np.argsort((now - following)[near])[: _LABELLED // 8]]]
+            states[near[np.argsort((now - following)[near])[: _LABELLED_STATES // 8]]]
         )
         inside = (now < 0) & (following - decrease_bound(now)[0] > -3 * self.margin)
         unsafe = (now < 0.3) & (scaled.constraint_value(states) > 0)
-        hard_states = np.vstack([boundary, states[inside | unsafe][: _LABELLED // 8]])
+        hard_states = np.vstack([boundary, states[inside | unsafe][: _LABELLED_STATES // 8]])
         return _RegressionData(
             states, self.equation.targets(scaled, states, following), hard_states
         )
@@ -118,6 +152,7 @@ class FittedValueIteration:
     def _gradient(
         self, net: Mlp, data: _RegressionData, hard_examples: HardExamples, weight: float
     ) -> list[torch.Tensor]:
+        """Return the gradient of the loss on one random batch, with the penalty at `weight`."""
         scaled = self.search.scaled
         rng = self.search.rng
         fitted = rng.integers(len(data.states), size=_REGRESSION_BATCH)
@@ -142,38 +177,15 @@ class FittedValueIteration:
     def _loss_derivative(
         self, targets: Floats, count: int, weight: float, values: Floats
     ) -> Floats:
-        """The derivatives of the squared misfit, and of the squared shortfalls with a margin."""
-        fitted, now, after, exclusion_states = np.split(
-            values, np.cumsum([_REGRESSION_BATCH, count, count])
-        )
+        """Differentiate the loss with respect to the network's `values`.
+
+        The values are those at the regression batch, at `count` decrease states, at their
+        successors, and at the exclusion states, in that order.
+        """
+        fitted, now, after, unsafe = np.split(values, np.cumsum([_REGRESSION_BATCH, count, count]))
         bound, slope = decrease_bound(now)
         decrease = weight * np.maximum(after - bound + self.margin, 0)
-        exclusion = weight * np.maximum(self.margin - exclusion_states, 0)
+        exclusion = weight * np.maximum(self.margin - unsafe, 0)
         return np.concatenate(
             [(fitted - targets) / _REGRESSION_BATCH, -slope * decrease, decrease, -exclusion]
         )
-
-
-class _Soap:
-    """SOAP steps, with each layer's weights and bias as one matrix."""
-
-    def __init__(self, net: Mlp) -> None:
-        from pytorch_optimizer import SOAP
-
-        self.net = net
-        self._layers = [torch.cat([w, b[None]]).requires_grad_() for w, b in net.layers]
-        groups = [{"params": self._layers[:1]}, {"params": self._layers[1:]}]
-        self._optimiser = SOAP(
-            groups, betas=(0.95, 0.99), weight_decay=0, precondition_frequency=20
-        )
-
-    def step(self, gradients: list[torch.Tensor], rate: float) -> None:
-        for layer, gradient in zip(self._layers, gradients, strict=True):
-            layer.grad = gradient
-        first, others = self._optimiser.param_groups
-        # Sharp edges need large weights on the inputs.
-        first["lr"] = 2 * rate
-        others["lr"] = rate
-        self._optimiser.step()
-        flat = torch.cat([layer.detach().reshape(-1) for layer in self._layers])
-        self.net = replace(self.net, weights=flat.numpy())

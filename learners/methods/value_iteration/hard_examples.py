@@ -1,7 +1,8 @@
-"""The states where a network is closest to failing its conditions, followed while it trains.
+"""A persistent buffer of the states where a network is closest to violating its conditions.
 
-A boundary in four dimensions is too large to search afresh after every few steps. So the worst
-state of each neighbourhood is kept, with its best input, and climbs a little at each visit.
+A boundary in four dimensions is too large to search from scratch after every few steps. So the
+buffer keeps the worst state of each grid cell, with its best input. Each update perturbs these
+states and keeps those that are worse, which is a random local search.
 """
 
 from dataclasses import dataclass
@@ -10,32 +11,41 @@ import numpy as np
 
 from learners.barrier.conditions import decrease_bound
 from learners.barrier.violation_search import DECREASE_BAND, ViolationSearch, worst_of_cells
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
 from learners.nn.mlp import Mlp
 from systems.arrays import Floats, Ints
 
-_CELL_SIDE = 0.07  # The side of a neighbourhood, in the network's frame.
+# The side of a cell, in the network's normalised coordinates.
+_CELL_SIDE = 0.07
+# The numbers of cells for which the buffer keeps a state, for each condition.
 _MAX_DECREASE_STATES = 12_000
 _MAX_EXCLUSION_STATES = 4000
+# The number of decrease states that one update perturbs. A third as many exclusion states are.
 _PERTURBED_STATES = 3000
+# The number of decrease states that a checkpoint keeps. It keeps a quarter as many for exclusion.
 _STORED_STATES = 4000
 
 
 @dataclass(frozen=True, eq=False)
 class HardExamples:
-    """Both lists have the worst state first. `learners.barrier.conditions` defines them."""
+    """The worst states for each condition of `learners.barrier.conditions`, worst first."""
 
-    decrease_states: Floats  # Where decrease is asked.
-    actions: Ints  # The best of the listed inputs at each.
-    residuals: Floats  # By how much decrease fails there. Those of no concern are upper bounds.
-    exclusion_states: Floats  # Where exclusion is asked.
+    # The states at which the decrease condition is imposed.
+    decrease_states: Floats
+    # For each of them, the index of the best listed input.
+    actions: Ints
+    # For each of them, by how much decrease fails. Where it holds amply, this is an upper bound.
+    residuals: Floats
+    # The states at which the exclusion condition is imposed.
+    exclusion_states: Floats
 
     @classmethod
     def of(cls, states: Floats) -> "HardExamples":
-        """States that are yet to be looked at, for either condition."""
+        """Start a buffer from states that have not been evaluated for either condition."""
         return cls(states, np.zeros(len(states), np.int64), np.zeros(len(states)), states)
 
-    def record(self) -> Record:
+    def record(self) -> ArrayRecord:
+        """Return the worst states, for a checkpoint."""
         return {
             "watched": np.vstack(
                 [
@@ -46,14 +56,17 @@ class HardExamples:
         }
 
     def margins(self, net: Mlp) -> tuple[float, float]:
-        """By how much decrease, and exclusion, hold at the worst state."""
+        """Return the margins by which decrease and exclusion hold at their worst states."""
         least = net(self.exclusion_states[:1]).min(initial=1.0)
         return -float(self.residuals.max(initial=-1.0)), float(least)
 
     def updated(
         self, search: ViolationSearch, fresh: Floats, ample_margin: float
     ) -> "HardExamples":
-        """For the search's network, with `fresh` added. A margin above `concern` is ample."""
+        """Return the buffer for the search's network, with the `fresh` states considered too.
+
+        A state keeps its input as long as decrease holds under it by more than `ample_margin`.
+        """
         net = search.net
         rng = search.rng
         domain = search.scaled.problem.states
@@ -72,6 +85,7 @@ class HardExamples:
         )
 
     def _exclusion_states(self, search: ViolationSearch, fresh: Floats) -> Floats:
+        """Return the unsafe states with the lowest q, one for each cell."""
         parents = sample_worst_first(
             len(self.exclusion_states), _PERTURBED_STATES // 3, 2, search.rng
         )
@@ -87,18 +101,26 @@ class HardExamples:
 
 
 def sample_worst_first(size: int, count: int, power: float, rng: np.random.Generator) -> Ints:
-    """Random rows of a list, the more often the earlier they are. None if it is empty."""
+    """Draw `count` indices into a sorted list, or none if it is empty.
+
+    The higher the `power`, the more often the first entries are drawn.
+    """
     return (size * rng.random(count if size else 0) ** power).astype(np.int64)
 
 
 def _perturb_within_cell(search: ViolationSearch, states: Floats) -> Floats:
+    """Perturb each state by a log-uniform scale, from a twentieth of a cell to a whole one."""
     return search.perturb(states, _CELL_SIDE * np.exp(-3 * search.rng.random((len(states), 1))))
 
 
 def _decrease_residuals(
     search: ViolationSearch, states: Floats, actions: Ints, limits: Floats
 ) -> Floats:
-    """Where an action leaves a shortfall above its limit, the best one is put in its place."""
+    """Return by how much decrease fails at each state, or −∞ where it is not required.
+
+    Where the residual exceeds its limit, all listed inputs are tried, and `actions` is updated in
+    place with the best.
+    """
     scaled = search.scaled
     net = search.net
     now = net(states)
@@ -114,7 +136,10 @@ def _decrease_residuals(
 
 
 def _unsafe_states(search: ViolationSearch, states: Floats) -> Floats:
-    """The states that break a constraint, and those that do after a Newton step to its edge."""
+    """Return the states that violate a constraint, as given or after one Newton step.
+
+    The step aims just outside the constraint's boundary, where exclusion is hardest to satisfy.
+    """
     constraint_value = search.scaled.constraint_value
     normalisation = search.net.normalisation
     now = constraint_value(states)

@@ -1,7 +1,8 @@
-"""Close the last gaps in a network's conditions, by the steps that change its values least.
+"""Project a network onto the barrier conditions, by the Gauss–Newton steps that change q least.
 
-Gradient steps open small gaps as fast as they close them. These steps have no noise, and nothing
-pulls S outward. Their measure of change is fixed at the start, so that each is cheap.
+Stochastic gradient steps create small violations as fast as they remove them. These steps have no
+sampling noise, and no regression target that pulls the safe set S outward. The metric in which
+change is measured is computed once, so each step is cheap.
 """
 
 from collections.abc import Callable
@@ -14,25 +15,29 @@ from learners.barrier.conditions import BarrierConditions
 from learners.barrier.violation_search import ViolationSearch
 from learners.methods.value_iteration.fitting import FittedValueIteration
 from learners.methods.value_iteration.hard_examples import HardExamples
-from learners.nn.levenberg_marquardt import multipliers
+from learners.nn.gauss_newton import minimum_norm_correction
 from learners.nn.mlp import Float32Array, Mlp
 
-# The states at which change is measured.
+# The change of q is measured on several batches of this many states.
 _METRIC_STATES = 3000
 _METRIC_BATCHES = 4
+# The number of worst states on which a step must lower the total violation.
 _HARD_EXAMPLES = 6000
-# Of the Gram matrix's trace. With far less, steps outrun the linear model of the network. With far
-# more, they move q everywhere, and wear S away.
+# The damping, relative to the Gram matrix's trace. With far less, a step is too long for the
+# linearisation of the network. With far more, it changes q everywhere and shrinks S.
 _DAMPING = 2e-5
-# The conditions of one step.
+# The numbers of worst decrease and exclusion conditions that one step linearises.
 _DECREASE_ROWS = 800
 _EXCLUSION_ROWS = 150
+# The weight of the remaining violations, relative to the change of q.
 _PENALTY_WEIGHT = 0.1
-# In margins. A condition that holds by less than _WEAK is brought to _AIM.
+# No step is needed if every condition holds by this share of the margin.
 _SUFFICIENT_MARGIN = 0.5
+# A condition that holds by less than the first share of the margin is moved to the second.
 _ACTIVE_MARGIN = 0.6
 _TARGET_MARGIN = 0.75
-_MAX_CHANGE = 0.1  # The root mean square change of q in one step.
+# The largest root-mean-square change of q in one step, as a share of the margin.
+_MAX_CHANGE = 0.1
 
 
 def project_onto_conditions(
@@ -41,7 +46,11 @@ def project_onto_conditions(
     hard_examples: HardExamples,
     on_progress: Callable[[float], None],
 ) -> tuple[Mlp, HardExamples]:
-    """Survey, and step if that finds a gap. An eighth of the rounds in a row with none ends it."""
+    """Search for violations in each round, and take a step if there are any.
+
+    It stops early after more than an eighth of the rounds in a row have found none. The last five
+    rounds only search, so that the margins which it reports are those of the final network.
+    """
     search = iteration.search
     margin = iteration.margin
     inverse_factor = None
@@ -49,19 +58,13 @@ def project_onto_conditions(
     for done in range(rounds):
         on_progress(done / rounds)
         hard_examples = iteration.search_boundary(search.net, hard_examples)
-        clean_rounds = (
-            clean_rounds + 1
-            if min(hard_examples.margins(search.net)) > _SUFFICIENT_MARGIN * margin
-            else 0
-        )
+        is_clean = min(hard_examples.margins(search.net)) > _SUFFICIENT_MARGIN * margin
+        clean_rounds = clean_rounds + 1 if is_clean else 0
         if clean_rounds > rounds / 8:
             break
         if not clean_rounds and done < rounds - 5:
-            inverse_factor = (
-                _inverse_metric_factor(search, hard_examples)
-                if inverse_factor is None
-                else inverse_factor
-            )
+            if inverse_factor is None:
+                inverse_factor = _inverse_metric_factor(search, hard_examples)
             known = BarrierConditions.at(
                 search.scaled,
                 hard_examples.decrease_states[:_HARD_EXAMPLES],
@@ -74,7 +77,11 @@ def project_onto_conditions(
 
 
 def _inverse_metric_factor(search: ViolationSearch, hard_examples: HardExamples) -> Float32Array:
-    """R, such that a step Rᵀy changes q by about ‖y‖ in the mean square, mostly on the boundary."""
+    """Return R such that the step Rᵀy in the weights changes q by about ‖y‖.
+
+    The change is a root mean square over states that lie mostly on the boundary of S. R is the
+    inverse Cholesky factor of the damped Gram matrix JᵀJ of those states.
+    """
     net = search.net
     decrease_states = hard_examples.decrease_states[:_HARD_EXAMPLES]
     conditions = BarrierConditions.at(search.scaled, decrease_states, decrease_states[:0])
@@ -95,15 +102,19 @@ def _inverse_metric_factor(search: ViolationSearch, hard_examples: HardExamples)
 def _projection_step(
     net: Mlp, known: BarrierConditions, inverse_factor: Float32Array, margin: float
 ) -> Mlp:
-    """The least step that mends the worst conditions, shortened until it helps all in sum."""
+    """Take the smallest step that satisfies the worst conditions.
+
+    A backtracking line search shortens it until the total violation of all `known` conditions
+    falls.
+    """
     worst = known.take(slice(_DECREASE_ROWS), slice(_EXCLUSION_ROWS))
     values = worst.values(net)
     values += margin * np.where(values > -_ACTIVE_MARGIN * margin, _TARGET_MARGIN, _ACTIVE_MARGIN)
     slopes = worst.jacobian(net, np.arange(len(values)))
     columns = linalg.blas.strmm(1.0, inverse_factor, slopes.T, lower=1)
-    coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values)) / _PENALTY_WEIGHT
-    move = columns @ multipliers(coupling, values).astype(np.float32)
-    step = -min(1.0, _MAX_CHANGE * margin / (np.linalg.norm(move) + 1e-30)) * move @ inverse_factor
+    move = minimum_norm_correction(columns, values, _PENALTY_WEIGHT)
+    length = min(1.0, _MAX_CHANGE * margin / (np.linalg.norm(move) + 1e-30))
+    step: Float32Array = -length * move @ inverse_factor
 
     def loss(moved: Mlp) -> float:
         return float(np.sum(np.maximum(known.values(moved) + _ACTIVE_MARGIN * margin, 0) ** 2))

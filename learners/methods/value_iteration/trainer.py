@@ -1,4 +1,9 @@
-"""The learner `fqi` for four states or more, where a grid is too coarse to outline the safe set."""
+"""The learner `fqi` for four states or more, where a grid is too coarse.
+
+Training has three phases. Value iteration estimates the viability kernel. It then continues with a
+penalty on the barrier conditions. Last, a projection removes the violations that remain. The
+checkpoint names these stages "outline", "shape" and "polish".
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +13,8 @@ import numpy as np
 
 from learners.barrier.diagnostics import why_no_safe_set, why_not_provable
 from learners.barrier.model_based_trainer import ModelBasedTrainer
-from learners.core.checkpoint import Record
+from learners.core.checkpoint import ArrayRecord
+from learners.core.history import TrainingEvent
 from learners.core.trainer import Candidate, NoSafeSetError, Training
 from learners.methods.value_iteration.fitting import FittedValueIteration, TrainingSchedule
 from learners.methods.value_iteration.hard_examples import HardExamples
@@ -19,20 +25,27 @@ from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
 from systems.arrays import Floats
 
+# The widths of the hidden layers of q.
 _HIDDEN = (48, 48, 32)
-_KERNEL_SCHEDULE = TrainingSchedule(5000, 6e-3)
-_PENALTY_SCHEDULE = TrainingSchedule(5000, 2e-3, (0.05, 1.0))
-# The rounds of one, and how many.
+# The schedules of the first two phases, at an effort of 1.
+_KERNEL_SCHEDULE = TrainingSchedule(steps=5000, rate=6e-3)
+_PENALTY_SCHEDULE = TrainingSchedule(steps=5000, rate=2e-3, penalty_weights=(0.05, 1.0))
+# The rounds of one projection at an effort of 1, and the most projections for one candidate.
 _PROJECTION_ROUNDS = 100
 _MAX_PROJECTIONS = 3
-_SUFFICIENT_MARGIN = 0.3  # The share of the margin that must be found to hold.
+# Projection stops when the conditions hold by this share of the margin.
+_SUFFICIENT_MARGIN = 0.3
+# Relaxing multiplies the strict decrease by this factor, and enlarging divides by it.
 _MARGIN_FACTOR = 1.6
-_MIN_KEPT_VOLUME = 0.7  # The share of the outline's volume that shaping should keep.
+# Training restarts if the penalty phase keeps less than this share of the kernel estimate's volume.
+_MIN_KEPT_VOLUME = 0.7
 
-_Method = Callable[[FittedValueIteration, HardExamples], tuple[Mlp, HardExamples]]
+_Phase = Callable[[FittedValueIteration, HardExamples], tuple[Mlp, HardExamples]]
 
 
 class ValueIterationTrainer(ModelBasedTrainer):
+    """Trains q on the safety Bellman equation with a strict decrease."""
+
     def __init__(self, training: Training) -> None:
         super().__init__(training)
         self.equation = BellmanEquation.of(self.scaled, training.rng("gauge"))
@@ -40,25 +53,29 @@ class ValueIterationTrainer(ModelBasedTrainer):
         self.box = self.scaled.region
         self.enlargements = 0
         self.hard_states = np.empty((0, len(self.box)))
-        self.margins = 0.0, 0.0  # Of decrease and of exclusion, as last surveyed.
+        # The margins of decrease and of exclusion that the last search found.
+        self.margins = 0.0, 0.0
 
     def first(self) -> Candidate:
-        """A toll that the plant cannot pay wears the set away, so it is lowered until that ends."""
+        """Train from scratch, in up to three attempts.
+
+        If the plant cannot achieve the strict decrease, the safe set shrinks or vanishes. Each
+        further attempt therefore asks for a third of the decrease.
+        """
         normalisation = Normalisation.of_box(self.box)
         feature_map = FeatureMap(self.scaled.model.angles)
         for is_last_attempt in (False, False, True):
             self.net = Mlp.random(
-                normalisation, _HIDDEN, self.training.rng(self.history), feature_map
+                normalisation, _HIDDEN, self.training.rng(self.history.key), feature_map
             )
             self.hard_states = self.hard_states[:0]
             self._iterate("outline", "Estimating the safe set", _KERNEL_SCHEDULE, 0.0)
             if kernel_volume := self._volume(self.net):
                 self._train_with_penalty("Training")
-                if self._volume(self.net) > (
-                    0.0 if is_last_attempt else _MIN_KEPT_VOLUME * kernel_volume
-                ):
+                required_volume = 0.0 if is_last_attempt else _MIN_KEPT_VOLUME * kernel_volume
+                if self._volume(self.net) > required_volume:
                     return self._projected_candidate()
-            self.history += " again"
+            self.history = self.history.after(TrainingEvent.RESTART)
             self._scale_decrease(1 / 3)
         raise NoSafeSetError(
             why_no_safe_set(self.scaled, None if kernel_volume else "this learner")
@@ -71,26 +88,26 @@ class ValueIterationTrainer(ModelBasedTrainer):
         return self._projected_candidate()
 
     def relaxed(self) -> Candidate | None:
-        self.history += " relax"
+        self.history = self.history.after(TrainingEvent.RELAX)
         self._scale_decrease(_MARGIN_FACTOR)
         self._train_with_penalty("Widening the margins")
         return self._projected_candidate()
 
     def enlarged(self, thinner: bool) -> Candidate | None:
-        """Each round costs more than all before it, so more than one takes more effort."""
+        """Train on with a smaller strict decrease.
+
+        Each round costs more than all before it, so each unit of effort allows only one.
+        """
         if not thinner or self.enlargements >= self.training.options.scale_by_effort(1):
             return None
-        self.history = f"{self.history} thinner"
-        self.enlargements = self.enlargements + 1
+        self.history = self.history.after(TrainingEvent.THIN_MARGIN)
+        self.enlargements += 1
         self._scale_decrease(1 / _MARGIN_FACTOR)
         before = self._volume(self.net)
         self._train_with_penalty("Enlarging")
         candidate = self._projected_candidate()
-        return (
-            candidate
-            if self._volume(self.net) > 1.01 * before and not candidate.expected_failure
-            else None
-        )
+        has_grown = self._volume(self.net) > 1.01 * before
+        return candidate if has_grown and not candidate.expected_failure else None
 
     def _scale_decrease(self, factor: float) -> None:
         self.equation = replace(
@@ -100,20 +117,19 @@ class ValueIterationTrainer(ModelBasedTrainer):
 
     def _train_with_penalty(self, task: str) -> None:
         self._iterate(
-            "shape", task, _PENALTY_SCHEDULE, self._refine_model(f"{self.history}: shape")
+            "shape", task, _PENALTY_SCHEDULE, self._refine_model(f"{self.history.key}: shape")
         )
 
     def _projected_candidate(self) -> Candidate:
-        """Close gaps, until a thorough search finds enough of the margin everywhere."""
-        error = self._refine_model(f"{self.history}: polish")
+        """Project q until a search finds enough of the margin everywhere, and export it."""
+        error = self._refine_model(f"{self.history.key}: polish")
         for attempt in range(_MAX_PROJECTIONS):
-            if (
-                min(self.margins[0] - error, self.margins[1])
-                > _SUFFICIENT_MARGIN * self.proof_margin
-            ):
+            decrease, exclusion = self.margins
+            if min(decrease - error, exclusion) > _SUFFICIENT_MARGIN * self.proof_margin:
                 break
             self._train(f"polish {attempt}", self._project, error)
-        # What ε takes of the margin, the proof of (20a) cannot have.
+        # ε must cover the model's error in (20b). It is kept small, because it is taken from the
+        # margin that is left for the proof of (20a).
         epsilon = 1.3 * error + 0.01 * self.proof_margin
         candidate = self._candidate(epsilon)
         if min(self.margins[0] - epsilon, self.margins[1]) < 0.05 * self.proof_margin:
@@ -126,7 +142,7 @@ class ValueIterationTrainer(ModelBasedTrainer):
     def _project(
         self, iteration: FittedValueIteration, hard_examples: HardExamples
     ) -> tuple[Mlp, HardExamples]:
-        on_progress = partial(self.training.progress, "Closing the last gaps")
+        on_progress = partial(self.training.progress, "Removing the last violations")
         return project_onto_conditions(
             iteration,
             max(self.training.options.scale_by_effort(_PROJECTION_ROUNDS), 20),
@@ -135,6 +151,7 @@ class ValueIterationTrainer(ModelBasedTrainer):
         )
 
     def _iterate(self, name: str, task: str, schedule: TrainingSchedule, error: float) -> None:
+        """Run one phase of value iteration, after which the margins are unknown."""
         scaled_schedule = schedule._replace(
             steps=self.training.options.scale_by_effort(schedule.steps)
         )
@@ -148,24 +165,25 @@ class ValueIterationTrainer(ModelBasedTrainer):
         )
         self.margins = 0.0, 0.0
 
-    def _train(self, name: str, method: _Method, error: float) -> None:
+    def _train(self, name: str, phase: _Phase, error: float) -> None:
+        """Run a phase as a checkpointed stage, with a margin that covers the model's `error`."""
         count = len(self.box)
 
-        def compute(rng: np.random.Generator) -> Record:
+        def compute(rng: np.random.Generator) -> ArrayRecord:
             iteration = FittedValueIteration(
                 self._search(rng), self.equation, self.proof_margin + 1.3 * error
             )
-            net, hard_examples = method(iteration, HardExamples.of(self.hard_states))
+            net, hard_examples = phase(iteration, HardExamples.of(self.hard_states))
             return {
                 **net.record(),
                 **hard_examples.record(),
                 "margins": np.array(hard_examples.margins(net)),
             }
 
-        def read(record: Record) -> tuple[Mlp, Floats, tuple[float, float]]:
+        def read(record: ArrayRecord) -> tuple[Mlp, Floats, tuple[float, float]]:
             decrease, exclusion = record["margins"].reshape(2).tolist()
             hard_states = record["watched"].reshape(-1, count)
             return Mlp.of_record(record, count), hard_states, (decrease, exclusion)
 
-        stage = f"{self.history}: {name}"
+        stage = f"{self.history.key}: {name}"
         self.net, self.hard_states, self.margins = self.training.stage(stage, compute, read)

@@ -31,7 +31,7 @@ def test_it_is_proved_within_the_known_set_and_resumes_with_no_training(tmp_path
         problem, out=tmp_path, resume=True, progress=lambda task, _: tasks.append(task), **QUICK
     )
     assert resumed.problem.barrier.state is result.problem.barrier.state
-    assert not {"Training", "Enlarging", "Closing the last gaps"} & set(tasks)
+    assert not {"Training", "Enlarging", "Removing the last violations"} & set(tasks)
 
 
 def test_a_plant_that_drifts_away_has_no_safe_set():

@@ -4,9 +4,10 @@ import torch
 from scipy import optimize
 
 from learners.identification.model import fit_step_model
+from learners.nn.gauss_newton import gauss_newton_step, minimum_norm_correction
 from learners.nn.gradient_descent import TorchMlp
 from learners.nn.input_features import FeatureMap
-from learners.nn.levenberg_marquardt import LevenbergMarquardt, _solve
+from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
 from systems.box import Box
@@ -42,7 +43,7 @@ def test_derivatives_agree_with_autograd(net, rng):
     np.testing.assert_allclose(net.jacobian(point)[0], by_weights, atol=1e-5)
 
 
-def test_a_lifted_network_is_exported_stored_and_differentiated_alike(rng):
+def test_a_network_with_features_is_exported_stored_and_differentiated_alike(rng):
     box = Box.of({"p": (1, 5), "heading": (-3, 4)})
     net, points = (
         Mlp.random(Normalisation.of_box(box), (5, 4), rng, FeatureMap((1,))),
@@ -66,11 +67,21 @@ def test_a_step_with_inequalities_is_the_minimiser(rng):
     def cost(s):
         return s @ gram @ s + 2 * gradient @ s + np.sum(np.maximum(values + slopes @ s, 0) ** 2)
 
-    step = _solve(np.float32(gram), np.float32(gradient), (np.float32(slopes), values))
+    step = gauss_newton_step(np.float32(gram), np.float32(gradient), (np.float32(slopes), values))
     np.testing.assert_allclose(step, optimize.minimize(cost, np.zeros(6)).x, atol=1e-3)
 
 
-def test_descent_fits_a_smooth_function(net, rng):
+def test_a_correction_is_the_minimiser_at_any_penalty_weight(rng):
+    columns, values = rng.normal(size=(6, 12)), rng.normal(size=12)
+
+    def cost(y):
+        return y @ y + 0.1 * np.sum(np.maximum(values - y @ columns, 0) ** 2)
+
+    correction = minimum_norm_correction(np.float32(columns), values, 0.1)
+    np.testing.assert_allclose(correction, optimize.minimize(cost, np.zeros(6)).x, atol=1e-3)
+
+
+def test_levenberg_marquardt_fits_a_smooth_function(net, rng):
     points = BOX.sample(300, rng)
     targets, optimiser = np.sin(net.normalisation(points).prod(axis=1)), LevenbergMarquardt(net)
     for _ in range(60):

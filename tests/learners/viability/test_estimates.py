@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
+from learners.core.threads import one_thread
 from learners.core.trainer import NoSafeSetError
-from learners.registry import one_thread, trainer_for
+from learners.registry import trainer_for
 from learners.viability.expert_rollouts import expert_estimate
 from learners.viability.grid_value_iteration import grid_estimate
 from learners.viability.q_learning import bellman_estimate

@@ -1,0 +1,49 @@
+"""Set up one run of a learner: its source of transitions and its checkpoint."""
+
+import hashlib
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from learners.core.checkpoint import Checkpoint
+from learners.core.data import DataSource, TransitionSampler
+from learners.core.options import LearningOptions
+from learners.core.trainer import Training
+from learners.registry import choose_learner
+from systems.dynamics.step import equations_step
+from systems.problems.problem import Problem
+from systems.progress import Progress
+
+
+def prepare(
+    problem: Problem,
+    plant: DataSource | None,
+    options: LearningOptions,
+    path: Path | None,
+    progress: Progress,
+) -> Training:
+    """Choose the learner, and return all that it needs to train.
+
+    With no `plant`, transitions come from the problem's equations. `path` is the checkpoint's file.
+    """
+    options = replace(options, learner=choose_learner(problem, options))
+    sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
+    checkpoint = Checkpoint(path, _identity(problem, sampler, options))
+    return Training(problem, sampler, options, checkpoint, progress)
+
+
+def _identity(
+    problem: Problem, sampler: TransitionSampler, options: LearningOptions
+) -> dict[str, str]:
+    """Return all that training depends on. A checkpoint resumes only if every entry matches.
+
+    Stored checkpoints must keep resuming, and they have no entry for an option that is added later.
+    """
+    networks = {name: network.node.digest.hex() for name, network in problem.networks.items()}
+    tables = problem.document.plain() | {"name": None, "networks": None}
+    return {
+        "problem": hashlib.sha256(json.dumps([tables, networks]).encode()).hexdigest(),
+        "log": sampler.fingerprint(),
+        **{name: str(value) for name, value in asdict(options).items()},
+        "effort": str(float(options.effort)),
+    }
