@@ -19,26 +19,37 @@ from systems.errors import InputError
 from systems.networks.network import Network, input_vector
 from systems.progress import Progress
 
+# The number of transitions for each state beyond the first.
 _TRANSITIONS = 4000
+# The widths of the hidden layers of Q_θ.
 _HIDDEN = (20, 20)
-_TOLERANCE = 2e-4  # On the change from one iterate to the next, as a share of their spread.
+# Iteration stops when the targets change by less than this share of their standard deviation.
+_TOLERANCE = 2e-4
 
 
 class AdmissibleInputs(Protocol):
-    """What the learner needs to know of an SACBF."""
+    """What the learner needs to know of a safety filter."""
 
-    def sample(self, count: int) -> Floats: ...
+    def sample(self, count: int) -> Floats:
+        """Draw states from the safe set."""
+        ...
 
-    def covers(self, states: Floats) -> Bools: ...
+    def covers(self, states: Floats) -> Bools:
+        """Test whether the filter's guarantee of an admitted input applies at each state."""
+        ...
 
-    def ends(self, states: Floats) -> Bools: ...
+    def ends(self, states: Floats) -> Bools:
+        """Test whether each state is safe and terminal, so that no further cost accrues."""
+        ...
 
     def nearest(self, states: Floats, inputs: Floats) -> Floats:
-        """The admitted inputs that are nearest to these."""
+        """Return the admitted inputs that are nearest to these."""
         ...
 
 
 class StageCost(Protocol):
+    """The cost of one step, for each row of states and inputs."""
+
     def __call__(self, states: Floats, inputs: Floats, /) -> Floats: ...
 
 
@@ -52,7 +63,7 @@ def constrained_fqi(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Network:
-    """Q_θ as a network of the states and then the inputs."""
+    """Learn Q_θ, and return it as a network of the states and then the inputs."""
     problem = sampler.problem
     states = admissible.sample(_TRANSITIONS * max(len(problem.states) - 1, 1))
     if sampler.log is None:
@@ -70,6 +81,7 @@ def constrained_fqi(
         raise InputError(f"Only {len(data)} transitions stay in the safe set. Give more that do.")
     costs = cost(data.states, data.inputs)
     scale = float(np.abs(costs).max() / np.sqrt(1 - discount)) or 1.0
+    # The minimum is taken over a grid of inputs, each moved to the nearest admitted one.
     choices = input_grid(problem.inputs, [9] * len(problem.inputs))
     next_pairs = np.stack(
         [

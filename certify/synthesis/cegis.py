@@ -1,4 +1,9 @@
-"""The repair loop. A learner offers candidates, and only the certifier's verdicts count."""
+"""Counterexample-guided inductive synthesis (CEGIS) of a barrier.
+
+A trainer offers a candidate, and the verifier tries to certify it. Counterexamples go back to the
+trainer. A proof that is too costly leads to wider margins, and a successful one to an attempt at a
+larger safe set. Only the verifier's verdicts count.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,13 +15,15 @@ from learners.core.threads import one_thread
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.registry import trainer_for
 
-_MAX_REPAIRS = 4  # In a row.
+# The most repairs, and the most widenings of the margins, on the way to one certificate.
+_MAX_REPAIRS = 4
 _MAX_RELAXATIONS = 4
+# The most attempts to enlarge a certified safe set.
 _MAX_ENLARGEMENTS = 4
 
 
 class CegisLoop:
-    """`keep` receives each result that is better than all before it."""
+    """One run of the loop. `on_improvement` receives each result that is the best so far."""
 
     def __init__(
         self, training: Training, verifier: Verifier, on_improvement: Callable[[Result], None]
@@ -24,11 +31,15 @@ class CegisLoop:
         self.training = training
         self.verifier = verifier
         self.on_improvement = on_improvement
+        # The certified candidate with the largest safe set.
         self.best: tuple[Candidate, Result] | None = None
+        # The outcome to report if nothing is certified.
         self.last: tuple[Candidate, Result] | None = None
-        self.strategy: ProofStrategy = "theorem"  # Until that has to be given up.
+        # The theorem is tried first, and the direct rule only if that fails.
+        self.strategy: ProofStrategy = "theorem"
 
     def run(self) -> Result:
+        """Return the best certified result, or else the last failure with a remedy."""
         note = ""
         try:
             with one_thread():
@@ -52,6 +63,7 @@ class CegisLoop:
         return replace(result, message=" ".join(filter(None, parts)))
 
     def _train_and_enlarge(self, trainer: Trainer) -> None:
+        """Certify a first candidate, and then larger ones while their proofs are affordable."""
         candidate: Candidate | None = trainer.first()
         for round_number in range(_MAX_ENLARGEMENTS + 1):
             if candidate is None or not (
@@ -63,7 +75,7 @@ class CegisLoop:
             candidate = trainer.enlarged(thinner=self.verifier.affords_thinner(result))
 
     def _repair_until_certified(self, trainer: Trainer, candidate: Candidate) -> Result | None:
-        """Mend a candidate until it is certified, or until that seems hopeless."""
+        """Retrain or change the proof strategy until there is a certificate, or return None."""
         repairs = relaxations = 0
         while True:
             result = self._verify(candidate, self.strategy if candidate.has_theorem else "searched")
@@ -87,8 +99,10 @@ class CegisLoop:
                 return None
 
     def _verify(self, candidate: Candidate, strategy: ProofStrategy) -> Result:
+        """Get the verifier's verdict, and update the best and the last outcome."""
         result = self.verifier.verdict(candidate, strategy)
-        if strategy != "searched" or not candidate.has_theorem:  # The theorem's failure says more.
+        # A failed search is not recorded, because the theorem's failure tells the user more.
+        if strategy != "searched" or not candidate.has_theorem:
             self.last = candidate, result
         if result.certificate and (self.best is None or _size(result) >= _size(self.best[1])):
             self.best = candidate, result

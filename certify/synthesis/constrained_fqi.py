@@ -26,9 +26,10 @@ CostFunction = Callable[[Floats, Floats], ArrayLike]
 
 @dataclass(frozen=True)
 class Objective:
-    """Q_θ: the discounted cost of an input, if the best admitted ones follow it."""
+    """Q_θ(x, u): the discounted cost of an input, if the best admitted inputs follow it."""
 
-    network: Network  # Of the states and then the inputs.
+    # The network takes the states and then the inputs.
+    network: Network
 
     def __call__(self, states: ArrayLike, inputs: ArrayLike) -> Floats:
         return self.network(np.hstack([np.atleast_2d(states), np.atleast_2d(inputs)]))[:, 0]
@@ -39,6 +40,7 @@ class Objective:
 
     @classmethod
     def load(cls, path: PathLike) -> "Objective":
+        """Read a file that `save` wrote."""
         return cls(load_network(path))
 
 
@@ -88,6 +90,8 @@ def learn_objective(
 
 @dataclass(frozen=True)
 class _FilterInputs:
+    """Presents a safety filter as the learner's `AdmissibleInputs`."""
+
     safety: SafetyFilter
     seed: int
 
@@ -105,6 +109,7 @@ class _FilterInputs:
 
 
 def _parsed(problem: Problem, text: str) -> CostFunction:
+    """Parse a cost expression, which may use the problem's definitions and networks."""
     names = (problem.states * problem.inputs).names
     scope = {name: graph.variable(name) for name in names}
     with located("the cost"):
@@ -115,6 +120,8 @@ def _parsed(problem: Problem, text: str) -> CostFunction:
 
 
 def _checked(cost: CostFunction) -> Callable[[Floats, Floats], Floats]:
+    """Wrap a cost, so that anything but one finite value for each row raises an InputError."""
+
     def checked(states: Floats, inputs: Floats) -> Floats:
         values = np.asarray(cost(states.copy(), inputs.copy()), dtype=np.float64)
         if values.shape not in ((len(states),), (len(states), 1)) or not np.isfinite(values).all():

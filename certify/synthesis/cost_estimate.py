@@ -1,4 +1,4 @@
-"""How many boxes a proof would take, from a small sample of its tree. No verdict rests on this."""
+"""Estimate how many boxes a proof would take, from a sample of its tree. No verdict uses this."""
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from proofs.branch_and_bound.job import NodeExpander
 from proofs.taylor.bounder import TaylorBounder
 from systems.problems.problem import Problem
 
+# The most boxes that are bounded at each depth of the tree.
 _BOXES_PER_LEVEL = 2000
 
 
 def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
-    """Whether all the obligations' trees seem to have at most that many boxes.
+    """Estimate whether the trees of all obligations together have at most that many boxes.
 
-    Each level of a tree is thinned at random, and a box counts for those that it replaces.
+    Each level of a tree is subsampled at random, and a sampled box is weighted by the number of
+    boxes that it stands for.
     """
     rng = np.random.default_rng(0)
     total = 0.0
@@ -28,7 +30,8 @@ def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
             total += weight * len(low)
             expansion = expander(low, high, 0)
             if len(expansion.violations) or len(expansion.stuck):
-                return True  # The certifier will soon come to the same place.
+                # The certifier will stop early at the same place, so its run is cheap.
+                return True
             rows = rng.permutation(len(expansion.low))[:_BOXES_PER_LEVEL]
             weight *= max(len(expansion.low) / _BOXES_PER_LEVEL, 1.0)
             low, high = expansion.low[rows], expansion.high[rows]

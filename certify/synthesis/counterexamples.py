@@ -1,4 +1,4 @@
-"""Collect many counterexamples from all over, for a learner to repair."""
+"""Falsify a candidate all over its domain, so that one repair can address many violations."""
 
 import math
 
@@ -17,9 +17,9 @@ from proofs.workers import threads
 from systems.arrays import Bools, Floats
 from systems.problems.problem import Problem
 
-_NEIGHBOURHOOD = (
-    1 / 64
-)  # Of the domain's width. Refining around one violation could take the whole budget.
+# Small boxes within this share of the domain's width from a known violation are not split further.
+# Refining around one violation could otherwise take the whole budget.
+_NEIGHBOURHOOD = 1 / 64
 
 
 def violations(
@@ -31,9 +31,9 @@ def violations(
     workers: int | None = None,
     seed: int = 0,
 ) -> dict[str, Floats]:
-    """Confirmed violations of each obligation that has some, within a budget for each.
+    """Return confirmed violations for each obligation that has some, within a budget for each.
 
-    The columns are the states, and for `invariant` and `closed` then the inputs.
+    The columns are the states, followed by the inputs for `invariant` and `closed`.
     """
     rng = np.random.default_rng(seed)
     found = {}
@@ -50,6 +50,7 @@ def violations(
 def _falsify_widely(
     obligation: Obligation, pool: WorkerPool, budget: Budget, rng: np.random.Generator
 ) -> Floats:
+    """Run the falsifier, and then branch and bound away from the violations already found."""
     falsified = falsify(obligation, rng, samples=2**15, starts=256).violations(obligation)
     scale = np.where(obligation.box.width > 0, obligation.box.width, 1.0) * _NEIGHBOURHOOD
     known = KDTree(falsified / scale)

@@ -1,4 +1,4 @@
-"""The outer cap on a run's time. Within it, budgets count steps and boxes."""
+"""The time limit of a run. All other budgets count steps and boxes, so that runs repeat."""
 
 import math
 import time
@@ -12,6 +12,8 @@ class OutOfTimeError(Exception):
 
 
 class Deadline:
+    """Tracks the time that is left, and raises OutOfTimeError when there is none."""
+
     def __init__(self, limit: float | None, progress: Progress) -> None:
         if limit is not None and not limit > 0:
             raise InputError(f"The time limit is {limit}. Give a positive number of seconds.")
@@ -19,7 +21,7 @@ class Deadline:
         self._end = time.monotonic() + (math.inf if limit is None else limit)
 
     def seconds_left(self, share: float = 1.0) -> float | None:
-        """A share of the seconds that are left, or None if there is no limit."""
+        """Return a share of the seconds that are left, or None if there is no limit."""
         left = self._end - time.monotonic()
         if left <= 0:
             raise OutOfTimeError

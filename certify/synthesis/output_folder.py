@@ -11,7 +11,10 @@ from systems.problems.problem_file import save_problem
 
 
 class OutputFolder:
-    """Its files always describe one barrier. An earlier run's certificate is moved aside."""
+    """A folder whose files always describe one barrier.
+
+    The certificate of an earlier run is renamed to previous.sacbf before the first write.
+    """
 
     def __init__(self, path: PathLike, problem: Problem) -> None:
         self.path = Path(path)
@@ -24,6 +27,7 @@ class OutputFolder:
         self._check(problem)
 
     def write_problem(self, problem: Problem) -> None:
+        """Write the problem and its networks, and remove the report that they make out of date."""
         try:
             if self._fresh and self.certificate.exists():
                 self.certificate.replace(self.previous)
@@ -34,12 +38,13 @@ class OutputFolder:
         save_problem(problem, self.problem)
 
     def write(self, result: Result) -> None:
+        """Write the result's problem, and its certificate if it has one."""
         self.write_problem(result.problem)
         if result.certificate is not None:
             result.certificate.save(self.certificate)
 
     def _check(self, problem: Problem) -> None:
-        """Refuse now what would otherwise fail after the training."""
+        """Refuse an unusable folder before training, so that no training is wasted."""
         nearest = next(path for path in (self.path, *self.path.parents) if os.path.lexists(path))
         if not nearest.is_dir():
             raise self._refusal(f"cannot be a folder, since {nearest} is a file")

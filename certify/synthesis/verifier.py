@@ -1,4 +1,4 @@
-"""How `run` puts candidates to the certifier, and what it lets each proof cost."""
+"""The verifier of the CEGIS loop: it calls `certify` on each candidate, within a budget."""
 
 import math
 from typing import Any, Literal
@@ -19,18 +19,28 @@ from systems.dynamics.step import Step
 from systems.dynamics.transitions import Transitions
 from systems.problems.problem import Problem
 
-# "direct" keeps the level and κ that the theorem would give, and "searched" looks for others.
+# "theorem" uses Theorem 1 or 2 with the learner's ε. "direct" uses the direct rule with the level
+# and κ that the theorem would give. "searched" uses the direct rule, and searches for a level and
+# κ.
 ProofStrategy = Literal["theorem", "direct", "searched"]
 
-_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}  # For one proof, by the number of states.
+# The budget of one proof at an effort of 1, in boxes, by the number of states.
+_BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}
+# The budget for any other number of states.
 _MAX_BOXES = 30_000_000
-_TRIAL_BOXES = 300_000  # For a proof that seems too costly, and may yet end in a counterexample.
+# The budget of a proof that seems too costly to finish, but may still find a counterexample.
+_TRIAL_BOXES = 300_000
+# The largest ε is searched for only after a proof that took at most this many boxes.
 _CHEAP_BOXES = 1_000_000
-_MAX_COUNTEREXAMPLES = 300  # Counterexamples for each obligation, in one repair.
-_RISK = 0.01  # That any statistical verdict of the whole run is wrong.
+# The most counterexamples of each obligation that go into one repair.
+_MAX_COUNTEREXAMPLES = 300
+# The probability allowed, over the whole run, that any statistical verdict is wrong.
+_RISK = 0.01
 
 
 class Verifier:
+    """Certifies candidates, and tells the loop which further proofs it can afford."""
+
     def __init__(
         self,
         problem: Problem,
@@ -52,10 +62,14 @@ class Verifier:
 
     @property
     def exhausted(self) -> bool:
-        """The held-out half of a log can be used once."""
+        """Whether no further verdict is possible.
+
+        The held-out half of a log can be used only once.
+        """
         return self.sampling and isinstance(self.plant, Transitions) and self.attempts > 0
 
     def verdict(self, candidate: Candidate, strategy: ProofStrategy) -> Result:
+        """Try to certify a candidate by this strategy."""
         terms = _terms(candidate, strategy)
         boxes = self.boxes
         options: dict[str, Any] = {"epsilon": candidate.epsilon}
@@ -73,7 +87,7 @@ class Verifier:
         return self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
 
     def largest(self, candidate: Candidate, result: Result) -> Result:
-        """The result for the largest valid ε, and so the largest safe set, if that is cheap."""
+        """Certify the largest valid ε, which has the largest safe set, if that is cheap."""
         if self.sampling or result.epsilon is None or _boxes(result) > _CHEAP_BOXES:
             return result
         boxes = min(self.boxes, 2 * _boxes(result) + _TRIAL_BOXES)
@@ -85,11 +99,14 @@ class Verifier:
         return not self.exhausted and factor * _boxes(result) <= self.boxes
 
     def affords_thinner(self, result: Result) -> bool:
-        """Half the margin takes boxes about 0.7 times as wide, in each dimension."""
+        """Whether a proof with half the margin is within the budget.
+
+        It needs boxes about 0.7 times as wide, so about 1.5 times as many in each dimension.
+        """
         return self.affords(result, 1.5**self.dimension)
 
     def violations(self, result: Result) -> tuple[Floats, Floats]:
-        """The states and inputs of the result's counterexamples, and of more where possible."""
+        """Return the states and inputs of the result's counterexamples, and more if possible."""
         problem = result.problem
         found = [each.counterexample for each in result.findings if each.counterexample]
         rows = [problem.inputs.named(problem.inputs.centre) | x.state | x.input for x in found]
@@ -122,7 +139,7 @@ class Verifier:
 
 
 def _terms(candidate: Candidate, strategy: ProofStrategy) -> Terms | None:
-    """The terms to certify, if they are not to be searched for."""
+    """Return the level and κ to certify, or None if they are to be searched for."""
     barrier = candidate.problem.barrier
     if strategy == "searched" or candidate.epsilon is None or not (barrier and barrier.beta):
         return None

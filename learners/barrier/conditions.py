@@ -1,15 +1,24 @@
-"""What q must meet for S = {q ≤ 0} to be provable.
+"""The conditions under which S = {q ≤ 0} can be proved to be a control invariant set.
 
-    Q(x, u) = max over w of q(g(x, u) + w) − CAUTION·q(x)
+Theorem 2 of the paper asks for two inequalities at each x in S:
 
-The last term is 0 on the boundary of S, which is where the size of S is decided. Inside, it gives
-(20b) a wide slack, so that g needs less accuracy there, and the proof fewer boxes.
-With a margin δ, which pays for the error of g and for the looseness of the proof:
+    (20a)  Q(x, u) ≤ βq(x) + ε         for some input u
+    (20b)  q(f(x, u) + w) ≤ Q(x, u) + ε  for every input u and disturbance w
 
-- decrease: for some listed input, max over w of q(g(x, u) + w) ≤ allowed(q(x)) − δ, in and
-  just outside S. Inside S, allowed(q) ≤ (BETA + CAUTION)·q, so this gives (20a).
-- exclusion: q(x) ≥ δ wherever a constraint fails or the domain ends. This gives `contained`,
-  and with (20b) `closed`.
+The model-based trainers define Q from q and the one-step model g:
+
+    Q(x, u) = max over w of q(g(x, u) + w) − SLACK_WEIGHT·q(x)
+
+The last term is 0 on the boundary of S, where the size of S is decided. Inside S it gives (20b) a
+wide slack, so g may be less accurate there, and the proof takes fewer boxes. Training imposes two
+conditions on q. Their margin δ covers the error of g and the looseness of the prover's bounds.
+
+  - Decrease: in S and just outside it, some listed input gives max over w of q(g(x, u) + w) ≤
+  decrease_bound(q(x)) − δ. Inside S, decrease_bound(q) ≤ (BETA + SLACK_WEIGHT)·q, so this implies
+  (20a).
+
+  - Exclusion: q(x) ≥ δ wherever a constraint is violated or the domain ends. This implies the
+  obligation `contained`, and together with (20b) the obligation `closed`.
 """
 
 from dataclasses import dataclass, replace
@@ -20,15 +29,21 @@ from learners.core.scaled_problem import ScaledProblem
 from learners.nn.mlp import Float32Array, Mlp
 from systems.arrays import Floats, Ints
 
-# β changes neither S nor what the filter admits, and a small one asks least of q.
+# The β of (20a). It changes neither S nor what the filter admits, and a small one asks least of q.
 BETA = 0.1
+# The weight of −q(x) in Q.
 SLACK_WEIGHT = 0.25
 
+# The range of q around 0 over which the slope of `decrease_bound` changes.
 _SMOOTHING = 0.1
 
 
 def decrease_bound(values: Floats) -> tuple[Floats, Floats]:
-    """A smooth bound on the next value of q, with its slope. It touches q at 0."""
+    """Return the largest allowed next value of q, and its derivative with respect to q.
+
+    The bound is a hyperbola that is tangent to the identity at q = 0. Deep inside S, its slope
+    tends to BETA + SLACK_WEIGHT.
+    """
     root = np.hypot(values, _SMOOTHING)
     curvature = 1 - BETA - SLACK_WEIGHT
     return values + curvature * (root - _SMOOTHING), 1 + curvature * values / root
@@ -36,12 +51,20 @@ def decrease_bound(values: Floats) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class BarrierConditions:
-    """The conditions at chosen states, as inequalities for `Descent`. Positive is a violation."""
+    """The two conditions at chosen states, as `Inequalities` for Levenberg–Marquardt.
 
-    decrease_states: Floats  # Where decrease is asked.
-    successors: Floats  # Of `moving`, as `Setting.successors` gives them.
-    exclusion_states: Floats  # Where exclusion is asked.
-    margins: tuple[float, float] = (0.0, 0.0)  # Of decrease, and of exclusion.
+    A positive value is a violation. `a | b` joins the states of both, with the margins and weights
+    of a.
+    """
+
+    # The states at which decrease is imposed.
+    decrease_states: Floats
+    # Their next states, as `ScaledProblem.successors` gives them.
+    successors: Floats
+    # The states at which exclusion is imposed.
+    exclusion_states: Floats
+    # The margins and the penalty weights, each for decrease and then for exclusion.
+    margins: tuple[float, float] = (0.0, 0.0)
     weights: tuple[float, float] = (1.0, 1.0)
 
     @classmethod
@@ -69,15 +92,17 @@ class BarrierConditions:
         )
 
     def residuals(self, net: Mlp) -> tuple[Floats, Floats]:
-        """By how much decrease, and exclusion, fail with no margin."""
+        """Return by how much decrease and exclusion fail at each state, with no margin."""
         best = net(self.successors).max(axis=2).min(axis=1)
         return best - decrease_bound(net(self.decrease_states))[0], -net(self.exclusion_states)
 
     def values(self, net: Mlp) -> Floats:
+        """Return weight·(residual + margin), for decrease and then for exclusion."""
         parts = zip(self.residuals(net), self.margins, self.weights, strict=True)
         return np.concatenate([weight * (part + margin) for part, margin, weight in parts])
 
     def jacobian(self, net: Mlp, rows: Ints) -> Float32Array:
+        """Differentiate these rows of `values`, at the best input and the worst disturbance."""
         is_decrease = rows < len(self.decrease_states)
         states = self.decrease_states[rows[is_decrease]]
         successors = self.successors[rows[is_decrease]]

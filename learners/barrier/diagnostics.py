@@ -1,4 +1,4 @@
-"""What to tell a user whose safe set is missing, or is cut short by the domain."""
+"""Messages that explain why no safe set was found, or why the domain limits it."""
 
 import numpy as np
 
@@ -7,6 +7,7 @@ from learners.viability.grid_value_iteration import grid_estimate
 from systems.arrays import Floats
 from systems.box import Box
 
+# The size of the coarse grid on which variants of the problem are tried, in transitions.
 _GRID_TRANSITIONS = 400_000
 _NOT_STRICT = (
     "Some states seem to stay safe, but no set of them was found that the plant can be steered "
@@ -17,7 +18,11 @@ _NOT_STRICT = (
 
 
 def why_no_safe_set(scaled: ScaledProblem, failed_method: str | None = None) -> str:
-    """`culprit` names what found no safe state. With none, a set survived no margin."""
+    """Find a likely cause, by testing which relaxation of the problem has a viability kernel.
+
+    `failed_method` names the method that found no safe state. None means that safe states were
+    found, but that they vanished once a strict decrease was required.
+    """
     problem = scaled.problem
     rng = np.random.default_rng(0)
 
@@ -57,7 +62,7 @@ def why_no_safe_set(scaled: ScaledProblem, failed_method: str | None = None) -> 
 
 
 def why_not_provable(error: float, decrease: float, proof_margin: float) -> str:
-    """For a q whose least `decrease` does not cover the `error` of g."""
+    """Explain a q whose least `decrease` does not cover the `error` of g."""
     if error < max(proof_margin, -decrease):
         return _NOT_STRICT
     return (
@@ -67,7 +72,7 @@ def why_not_provable(error: float, decrease: float, proof_margin: float) -> str:
 
 
 def advice_on_domain(scaled: ScaledProblem, boundary: Floats) -> str:
-    """Name the states whose range in the domain forms much of the safe set's `edge`."""
+    """Name the states whose range in the domain forms over a tenth of the safe set's boundary."""
     near = 0.01 * np.ptp(boundary, axis=0)
     crossable_faces = scaled.crossable_faces
     touching = (boundary <= crossable_faces.low + near) | (boundary >= crossable_faces.high - near)

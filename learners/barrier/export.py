@@ -1,4 +1,4 @@
-"""From learned functions to the [barrier] table and the networks of a problem."""
+"""Turn learned functions into the [barrier] table and the networks of a problem."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,14 +16,15 @@ from systems.problems.problem import Problem
 from systems.problems.problem_file import with_barrier
 from systems.problems.schema import BarrierTable
 
-# A function as a graph: from the vector of its arguments to its value.
+# A function that takes the graph of an argument vector, and returns the graph of its value.
 GraphBuilder = Callable[[Node], Node]
 
+# The name of the network for each key of [barrier].
 _NETWORKS = {"state": "state_net", "state_action": "state_action_net"}
 
 
 def with_learned(problem: Problem, functions: Mapping[str, GraphBuilder], **table: Any) -> Problem:
-    """The problem with a new [barrier]: `table`, and a network for each key of `functions`."""
+    """Return the problem with a new [barrier]: `table`, and a network for each of `functions`."""
     problem = _without_barrier(problem, table)
     taken = {*problem.networks, *problem.document.define, *(problem.states * problem.inputs).names}
     networks = {}
@@ -38,7 +39,7 @@ def with_learned(problem: Problem, functions: Mapping[str, GraphBuilder], **tabl
 
 
 def through_model(scaled: ScaledProblem, state: GraphBuilder) -> GraphBuilder:
-    """Q(x, u) = the largest of q(g(x, u) + w), over the corners w of the disturbance box."""
+    """Build Q(x, u) = max of q(g(x, u) + w), over the vertices w of the disturbance box."""
 
     def build(vector: Node) -> Node:
         moved = scaled.model.node(vector)
@@ -52,10 +53,10 @@ def through_model(scaled: ScaledProblem, state: GraphBuilder) -> GraphBuilder:
 
 
 def with_slack(scaled: ScaledProblem, state: GraphBuilder, level: float) -> GraphBuilder:
-    """Q as `learners.barrier.conditions` defines it, for a q whose safe set is {q ≤ level}."""
+    """Build the Q of `learners.barrier.conditions`, for a q whose safe set is {q ≤ level}."""
 
     def build(vector: Node) -> Node:
-        # Built from the variables themselves, q(x) is the very node that the prover has anyway.
+        # Building q(x) from the variables themselves lets the prover share it with its own q(x).
         now = state(graph.concat(vector.args[: len(scaled.region)]))
         return through_model(scaled, state)(vector) - SLACK_WEIGHT * (now - level)
 
@@ -63,7 +64,7 @@ def with_slack(scaled: ScaledProblem, state: GraphBuilder, level: float) -> Grap
 
 
 def clipped_expert(problem: Problem) -> dict[str, str]:
-    """The text of the problem's expert, kept within the input limits."""
+    """Return the expressions of the problem's expert, clipped to the input limits."""
     texts = problem.document.learning.expert
     box = problem.inputs
     assert texts is not None

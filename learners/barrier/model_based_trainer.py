@@ -1,4 +1,4 @@
-"""What the learners share whose Q is q∘g: the upkeep of g, and the barrier that they offer."""
+"""The base class of the trainers whose Q is q composed with the one-step model g."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,19 +22,28 @@ from systems.dynamics.transitions import Transitions
 
 
 class ModelBasedTrainer(Trainer):
-    """Learns q and g, and offers the Q of `learners.barrier.conditions`."""
+    """Keeps g accurate enough, and exports the Q of `learners.barrier.conditions`.
 
-    net: Mlp  # q
-    box: Box  # Holds {q ≤ 0}.
-    proof_margin: float  # The margin that is left to the proof.
+    A subclass trains q, and sets the three attributes below.
+    """
+
+    # The network q.
+    net: Mlp
+    # A box that contains S = {q ≤ 0}.
+    box: Box
+    # The part of the strict-decrease margin that absorbs the looseness of the prover's bounds.
+    proof_margin: float
 
     def __init__(self, training: Training) -> None:
         self.training = training
         self.history = TrainingHistory()
+        # "setting" names a random stream. Renaming it would change what each seed gives.
         self.scaled = scale_problem(training.sampler, training.rng("setting"))
-        self.counterexamples: Transitions | None = None  # Transitions at which a candidate failed.
+        # The transitions at which a candidate failed.
+        self.counterexamples: Transitions | None = None
 
     def _add_counterexamples(self, states: Floats, inputs: Floats) -> None:
+        """Begin a repair, and query the plant at the counterexamples unless it is a log."""
         self.history = self.history.after(TrainingEvent.REPAIR)
         if self.training.sampler.log is None:
             found = self.training.sampler.at(states, inputs)
@@ -44,7 +53,7 @@ class ModelBasedTrainer(Trainer):
             self.scaled = with_crossed_faces(self.scaled, found)
 
     def _candidate(self, epsilon: float) -> Candidate:
-        """Adding the level to q and Q gives them the paper's form, with S = {q ≤ 2ε/(1−β)}."""
+        """Export q and Q. Adding a level to both gives the paper's form, S = {q ≤ 2ε/(1−β)}."""
         level = 2 * epsilon / (1 - BETA)
         state = partial(self.net.node, shift=level)
         functions: dict[str, GraphBuilder] = {
@@ -56,7 +65,10 @@ class ModelBasedTrainer(Trainer):
         return Candidate(problem, epsilon, advice_on_domain(self.scaled, self._boundary_states()))
 
     def _refine_model(self, name: str) -> float:
-        """Fit g more closely while its error takes much of the margin, and return that error."""
+        """Refit g up to twice while its error takes much of the margin, and return that error.
+
+        If the error still exceeds the whole margin after one refit, g gets larger networks.
+        """
         training = self.training
         for attempt in range(3):
             search = self._search(training.rng(f"{name} error {attempt}"))
@@ -81,14 +93,14 @@ class ModelBasedTrainer(Trainer):
         return ViolationSearch(self.scaled, self.box, self.net, rng)
 
     def _boundary_states(self) -> Floats:
-        """States on the boundary of S, or anywhere if it has none."""
+        """Sample the boundary of S, or the whole box if no boundary is found."""
         rng = self.training.rng("edge")
         states = self.training.problem.states.clip(self._search(rng).boundary(2000))
         states = states[np.abs(self.net(states)) < 0.3]
         return states if len(states) >= 20 else self.box.sample(500, rng)
 
     def _volume(self, net: Mlp) -> float:
-        """Of {net ≤ 0}, in the units of the states that can vary."""
+        """Estimate the volume of {net ≤ 0} within the constraints, in the states that can vary."""
         states = self.box.sample(100_000, self.training.rng("volume"))
         inside = (net(states) <= 0) & (self.scaled.constraint_value(states) <= 0)
         return float(inside.mean() * np.prod(self.box.width[self.box.width > 0]))

@@ -1,4 +1,4 @@
-"""How far q at the plant's next state exceeds Q, and how to make that less."""
+"""Measure the error of the one-step model g by its effect on q, and refit g to reduce it."""
 
 from dataclasses import replace
 
@@ -11,14 +11,19 @@ from learners.core.scaled_problem import ScaledProblem
 from systems.arrays import Floats
 from systems.dynamics.transitions import Transitions
 
+# The number of transitions for one measurement or one fit.
 _TRANSITIONS = 12_000
-_FIT_LEVEL = 0.5  # g is fitted up to this value of q, so that S may grow.
+# g is fitted where q is at most this value, which lets the safe set S grow afterwards.
+_FIT_LEVEL = 0.5
 
 
 def model_error(
     search: ViolationSearch, sampler: TransitionSampler, counterexamples: Transitions | None = None
 ) -> float:
-    """The largest value found of q(f(x, u) + w) − Q(x, u) on S, the left side of (20b)."""
+    """Return the largest q(f(x, u) + w) − Q(x, u) found on S, which ε must cover in (20b).
+
+    If the plant can be queried, a random local search refines the worst samples.
+    """
     data = _transitions(search, sampler, 0.0, counterexamples)
     rng = search.rng
     inputs = sampler.problem.inputs
@@ -38,7 +43,7 @@ def with_refitted_model(
     steps: int,
     counterexamples: Transitions | None = None,
 ) -> ScaledProblem:
-    """Fit g again around S, most closely where q is most sensitive to it."""
+    """Fit g again around S, most closely in the states to which q is most sensitive."""
     scaled = search.scaled
     net = search.net
     rng = search.rng
@@ -58,7 +63,7 @@ def _transitions(
     up_to: float,
     counterexamples: Transitions | None,
 ) -> Transitions:
-    """From states where q is at most `up_to`, most of them near the boundary of S."""
+    """Draw transitions from states with q ≤ `up_to`, most of them near the boundary of S."""
     boundary = search.boundary(_TRANSITIONS)
     near = [search.perturb(boundary, 0.002), search.perturb(boundary[::2], 0.05)]
     states = np.vstack([*near, sample_with_faces(search.box, _TRANSITIONS // 2, search.rng)])
@@ -75,6 +80,10 @@ def _transitions(
 
 
 def _errors(search: ViolationSearch, data: Transitions) -> Floats:
+    """Return q(x⁺ + w) − Q(x, u) for each transition, or −∞ where (20b) is not required.
+
+    It tries the disturbance that raises q most to first order, and three random ones.
+    """
     scaled = search.scaled
     net = search.net
     predicted = net(

@@ -1,4 +1,7 @@
-"""A search for the states where a network is closest to failing its conditions."""
+"""A sampling search for the states where a network is closest to violating its conditions.
+
+This is the learner's own falsifier. It uses the model g, and it proves nothing.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,14 +17,13 @@ from learners.viability.signed_distance import BOUNDARY_SLOPE
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 
-DECREASE_BAND = (
-    0.25  # Decrease is asked up to this value of q, so that S may move while it is trained.
-)
+# Decrease is imposed up to this value of q, so that the safe set S can move during training.
+DECREASE_BAND = 0.25
 
 
 @dataclass(frozen=True, eq=False)
 class ViolationSearch:
-    """Draws states in and around {net ≤ 0}, which lies in `box` if all is well."""
+    """Samples states in and around S = {net ≤ 0}, which is expected to lie in `box`."""
 
     scaled: ScaledProblem
     box: Box
@@ -29,7 +31,7 @@ class ViolationSearch:
     rng: np.random.Generator
 
     def boundary(self, count: int) -> Floats:
-        """`count` states near q = 0, or none if q is nowhere small."""
+        """Return `count` states near q = 0, or none if q is large everywhere."""
         states = self.sample_anywhere(2 * count)
         states = states[self.net(states) < 0.9]
         if not len(states):
@@ -38,9 +40,10 @@ class ViolationSearch:
         return self.project(self.project(self.project(states)))
 
     def worst(self, known: BarrierConditions, count: int, keep: int) -> BarrierConditions:
-        """About `keep` states for each condition, of those known and about `count` new ones.
+        """Return the worst of the `known` states and about `count` new ones, worst first.
 
-        They are the worst of their neighbourhoods, worst first.
+        It keeps about `keep` states for decrease and half as many for exclusion, each the worst of
+        its cell. Three rounds of ever smaller perturbations refine them.
         """
         fresh = np.vstack(
             [self.perturb(self.boundary(count // 2), 0.004), self.sample_anywhere(count // 2)]
@@ -70,14 +73,14 @@ class ViolationSearch:
     def thorough_search(
         self, failed_states: Floats, hyperparameters: Hyperparameters
     ) -> BarrierConditions:
-        """`worst`, from many more states, and from around the `suspects`."""
+        """Repeat `worst` on many more samples, starting from around the `failed_states`."""
         pool = self.conditions(np.vstack([failed_states, self.perturb(failed_states, 0.003)]))
         for _ in range(6):
             pool = self.worst(pool, 2 * hyperparameters.search_samples, hyperparameters.pool_size)
         return pool
 
     def conditions(self, states: Floats) -> BarrierConditions:
-        """The conditions that concern these states, or the constraint's edge beside them."""
+        """Return the conditions at these states, and on a constraint's boundary nearby."""
         states = states[self.net(states) < 0.5]
         within = self.scaled.problem.states.clip(states)
         return BarrierConditions.at(
@@ -85,17 +88,21 @@ class ViolationSearch:
         )
 
     def perturb(self, states: Floats, size: float | Floats) -> Floats:
+        """Add Gaussian noise, whose standard deviation is `size` in normalised coordinates."""
         moves = self.net.normalisation.displacement(self.rng.normal(0, size, states.shape))
         return self.scaled.extended_domain.clip(states + moves)
 
     def sample_anywhere(self, count: int) -> Floats:
+        """Sample the box, and for a fifth of the states the whole extended domain."""
         wide = sample_with_faces(self.scaled.extended_domain, count // 5, self.rng)
         return np.vstack([wide, sample_with_faces(self.box, count - len(wide), self.rng)])
 
     def _needs_decrease(self, states: Floats) -> Ints:
+        """Return the indices of the states at which decrease is imposed."""
         return np.flatnonzero((self.net(states) < DECREASE_BAND) & ~self.deep_in_terminal(states))
 
     def deep_in_terminal(self, states: Floats) -> Bools:
+        """Test whether each state stays in the terminal set after a small move along any axis."""
         deep = self.scaled.is_terminal(states)
         if deep.any():
             for move in self.net.normalisation.displacement(0.01 * np.eye(states.shape[1])):
@@ -104,7 +111,7 @@ class ViolationSearch:
         return deep
 
     def _exclusion_states(self, states: Floats) -> Floats:
-        """Those states that break a constraint, and the constraint's edge just beyond others."""
+        """Return the unsafe states, and points on a constraint's boundary near the others."""
         constraint_value = self.scaled.constraint_value
         net = self.net
         unsafe = states[constraint_value(states) > 0]
@@ -122,14 +129,14 @@ class ViolationSearch:
         return np.vstack([unsafe, boundary])
 
     def project(self, states: Floats) -> Floats:
-        """One damped Newton step towards q = 0."""
+        """Take one damped Newton step towards q = 0."""
         values, slope = self.net.value_and_input_gradient(states)
         length = values / (np.sum(slope**2, axis=1) + 0.05 * BOUNDARY_SLOPE**2)
         moves = self.net.normalisation.displacement(length[:, None] * slope)
         return self.scaled.extended_domain.clip(states - moves)
 
     def _worst_per_cell(self, points: Floats, scores: Floats, keep: int) -> Ints:
-        """The worst row of each cell: of cells that tile the boundary, and of finer ones."""
+        """Return the worst row of each cell, on a coarse grid and on a finer one."""
         coordinates = self.net.normalisation(points)
         dimension = points.shape[1]
         side = (8 * dimension / keep) ** (1 / max(dimension - 1, 1))
@@ -139,11 +146,15 @@ class ViolationSearch:
 
 
 def worst_of_cells(coordinates: Floats, scores: Floats, counts: Mapping[float, int]) -> Ints:
-    """Rows with the highest score of their cell, highest first: so many for each side of a cell."""
+    """Return the rows with the highest score in their grid cell, highest first.
+
+    `counts` maps the cell side of each grid to the number of rows to keep from that grid.
+    """
     order = np.argsort(-scores, kind="stable")
     chosen = []
     coordinates = coordinates[order]
     for side, count in counts.items():
+        # Hash each cell's integer coordinates into one number.
         cells = np.floor(coordinates / side).astype(np.int64) @ (
             1009 ** np.arange(coordinates.shape[1])
         )

@@ -1,7 +1,7 @@
-"""The results of finished stages of training, kept so that a run can resume.
+"""The results of finished stages of training, stored so that a run can resume.
 
 A resumed run goes through the same steps as a fresh one, and takes each stage's result from the
-file where it finds one. A checkpoint holds only numbers, and no verdict.
+file if it is there. A checkpoint holds only numbers, and no verdict.
 """
 
 import math
@@ -18,20 +18,27 @@ from systems.io.archive import read_archive, write_archive
 FORMAT = "sacbf checkpoint"
 VERSION = 1
 
+# The result of one stage: named arrays of numbers.
 ArrayRecord = Mapping[str, Floats]
 
 
 class _CheckpointManifest(BaseModel):
+    """The schema of manifest.json in a checkpoint."""
+
     model_config = ConfigDict(extra="forbid", strict=True)
 
     format: str = FORMAT
     version: int = VERSION
     identity: dict[str, str]
-    stages: dict[str, dict[str, list[NonNegativeInt]]]  # The shape of each array of each stage.
+    # For each stage, the shape of each of its arrays.
+    stages: dict[str, dict[str, list[NonNegativeInt]]]
 
 
 class Checkpoint:
-    """`identity` names all that training depends on. With no `path`, nothing is written."""
+    """The finished stages of one run.
+
+    `identity` holds all that training depends on. If `path` is None, nothing is written.
+    """
 
     def __init__(self, path: Path | None, identity: Mapping[str, str]) -> None:
         self.path = path
@@ -39,7 +46,7 @@ class Checkpoint:
         self.stages: dict[str, ArrayRecord] = {}
 
     def restore(self) -> None:
-        """Read the file, if there is one."""
+        """Read the file if there is one, and refuse it if it belongs to another run."""
         if self.path is None or not self.path.exists():
             return
         data, arrays = read_archive(self.path, FORMAT, VERSION)
@@ -63,13 +70,14 @@ class Checkpoint:
             self.stages[stage] = record
 
     def recall(self, stage: str, compute: Callable[[], ArrayRecord]) -> ArrayRecord:
-        """The stage's stored result. If there is none, compute it and store it."""
+        """Return the stage's stored result. If there is none, compute it and store it."""
         if stage not in self.stages:
             self.stages[stage] = {name: np.array(a, np.float64) for name, a in compute().items()}
             self._save()
         return self.stages[stage]
 
     def damaged(self, place: str) -> InputError:
+        """Return the error to raise for a file that cannot be read at `place`."""
         return InputError(f"{self.path}: is damaged at {place}. Start afresh, without resuming.")
 
     def _save(self) -> None:

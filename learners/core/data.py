@@ -1,4 +1,4 @@
-"""The one way by which learners meet the plant: as transitions."""
+"""Transitions (x, u, x⁺), which are all that a learner sees of the plant."""
 
 import hashlib
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from systems.problems.problem import Problem
 
 DataSource = Step | Transitions
 
+# The fewest transitions that are worth fitting anything to.
 MIN_TRANSITIONS = 50
 
 
@@ -31,9 +32,10 @@ class TransitionSampler:
         rng: np.random.Generator,
         accept: Callable[[Floats], Bools] | None = None,
     ) -> Transitions:
-        """A transition from each of `states`, under a random input.
+        """Return a transition from each of `states`, under a random input.
 
-        A log cannot answer that. It gives up to as many of its rows, from states that are `wanted`.
+        A log cannot be queried. It gives up to as many of its own rows, chosen from those whose
+        state passes `accept`, or from all rows if too few do.
         """
         if self.log is None:
             return self.at(states, sample_with_faces(self.problem.inputs, len(states), rng))
@@ -56,26 +58,29 @@ class TransitionSampler:
         return take(found, defined)
 
     def fingerprint(self) -> str:
-        """Tells logs apart. A plant that is queried has none."""
+        """Hash the log, for the checkpoint. A plant that is queried counts as an empty log."""
         rows = [] if self.log is None else [state_action_pairs(self.log), self.log.next_states]
         return hashlib.sha256(b"".join(part.tobytes() for part in rows)).hexdigest()
 
 
 def sample_with_faces(box: Box, count: int, rng: np.random.Generator) -> Floats:
-    """Random points of a box, with a share on its faces, where fits are worst."""
+    """Sample a box, with about 9% of each coordinate on its faces, where fits are worst."""
     return box.clip(box.low + box.width * rng.uniform(-0.05, 1.05, (count, len(box))))
 
 
 def state_action_pairs(data: Transitions) -> Floats:
+    """Return the rows (x, u)."""
     return np.hstack([data.states, data.inputs])
 
 
 def take(data: Transitions, rows: "np.typing.ArrayLike") -> Transitions:
+    """Select transitions by index or by mask."""
     index = np.asarray(rows)
     return Transitions(data.states[index], data.inputs[index], data.next_states[index])
 
 
 def join(*parts: Transitions) -> Transitions:
+    """Concatenate sets of transitions."""
     return Transitions(
         np.vstack([part.states for part in parts]),
         np.vstack([part.inputs for part in parts]),
@@ -84,6 +89,7 @@ def join(*parts: Transitions) -> Transitions:
 
 
 def _checked_step(problem: Problem, step: Step) -> Step:
+    """Wrap the user's step function, so that a result of the wrong shape raises an InputError."""
     if not callable(step):
         raise InputError(
             f"plant is a {type(step).__name__}. Give a function from states and inputs to next "
@@ -91,7 +97,7 @@ def _checked_step(problem: Problem, step: Step) -> Step:
         )
 
     def checked(states: Floats, inputs: Floats) -> Floats:
-        # Copies, since a simulator may well update its arguments in place.
+        # Pass copies, because a simulator may update its arguments in place.
         result = np.array(step(states.copy(), inputs.copy()), dtype=np.float64)
         if result.shape != states.shape:
             raise InputError(
@@ -104,6 +110,7 @@ def _checked_step(problem: Problem, step: Step) -> Step:
 
 
 def usable_rows(problem: Problem, log: Transitions) -> Transitions:
+    """Check that a log can be learned from, and return the rows that start in the domain."""
     boxes = {"states": problem.states, "inputs": problem.inputs, "next_states": problem.states}
     arrays = [np.asarray(getattr(log, name), dtype=np.float64) for name in boxes]
     for (name, box), array in zip(boxes.items(), arrays, strict=True):

@@ -17,36 +17,48 @@ from systems.dynamics.transitions import Transitions
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
+# The number of Levenberg–Marquardt steps in the first fit of g.
 _MODEL_STEPS = 40
+# The most inputs to list. Training and the proof of (20a) evaluate each of them.
 _MAX_ACTIONS = 32
-_MAX_DISTURBED = 3  # Q holds one copy of q for each corner of this many disturbed states.
+# The most states whose disturbance is modelled. For n states, Q holds 2ⁿ copies of q.
+_MAX_DISTURBED = 3
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledProblem:
-    """A problem as the learners see it. It holds no equations of the plant."""
+    """A problem as the learners see it, with the model g in place of the plant's equations."""
 
     problem: Problem
-    region: Box  # The part of the domain around the constraint set.
+    # The bounding box of the constraint set, with some padding, within the domain.
+    region: Box
     model: StepModel
-    actions: Floats  # [count, inputs]: the inputs tried, and the witness of feasibility.
-    disturbance_vertices: Floats  # [count, states]: the disturbances tried.
-    crossable_faces: Box  # The domain's faces that the plant can cross. The others are at infinity.
-    constraint_slopes: (
-        Floats  # Of each constraint near its boundary, in the region's frame. See `_slopes`.
-    )
+    # The listed inputs, as [count, inputs]. Training tries each, and the certificate uses them as
+    # its witness that some input is always admitted.
+    actions: Floats
+    # The disturbances that training tries, as [count, states].
+    disturbance_vertices: Floats
+    # The faces of the domain that the plant can cross, which act as constraints. The other faces of
+    # this box are at infinity.
+    crossable_faces: Box
+    # The gradient norm of each constraint near its boundary, in normalised coordinates.
+    constraint_slopes: Floats
 
     @cached_property
     def _constraints(self) -> Function:
         return Function(self.problem.safe, self.problem.states.names)
 
     def constraint_value(self, states: Floats, scales: Floats | float = 1.0) -> Floats:
-        """h: the largest of `excesses`, each in its own unit."""
+        """Return h(x): the largest of `constraint_values`, each divided by its scale."""
         largest: Floats = (self.constraint_values(states) / scales).max(axis=0)
         return np.nan_to_num(largest, nan=1.0, posinf=1.0, neginf=-1.0)
 
     def constraint_values(self, states: Floats) -> Floats:
-        """A row for each constraint and each state's walls, about a distance in the region."""
+        """Return a row for each constraint, and a row for each state's crossable faces.
+
+        Each value is roughly a signed distance in the region's normalised coordinates, and is
+        positive where the constraint is violated.
+        """
         scale = reciprocal(self.region.width / 2)
         beyond = np.maximum(self.crossable_faces.low - states, states - self.crossable_faces.high)
         normalised = (self._constraints(states) * reciprocal(self.constraint_slopes))[
@@ -60,17 +72,19 @@ class ScaledProblem:
         return Function([self.problem.terminal], self.problem.states.names)(states)[:, 0] <= 0
 
     def successors(self, states: Floats) -> Floats:
-        """g(x, u) + w, as [states, actions, corners, coordinates]."""
+        """Return g(x, u) + w, as [states, actions, disturbance vertices, coordinates]."""
         each = np.stack([self.model(states, action) for action in self.actions], axis=1)
         return each[:, :, None, :] + self.disturbance_vertices
 
     def successors_under(self, states: Floats, actions: Ints) -> Floats:
-        """The same under one listed input for each state, as [states, corners, coordinates]."""
+        """Return g(x, u) + w for one listed input at each state, as [states, vertices,
+        coordinates].
+        """
         return self.model(states, self.actions[actions])[:, None] + self.disturbance_vertices
 
     @cached_property
     def extended_domain(self) -> Box:
-        """The domain, and beyond each wall as far as matters for one step."""
+        """The domain, extended beyond each crossable face by a little more than one step."""
         domain = self.problem.states
         states = sample_with_faces(self.region, 1000, np.random.default_rng(0))
         moves = np.abs(self.successors(states) - states[:, None, None]).max(axis=(0, 1, 2))
@@ -82,7 +96,7 @@ class ScaledProblem:
         )
 
     def without_faces(self, states: Iterable[int]) -> "ScaledProblem":
-        """As if these states stopped at the domain's faces."""
+        """Return the problem in which the domain's faces do not constrain these states."""
         removed = np.isin(np.arange(len(self.crossable_faces)), list(states))
         low, high = (
             np.where(removed, -np.inf, self.crossable_faces.low),
@@ -91,10 +105,12 @@ class ScaledProblem:
         return replace(self, crossable_faces=Box(self.crossable_faces.names, low, high))
 
     def undisturbed(self) -> "ScaledProblem":
+        """Return the problem with the disturbance fixed at the centre of its box."""
         return replace(self, disturbance_vertices=self.problem.disturbance.centre[None])
 
 
 def scale_problem(sampler: TransitionSampler, rng: np.random.Generator) -> ScaledProblem:
+    """Locate the constraint set, fit g on it, and choose the inputs and disturbances to try."""
     problem = sampler.problem
     constraints = Function(problem.safe, problem.states.names)
     region = _constraint_region(problem, constraints, rng)
@@ -119,7 +135,7 @@ def scale_problem(sampler: TransitionSampler, rng: np.random.Generator) -> Scale
 
 
 def with_crossed_faces(scaled: ScaledProblem, data: Transitions) -> ScaledProblem:
-    """Also wall off each face of the domain that a step from an allowed state crosses."""
+    """Mark as crossable each face of the domain that a step from an allowed state crosses."""
     problem = scaled.problem
     crossable_faces = scaled.crossable_faces
     values = Function(problem.safe, problem.states.names)(data.states)
@@ -134,13 +150,13 @@ def with_crossed_faces(scaled: ScaledProblem, data: Transitions) -> ScaledProble
 def with_actions_for(
     scaled: ScaledProblem, normalisation: Normalisation, states: Floats
 ) -> ScaledProblem:
-    """With an input list that is fine enough for a safe set whose frame is given."""
+    """Refine the list of inputs, if a safe set with this normalisation needs a finer one."""
     actions = _input_grid_for(scaled.problem.inputs, scaled.model, normalisation, states)
     return replace(scaled, actions=max(scaled.actions, actions, key=len))
 
 
 def bounding_box(points: Floats, within: Box, padding: Floats | float) -> Box:
-    """The bounding box of the points, widened by `room`, but not beyond `within`."""
+    """Return the bounding box of the points, widened by `padding` but not beyond `within`."""
     low, high = points.min(axis=0) - padding, points.max(axis=0) + padding
     return Box(within.names, within.clip(low), within.clip(high))
 
@@ -148,7 +164,7 @@ def bounding_box(points: Floats, within: Box, padding: Floats | float) -> Box:
 def bisect_boundary(
     inside: Floats, outside: Floats, contains: Callable[[Floats], Bools], steps: int
 ) -> Floats:
-    """For each pair of points, where `holds` turns false between them, by bisection."""
+    """For each pair of points, find by bisection where `contains` turns false between them."""
     for _ in range(steps):
         middle = (inside + outside) / 2
         good = contains(middle)[:, None]
@@ -157,7 +173,11 @@ def bisect_boundary(
 
 
 def _constraint_region(problem: Problem, constraints: Function, rng: np.random.Generator) -> Box:
-    """Close in on the constraint set, which may be a tiny part of the domain."""
+    """Return a box around the constraint set, which may be a tiny part of the domain.
+
+    While too few samples meet the constraints, the box shrinks to those that violate them least.
+    Violations are compared by rank, because the constraints have different units.
+    """
     box = problem.states
     for _ in range(12):
         states = sample_with_faces(box, 50_000, rng)
@@ -179,7 +199,11 @@ def _constraint_region(problem: Problem, constraints: Function, rng: np.random.G
 
 
 def _constraint_slopes(constraints: Function, region: Box, rng: np.random.Generator) -> Floats:
-    """0 for a constraint that coincides with a face of the domain, whose wall stands in for it."""
+    """Return the median gradient norm of each constraint near its boundary.
+
+    It is 0 for a constraint that coincides with a face of the domain, because that face replaces
+    it.
+    """
     values, gradients = constraints.jacobian(sample_with_faces(region, 20_000, rng))
     norms = np.linalg.norm(gradients * region.width / 2, axis=2)
     constraint_slopes = np.ones(values.shape[1])
@@ -197,7 +221,10 @@ def _constraint_slopes(constraints: Function, region: Box, rng: np.random.Genera
 def _input_grid_for(
     inputs: Box, model: StepModel, normalisation: Normalisation, states: Floats
 ) -> Floats:
-    """A grid of inputs with both limits, finer for an input that moves the state far."""
+    """Return a grid of inputs that includes both limits.
+
+    An input that moves the normalised state further in one step gets more values, from 3 to 31.
+    """
     counts = []
     for index, width in enumerate(inputs.width):
         half = np.eye(len(inputs))[index] * width / 2
@@ -208,7 +235,11 @@ def _input_grid_for(
 
 
 def input_grid(inputs: Box, wanted: list[int]) -> Floats:
-    """A grid with the wanted number of values for each input, or fewer if that is too many."""
+    """Return a grid with the wanted number of values for each input, or fewer if it is too large.
+
+    If even the vertices of the input box are too many, it returns random pairs of opposite
+    vertices.
+    """
     counts = [count if width else 1 for count, width in zip(wanted, inputs.width, strict=True)]
     while np.prod(counts, dtype=float) > _MAX_ACTIONS and max(counts) > 2:
         counts[int(np.argmax(counts))] = max(max(counts) - 2, 2)
@@ -220,7 +251,10 @@ def input_grid(inputs: Box, wanted: list[int]) -> Floats:
 
 
 def _disturbance_vertices(disturbance: Box, region: Box) -> Floats:
-    """The corners of the disturbance box, in the states where it is largest."""
+    """Return the vertices of the disturbance box in the states where it is relatively largest.
+
+    In the other states, the disturbance is held at its centre.
+    """
     sizes = disturbance.width * reciprocal(region.width)
     chosen = [index for index in np.argsort(-sizes)[:_MAX_DISTURBED] if sizes[index] > 2e-5]
     levels = [

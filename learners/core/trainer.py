@@ -1,4 +1,4 @@
-"""What all learners share: their surroundings, and the form in which they offer a barrier."""
+"""The interface of a trainer, the context in which it runs, and the candidates that it offers."""
 
 import zlib
 from collections.abc import Callable
@@ -27,19 +27,22 @@ class Candidate:
     """A problem with a barrier. Nothing about it is proved."""
 
     problem: Problem
-    epsilon: float | None = None  # An ε that held on the learner's own samples.
-    advice: str = ""  # What the learner noticed that the user could change.
-    expected_failure: str = ""  # Why the learner expects the proof to fail, if it does.
+    # An ε for which the theorem's conditions held on the learner's own samples.
+    epsilon: float | None = None
+    # A hint for the user, which is shown beside a successful proof.
+    advice: str = ""
+    # The reason why the learner expects the proof to fail. It is empty if there is none.
+    expected_failure: str = ""
 
     @property
     def has_theorem(self) -> bool:
-        """A lone Q can be certified by the direct rule only."""
+        """Whether a theorem applies. A Q with no q can be certified by the direct rule only."""
         return self.problem.barrier is not None and not self.problem.barrier.is_lone
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """One run of one learner."""
+    """The context of one run of one learner."""
 
     problem: Problem
     sampler: TransitionSampler
@@ -52,7 +55,11 @@ class Training:
         return hyperparameters_for(int(np.count_nonzero(self.problem.states.width)))
 
     def rng(self, stage: str) -> np.random.Generator:
-        """Each stage has a stream of its own, so skipping one leaves the others as they were."""
+        """Return the random stream of a stage, which is seeded by the stage's name.
+
+        Taking one stage from a checkpoint therefore leaves the others unchanged. Renaming a stream
+        changes the result that a seed gives.
+        """
         return np.random.default_rng([self.options.seed, zlib.crc32(stage.encode())])
 
     def stage(
@@ -61,7 +68,11 @@ class Training:
         compute: Callable[[np.random.Generator], ArrayRecord],
         read: Callable[[ArrayRecord], StageResult],
     ) -> StageResult:
-        """The result of a stage, from the checkpoint if it is there."""
+        """Run a stage, or take its result from the checkpoint.
+
+        `compute` trains and returns arrays, and `read` turns those into objects. The name is a key
+        in stored checkpoints, so it must stay the same in later releases.
+        """
         stored = name in self.checkpoint.stages
         record = self.checkpoint.recall(name, lambda: compute(self.rng(name)))
         try:
@@ -73,19 +84,27 @@ class Training:
 
 
 class Trainer:
-    """Offers one candidate after another. None means that it has nothing better to offer."""
+    """The learner's side of counterexample-guided inductive synthesis (CEGIS).
+
+    It offers one candidate after another, in answer to the verifier. A method returns None if it
+    has nothing better to offer.
+    """
 
     def first(self) -> Candidate:
+        """Train the first candidate."""
         raise NotImplementedError
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
-        """The last candidate failed at these states, under these inputs."""
+        """Retrain, because the last candidate failed at these states under these inputs."""
         return None
 
     def relaxed(self) -> Candidate | None:
-        """The last candidate's margins were too thin to be proved within the budget."""
+        """Retrain with wider margins, because the last proof did not finish within its budget."""
         return None
 
     def enlarged(self, thinner: bool) -> Candidate | None:
-        """The last candidate was proved. `thinner` margins are affordable, or are not."""
+        """Try for a larger safe set, because the last candidate was proved.
+
+        `thinner` says whether the budget also allows the costlier proof of a thinner margin.
+        """
         return None

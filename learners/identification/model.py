@@ -1,4 +1,4 @@
-"""g(x, u): a one-step model learned from transitions, which is the first half of Q = q∘g."""
+"""The one-step model g(x, u) ≈ x⁺, which is fitted to transitions and becomes a part of Q."""
 
 from dataclasses import dataclass, replace
 
@@ -22,25 +22,33 @@ from systems.dynamics.transitions import Transitions
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
+# The hidden layers of a residual network: at first, and if that proves too inaccurate.
 _HIDDEN = (12, 12)
 _WIDER_HIDDEN = (20, 16, 16)
+# The number of transitions in one Levenberg–Marquardt step.
 _BATCH = 2000
-_NEGLIGIBLE = 1e-6  # A residual this small, relative to the step, needs no network.
+# A state needs no network if its residual is below this share of its largest change in one step.
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class StepModel:
-    """x + linear·[frame(x, u), 1, terms], plus scales[i]·nets[i](x, u) where state i needs it.
+    """A formula, plus a residual network for each state that the formula does not fit.
 
-    The result is clipped to `stops`, where the plant was seen to saturate.
+        g(x, u) = x + [normalisation(x, u), 1, terms(x, u)]·linear
+        g(x, u)[i] += scales[i]·nets[i](x, u), for each state i that has a network
+
+    The result is clipped to `saturation`.
     """
 
     normalisation: Normalisation
-    linear: Floats  # [states + inputs + 1 + terms, states]
+    # The coefficients, as [states + inputs + 1 + terms, states].
+    linear: Floats
     terms: tuple[Term, ...]
     scales: Floats
     nets: dict[int, Mlp]
-    saturation: Box  # Is infinite on each side where a state does not saturate.
+    # The limits at which the plant was seen to saturate. The other sides are infinite.
+    saturation: Box
 
     def __call__(self, states: Floats, inputs: Floats) -> Floats:
         points = np.hstack([states, np.broadcast_to(inputs, (len(states), inputs.shape[-1]))])
@@ -63,7 +71,7 @@ class StepModel:
         return np.asarray(points[:, : len(self.scales)] + change)
 
     def node(self, vector: Node) -> Node:
-        """The next state as a graph of the vector (x, u)."""
+        """Return the next state as an expression graph of the vector (x, u)."""
         unsaturated = self._unsaturated_node(vector)
         if not np.isfinite([self.saturation.low, self.saturation.high]).any():
             return unsaturated
@@ -77,7 +85,8 @@ class StepModel:
         width = vector.width
         change = self.linear[:width].T @ self.normalisation.matrix
         bias = self.linear[width] - change @ self.normalisation.centre
-        # Built from the variables themselves, a term's factors are the very nodes of the equations.
+        # Terms that are built from the variables themselves share their nodes with the plant's
+        # equations, which lets the prover cancel them.
         terms = [term_node(term, vector.args) for term in self.terms]
         parts = [vector, *terms, *(net.node(vector) for net in self.nets.values())]
         weights = [
@@ -88,16 +97,17 @@ class StepModel:
         return graph.affine(graph.concat(parts), np.hstack(weights), bias)
 
     def record(self) -> ArrayRecord:
-        """The networks. The rest is quick to fit again."""
+        """Return the networks, for a checkpoint. The rest is quick to fit again."""
         parts = (net.record(f"{index} ") for index, net in self.nets.items())
         return {name: array for part in parts for name, array in part.items()}
 
     def restored(self, record: ArrayRecord) -> "StepModel":
+        """Return the model with the networks of a checkpoint."""
         nets = {index: net.restored(record, f"{index} ") for index, net in self.nets.items()}
         return replace(self, nets=nets)
 
     def widened(self, rng: np.random.Generator) -> "StepModel":
-        """With larger networks, which are yet to be fitted."""
+        """Return the model with larger networks, which are yet to be fitted."""
         nets = {
             index: net
             if net.hidden == _WIDER_HIDDEN
@@ -109,7 +119,7 @@ class StepModel:
     def refined(
         self, data: Transitions, importance: Floats, steps: int, rng: np.random.Generator
     ) -> "StepModel":
-        """Lower the largest of the errors, each times its `importance` [rows, states]."""
+        """Refit the networks to lower the largest errors, each weighted by its `importance`."""
         points = state_action_pairs(data)
         nets = {}
         residuals = (data.next_states - self._formula(points)) * reciprocal(self.scales)
@@ -126,9 +136,10 @@ class StepModel:
 def fit_step_model(
     data: Transitions, box: Box, domain: Box, steps: int, rng: np.random.Generator
 ) -> StepModel:
-    """For each state an exact formula, or else a linear part and a network for what that leaves.
+    """Fit each state by an exact formula, or else by a linear part and a residual network.
 
-    The data lie about `box`, and the model is finite on `domain`. Both have states and inputs.
+    The data lie in or near `box`, and the model is finite on all of `domain`. Both boxes have the
+    states and then the inputs.
     """
     normalisation = Normalisation.of_box(box)
     points = state_action_pairs(data)
@@ -147,6 +158,7 @@ def fit_step_model(
     for index, rows in enumerate(unsaturated.T):
         used = np.array([True] * affine.shape[1] + [term in found[index] for term in terms])
         linear[used, index] = solve(features[rows][:, used], moves[rows, index])
+    # Drop the coefficients that are only rounding noise.
     effects = np.abs(linear) * np.abs(features).max(axis=0)[:, None]
     linear[effects < 1e-11 * effects.max(axis=0)] = 0
     scales = np.abs((moves - features @ linear) * unsaturated).max(axis=0)
@@ -157,7 +169,7 @@ def fit_step_model(
 
 
 def _saturation_limits(data: Transitions, names: tuple[str, ...]) -> Box:
-    """A state saturates at its extreme next value if several others lead exactly there."""
+    """Take a state's extreme next value as a limit, if five different values lead exactly to it."""
     ends = []
     for end, unbounded in ((data.next_states.min(0), -np.inf), (data.next_states.max(0), np.inf)):
         reached = data.next_states == end
@@ -170,13 +182,18 @@ def _saturation_limits(data: Transitions, names: tuple[str, ...]) -> Box:
 
 
 def _unsaturated(data: Transitions, saturation: Box) -> Bools:
+    """Test whether each next state lies strictly within its limits, as [rows, states]."""
     return (data.next_states > saturation.low) & (data.next_states < saturation.high)
 
 
 def _regress(
     net: Mlp, points: Floats, targets: Floats, weight: Floats, steps: int, rng: np.random.Generator
 ) -> Mlp:
-    """Fit, with a quarter of each batch drawn from the worst rows. Keep the best network seen."""
+    """Fit a network, with a quarter of each batch drawn from the rows with large errors.
+
+    It returns the network with the least mean fourth power of the error, which stands in for the
+    largest error.
+    """
     optimiser = LevenbergMarquardt(net, damping=1e-3)
     best = net
     least = np.inf

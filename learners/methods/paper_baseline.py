@@ -1,6 +1,6 @@
 """The preset `paper`: the paper's plain losses, network sizes and optimiser, for comparison.
 
-Q is one network of (x, u). Nothing is shaped or repaired, so a proof seldom succeeds.
+Q is one network of (x, u). There are no margins and no repair, so a proof seldom succeeds.
 """
 
 from collections.abc import Callable
@@ -25,16 +25,22 @@ from systems.arrays import Bools, Floats
 from systems.dynamics.transitions import Transitions
 from systems.expressions.evaluation import Function
 
+# The widths of the hidden layers of q and of Q.
 STATE_LAYERS = (64, 64, 32)
 STATE_ACTION_LAYERS = (128, 128, 32)
+# The β of condition (20a) in the expert-guided loss.
 BETA = 0.1
+# The weights in that loss of a q below its floor, of (20a) and of (20b).
 _PENALTIES = (1.0, 10.0, 10.0)
+# The size of the data at an effort of 1, the passes over it, and the size of a batch.
 _TRANSITIONS = 200_000
 EPOCHS = 10
 BATCH = 256
 
 
 class PaperTrainer(Trainer):
+    """Trains once by SGD, on the paper's loss for the chosen learner."""
+
     def __init__(self, training: Training) -> None:
         self.training = training
         self.problem = training.problem
@@ -66,13 +72,14 @@ class PaperTrainer(Trainer):
         return Candidate(with_learned(problem, {k: net.node for k, net in nets.items()}, **table))
 
     def _draw(self, rng: np.random.Generator) -> tuple[Transitions, Mlp]:
-        """Uniform transitions, and an untrained Q."""
+        """Return uniformly drawn transitions, and an untrained Q."""
         states = self.problem.states
         inputs = self.problem.inputs
         data = self.training.sampler.draw(states.sample(self.rows, rng), rng)
         return data, Mlp.random(Normalisation.of_box(states * inputs), STATE_ACTION_LAYERS, rng)
 
     def _q_learning(self, rng: np.random.Generator) -> ArrayRecord:
+        """Train Q on the safety Bellman equation, with h in the problem's own units."""
         data, start = self._draw(rng)
         net = fit_bellman(
             self.training,
@@ -86,7 +93,7 @@ class PaperTrainer(Trainer):
         return _finite(net).record("state_action ")
 
     def _regress(self, known: KnownCbf, rng: np.random.Generator) -> ArrayRecord:
-        """Q ≈ max{h(x), B(x⁺)/β}."""
+        """Fit Q to max{h(x), B(x⁺)/β}, for a known CBF B."""
         data, start = self._draw(rng)
         net = TorchMlp(start)
         following = known.values(data.next_states + self.problem.disturbance.centre) / known.beta
@@ -103,6 +110,7 @@ class PaperTrainer(Trainer):
         return _finite(net.frozen()).record("state_action ")
 
     def _imitate(self, rng: np.random.Generator) -> ArrayRecord:
+        """Train q and Q on the set S₀ that the expert keeps safe."""
         scaled = self.scaled
         problem = self.problem
         data, action = self._draw(rng)
@@ -119,12 +127,15 @@ class PaperTrainer(Trainer):
 
 @dataclass(frozen=True, eq=False)
 class ExpertSamples:
-    """What the expert-guided loss knows of each transition."""
+    """Transitions, with what the expert-guided loss needs to know of each."""
 
     data: Transitions
-    chosen: Floats  # The expert's input at the state.
-    inside: Bools  # Whether the state is in S₀.
-    floor: Floats  # What q should be at least. The paper asks for 0 outside S₀.
+    # The expert's input at each state.
+    chosen: Floats
+    # Whether each state is in S₀.
+    inside: Bools
+    # The least value that q should have at each state. The paper asks for 0 outside S₀.
+    floor: Floats
 
 
 def imitate(
@@ -138,8 +149,11 @@ def imitate(
     size_weight: float = 1.0,
     on_progress: Callable[[float], None],
 ) -> ArrayRecord:
-    """Train q and Q on `pull` times the mean of q, with penalties for a q below its floor, and
-    for (20a) and (20b) on S₀."""
+    """Train q and Q on the expert-guided loss.
+
+    The loss is `size_weight` times the mean of q, which enlarges the safe set. To that it adds
+    squared penalties for a q below its floor, and for violations of (20a) and (20b) on S₀.
+    """
     data = samples.data
     state = TorchMlp(state_net)
     action = TorchMlp(action_net)

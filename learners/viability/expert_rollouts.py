@@ -1,4 +1,4 @@
-"""The expert-guided estimate S₀: the states from which the expert stays safe."""
+"""Estimate the viability kernel by S₀, the set of states from which the expert stays safe."""
 
 import numpy as np
 
@@ -8,19 +8,24 @@ from systems.arrays import Bools, Floats
 from systems.dynamics.step import Step
 from systems.expressions.evaluation import Function
 
+# The most time steps in one rollout.
 _MAX_HORIZON = 1000
 
 
 def expert_policy(scaled: ScaledProblem) -> Function:
+    """Return the user's expert as a function from states to inputs, which are not yet clipped."""
     problem = scaled.problem
     assert problem.expert is not None
     return Function(problem.expert, problem.states.names)
 
 
 def expert_estimate(scaled: ScaledProblem, step: Step, rng: np.random.Generator) -> KernelEstimate:
-    """A rollout is safe if it keeps the constraints, under each constant disturbance, until it
-    reaches the terminal set or the horizon. The horizon is twice the time by which almost all
-    unsafe rollouts have failed. The expert's inputs are clipped to their limits."""
+    """Return the states whose rollouts under the expert stay safe.
+
+    A rollout is safe if it keeps the constraints, under each constant disturbance vertex, until it
+    reaches the terminal set or the horizon. The horizon is twice the time by which 99% of the
+    unsafe rollouts have failed. The expert's inputs are clipped to their limits.
+    """
     policy = expert_policy(scaled)
     inputs = scaled.problem.inputs
 

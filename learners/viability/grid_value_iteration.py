@@ -1,6 +1,9 @@
-"""Fitted Q iteration on a grid, with Q(x, u) = max{h(x), V(x⁺)} and V = min over u of Q.
+"""Estimate the viability kernel as {V ≤ 0}, by value iteration on a grid.
 
-V is fitted by linear interpolation. That is an averager, so the iteration cannot diverge.
+    V(x) = max{h(x), min over listed u of max over w of V(g(x, u) + w)}
+
+Between the nodes, V is interpolated linearly. Interpolation takes convex combinations, so the
+iteration cannot diverge (Gordon, "Stable Function Approximation in Dynamic Programming", 1995).
 """
 
 from dataclasses import dataclass
@@ -14,15 +17,18 @@ from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 
-_VALUE_LIMIT = (
-    0.25  # Values are clipped to ±this, so that neither side outweighs the other in a cell.
-)
+# Values are clipped to ± this limit, so that neither sign dominates the interpolation in a cell.
+_VALUE_LIMIT = 0.25
+# The most Bellman updates on one grid.
 _MAX_SWEEPS = 600
+# The most grids that are tried, each fitted around the safe nodes of the one before.
 _MAX_REFINEMENTS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Grid:
+    """A regular grid on a box, with `shape` nodes along each axis."""
+
     box: Box
     shape: Ints
 
@@ -35,7 +41,11 @@ class _Grid:
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(self.box))
 
     def interpolation(self, points: Floats) -> sparse.csr_array:
-        """The matrix from values at nodes to values at points, over Kuhn's simplices."""
+        """Return the matrix that maps values at the nodes to values at the points.
+
+        Each cell is split into simplices (Kuhn's triangulation), so a point in n dimensions depends
+        on n + 1 nodes and not on 2ⁿ.
+        """
         count = len(points)
         simplex_size = len(self.box) + 1
         place = np.nan_to_num((self.box.clip(points) - self.box.low) * reciprocal(self.cell))
@@ -53,7 +63,10 @@ class _Grid:
 
 
 def grid_estimate(scaled: ScaledProblem, size: int, discount: float | None) -> KernelEstimate:
-    """The states where V ≤ 0, from about `size` transitions. The grid closes in on that set."""
+    """Return {V ≤ 0}, from a grid with about `size` transitions.
+
+    The grid is refitted around the safe nodes for as long as that at least halves its volume.
+    """
     free = scaled.region.width > 0
     nodes = size / (len(scaled.actions) * len(scaled.disturbance_vertices))
     side = int(np.clip(nodes ** (1 / max(free.sum(), 1)), 3, 200))
@@ -76,7 +89,11 @@ def grid_estimate(scaled: ScaledProblem, size: int, discount: float | None) -> K
 
 
 def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tuple[Floats, Floats]:
-    """V at the nodes, and the nodes that are safe. If none is, those that held out longest."""
+    """Return V at the nodes, and the safe nodes.
+
+    If the set vanishes, the nodes are those that were safe shortly before, so that a finer grid can
+    be tried there.
+    """
     region = scaled.region
     nodes = grid.nodes()
     scale = reciprocal(grid.box.width / 2)
@@ -121,14 +138,18 @@ def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tup
         counts.append(np.count_nonzero(values <= 0))
         if counts[-1] >= 0.002 * counts[0] or counts[-1] >= 50:
             last_safe = values <= 0
-        # Interpolation blurs, and so wears the set away for ever. Stop when only that goes on.
+        # Interpolation causes numerical diffusion, which shrinks the set slowly and without end. So
+        # stop when the last quarter of the sweeps has removed under 0.5% of the nodes.
         if counts[-1] == 0 or (sweep >= 20 and counts[-1] >= 0.995 * counts[-1 - sweep // 4]):
             break
     return values.astype(np.float64), nodes[last_safe]
 
 
 def _hold_steps(scaled: ScaledProblem, grid: _Grid, states: Floats) -> int:
-    """For how many steps to hold an input: enough to cross a cell or two, which limits the blur."""
+    """Return for how many time steps to hold an input.
+
+    The state should cross about two cells between interpolations, which limits numerical diffusion.
+    """
     if not len(states):
         return 1
     states = states[:: 1 + len(states) // 1000]

@@ -1,9 +1,13 @@
-"""The reinforcement learners: a network Q trained on the safety Bellman equation.
+"""Estimate the viability kernel with a network Q, trained on the safety Bellman equation.
 
-    Q(x, u) = (1 − γ)·h(x) + γ·max{h(x), min over u⁺ of Q(x⁺, u⁺)},  with γ = 1 unless discounted.
+    Q(x, u) = (1 − γ)·h(x) + γ·max{h(x), min over u⁺ of Q(x⁺, u⁺)}
 
-Temporal difference lowers the squared residual plus ρ·Q, which favours the least solution.
-Fitted Q iteration regresses on targets that stay fixed for a round, from max{h(x), h(x⁺)}.
+γ is 1 unless there is a discount. The discounted form is that of Fisac et al., "Bridging
+Hamilton-Jacobi Safety Analysis and Reinforcement Learning", 2019.
+
+Temporal-difference learning (`td`) minimises the squared residual plus ρ·Q, which favours the least
+solution. Fitted Q iteration (`fqi`) regresses on targets that stay fixed for a round, starting from
+max{h(x), h(x⁺)}.
 """
 
 from collections.abc import Callable
@@ -22,15 +26,18 @@ from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats
 from systems.dynamics.transitions import Transitions
 
+# The weight ρ of Q in the temporal-difference loss.
 _RHO = 0.002
+# The number of transitions in one gradient step.
 _BATCH = 256
-_ROUNDS = 100  # Of fitted Q iteration.
+# The number of times that fitted Q iteration updates its targets.
+_ROUNDS = 100
 
 
 def bellman_estimate(
     training: Training, scaled: ScaledProblem, rng: np.random.Generator
 ) -> KernelEstimate:
-    """The states where Q ≤ 0 for some listed input. h is scaled and squashed."""
+    """Return the states where Q ≤ 0 for some listed input. h is scaled, and bounded by a tanh."""
     region = scaled.region
     data = training.sampler.draw(sample_with_faces(region, 100_000, rng), rng, region.contains)
     start = Mlp.random(Normalisation.of_box(region * scaled.problem.inputs), (48, 48, 32), rng)
@@ -57,6 +64,7 @@ def fit_bellman(
     steps: int,
     rng: np.random.Generator,
 ) -> Mlp:
+    """Train the network `start` on the equation above, with `constraint` as h."""
     options = training.options
     net = TorchMlp(start)
     use_sgd = options.preset == "paper"
@@ -92,6 +100,6 @@ def fit_bellman(
 
 
 def _with_each(states: Floats, actions: Floats) -> Floats:
-    """Each state beside each input, as [states, inputs, coordinates]."""
+    """Pair each state with each input, as [states, inputs, coordinates]."""
     repeated = np.repeat(states[:, None], len(actions), axis=1)
     return np.concatenate([repeated, np.broadcast_to(actions, (len(states), *actions.shape))], 2)

@@ -1,4 +1,4 @@
-"""From a rough estimate of the safe set to smooth labels for q."""
+"""Turn an estimate of the viability kernel into signed-distance labels for q."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,23 +12,24 @@ from learners.nn.normalisation import Normalisation
 from systems.arrays import Bools, Floats
 from systems.box import Box
 
-BOUNDARY_SLOPE = 6.0  # The slope of q across the boundary of the safe set, in the set's own frame.
+# The slope of q across the boundary of the safe set, in the set's normalised coordinates.
+BOUNDARY_SLOPE = 6.0
 
 
 @dataclass(frozen=True, eq=False)
 class KernelEstimate:
-    """A learner's opinion of which states can be kept safe. They all lie in `box`."""
+    """A membership test for the states that seem possible to keep safe. They all lie in `box`."""
 
     contains: Callable[[Floats], Bools]
     box: Box
 
     def sample_inside(self, count: int, rng: np.random.Generator) -> Floats:
-        """Those of `count` uniform points of the box that lie in the set."""
+        """Draw `count` uniform points of the box, and return those that lie in the set."""
         states = self.box.sample(count, rng)
         return states[self.contains(states)]
 
     def volume(self, region: Box) -> float:
-        """The set's volume over that of `region`, from the same points for equal boxes."""
+        """Estimate the set's share of `region`. Equal boxes are sampled at the same points."""
         free = region.width > 0
         share = len(self.sample_inside(20_000, np.random.default_rng(0))) / 20_000
         return share * float(np.prod(self.box.width[free] / region.width[free]))
@@ -36,17 +37,21 @@ class KernelEstimate:
 
 @dataclass(frozen=True, eq=False)
 class DistanceLabels:
-    """Targets for q: the signed distance to the estimate's boundary, squashed."""
+    """States with their signed distance from the estimate's boundary, which is negative inside."""
 
     normalisation: Normalisation
-    box: Box  # Holds the safe set, with room around it.
+    # A box that contains the safe set, with some padding.
+    box: Box
     states: Floats
     distances: Floats
 
     def batch(
         self, count: int, growth: float, rng: np.random.Generator
     ) -> tuple[Floats, Floats, Floats]:
-        """States, targets and weights, for a set that is larger by the distance `growth`."""
+        """Draw states, targets and weights, for a set that is larger by the distance `growth`.
+
+        The target is tanh(BOUNDARY_SLOPE·distance), and the weight is highest on the boundary.
+        """
         rows = rng.integers(len(self.states), size=count)
         distances = self.distances[rows] - growth
         squashed = np.tanh(BOUNDARY_SLOPE * distances)
@@ -62,7 +67,11 @@ def signed_distance_labels(
     rng: np.random.Generator,
     normalisation: Normalisation | None = None,
 ) -> DistanceLabels | None:
-    """About `count` labels, most of them near the boundary. None if the set is all but empty."""
+    """Return about `count` labels, most of them near the boundary.
+
+    The result is None if the set is empty or nearly so. Distances are measured after
+    `normalisation`, which by default whitens the set.
+    """
     inside_states = estimate.sample_inside(count, rng)
     if len(inside_states) < 10:
         return None
@@ -117,7 +126,7 @@ def _boundary_states(
     contains: Callable[[Floats], Bools],
     count: int,
 ) -> Floats:
-    """Up to `count` points of the boundary, from the closest pairs across it."""
+    """Return up to `count` boundary points, by bisection of the closest pairs across it."""
     gaps_in, partners_out = cKDTree(normalisation(outside)).query(normalisation(inside), eps=1.0)
     gaps_out, partners_in = cKDTree(normalisation(inside)).query(normalisation(outside), eps=1.0)
     rows = np.argsort(np.concatenate([gaps_in, gaps_out]))[:count]

@@ -1,4 +1,4 @@
-"""A user's CBF B, with the β, the level and the witness under which Theorem 1 should hold."""
+"""Choose the β, the level and the witness with which Theorem 1 should hold for a user's CBF B."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -16,27 +16,34 @@ from systems.expressions.graph import Node
 from systems.problems.problem import Problem
 from systems.problems.schema import BarrierTable
 
+# The values of β to try if the user gives none, in order of preference.
 _BETAS = (0.5, 0.8, 0.2, 0.9, 0.95, 0.99, 0.05)
-_LEVELS = (0.02, 0.005, 0.001)  # As shares of the depth of B.
+# The levels to try, as shares of the magnitude of B's minimum.
+_LEVELS = (0.02, 0.005, 0.001)
+# The number of states on which each choice is tested.
 _SAMPLES = 40_000
 
 
 @dataclass(frozen=True, eq=False)
 class KnownCbf:
-    """Stands for B + `shift`. The shift keeps {B + shift ≤ level} clear of the constraints."""
+    """The function B + `shift`, with its parameters.
+
+    The shift keeps the safe set {B + shift ≤ level} strictly inside the constraints.
+    """
 
     problem: Problem
     actions: Floats
     beta: float
     level: float
     shift: float
-    slack: float = 0.0  # Of the CBF inequality on samples, as a share of the level.
+    # The least slack of B(x⁺) ≤ βB(x) on the samples, as a share of the level.
+    slack: float = 0.0
 
     @classmethod
     def of(cls, training: Training, model: StepModel, error: float) -> "KnownCbf":
-        """The widest level, and a β for it, at which B is a CBF on samples.
+        """Choose the highest level, and a β for it, at which B is a CBF on samples.
 
-        `error` bounds how far B at the next state is from its prediction.
+        `error` bounds the difference between B at the next state and its prediction through g.
         """
         problem = training.problem
         rng = training.rng("cbf")
@@ -66,6 +73,7 @@ class KnownCbf:
             gaps = (rate * (now + shift) - (later + shift + error))[now + shift <= level]
             slack = gaps.min() / level if len(gaps) else -np.inf
             choices.append(replace(unshifted, beta=rate, level=level, shift=shift, slack=slack))
+        # A slack of 2% is enough, so the first choice that reaches it wins.
         return max(choices, key=lambda choice: min(choice.slack, 0.02))
 
     @property
@@ -75,13 +83,14 @@ class KnownCbf:
 
     @property
     def epsilon(self) -> float:
+        """The ε of Theorem 1 that gives this level, from level = 2βε/(1 − β)."""
         return self.level * (1 - self.beta) / (2 * self.beta)
 
     def values(self, states: Floats) -> Floats:
         return Function([self.node], self.problem.states.names)(states)[:, 0]
 
     def table(self) -> dict[str, Any]:
-        """The keys of [barrier] other than Q."""
+        """Return the keys of [barrier] other than Q."""
         document = self.problem.document
         given = document.barrier or BarrierTable()
         text = document.learning.cbf if given.cbf is None else given.cbf
@@ -95,6 +104,7 @@ class KnownCbf:
         return model(states, action) + self.problem.disturbance.centre
 
     def _least_where_unsafe(self, states: Floats, rng: np.random.Generator) -> float:
+        """Return the least value of B found outside the constraint set or on its boundary."""
         constraint = Function([self.problem.constraint], self.problem.states.names)
         safe = constraint(states)[:, 0] <= 0
         if safe.all() or not safe.any():

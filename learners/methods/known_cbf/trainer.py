@@ -18,10 +18,13 @@ from systems.expressions import graph
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
 
+# The number of transitions to which g is fitted.
 _TRANSITIONS = 30_000
 
 
 class KnownCbfTrainer(Trainer):
+    """Builds Q from the user's control barrier function B and the model g."""
+
     def __init__(self, training: Training) -> None:
         self.training = training
         problem = training.problem
@@ -42,7 +45,10 @@ class KnownCbfTrainer(Trainer):
         return self._candidate()
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
-        """A violation that g did not cause is B's own, and no training mends it."""
+        """Refit g if its error is larger at the counterexamples than was known.
+
+        Otherwise the violation is a fault of B itself, which training cannot remove.
+        """
         if self.training.sampler.log is not None or not self.model.nets:
             return None
         before = self._error()
@@ -50,12 +56,14 @@ class KnownCbfTrainer(Trainer):
         return self.first() if self._error() > 1.05 * before else None
 
     def relaxed(self) -> Candidate | None:
+        """Triple the level, and with it ε. A shifted B is shifted further to match."""
         known = self.known
         shift = known.shift + 2.4 * known.level if known.shift else 0.0
         self.known = replace(known, level=3 * known.level, shift=shift)
         return self._candidate()
 
     def _refit(self, rng: np.random.Generator) -> ArrayRecord:
+        """Fit g most closely in the states to which B is most sensitive."""
         slopes = np.nan_to_num(np.abs(self.cbf.jacobian(self.data.next_states)[1][:, 0]), posinf=0)
         importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
         return self.model.refined(
@@ -63,7 +71,7 @@ class KnownCbfTrainer(Trainer):
         ).record()
 
     def _error(self) -> float:
-        """The largest difference seen between B(f + w) and B(g + the middle of w)."""
+        """Return the largest difference seen between B(f + w) and B(g + the centre of w's box)."""
         data = self.data
         box = self.training.problem.disturbance
         slopes = self.cbf.jacobian(data.next_states)[1][:, 0]
@@ -88,7 +96,7 @@ class KnownCbfTrainer(Trainer):
 
         learned = with_learned(problem, {"state_action": build}, **known.table())
         expected_failure = (
-            "The given B does not seem to be a CBF with room to spare: at some state no input "
+            "The given B does not seem to be a CBF with a positive margin: at some state no input "
             "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."
         )
         return Candidate(

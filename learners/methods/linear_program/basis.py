@@ -1,4 +1,4 @@
-"""Fixed features for a q that is linear in its parameters, as graphs. The first one is 1."""
+"""Fixed basis functions φ for a q that is linear in its parameters. The first one is 1."""
 
 import itertools
 import math
@@ -14,7 +14,10 @@ from systems.expressions.graph import Node
 
 
 def radial(labels: DistanceLabels, count: int) -> GraphBuilder:
-    """Gaussians at evenly spread centres in and around the safe set, in the set's frame."""
+    """Return Gaussian radial basis functions, in the safe set's normalised coordinates.
+
+    Their centres are chosen in and around the set by farthest-point sampling.
+    """
     places = labels.normalisation(labels.states[labels.distances < 0.25])
     chosen = [0]
     gaps = np.full(len(places), np.inf)
@@ -38,7 +41,7 @@ def radial(labels: DistanceLabels, count: int) -> GraphBuilder:
 
 
 def polynomial(box: Box, count: int) -> GraphBuilder:
-    """Products of Chebyshev polynomials on the box, of the highest degree that `count` allows."""
+    """Return products of Chebyshev polynomials, up to the highest degree that `count` allows."""
     size = len(box)
     degree = max(d for d in range(1, 13) if d == 1 or math.comb(size + d, d) <= count)
     powers = np.array(

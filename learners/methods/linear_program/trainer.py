@@ -1,10 +1,13 @@
 """The expert-guided learner as a linear program, with q = θ·φ(x) and Q = θ·φ(g(x, u)).
 
+S₀ is the set that the expert π keeps safe, and δ is the margin.
+
     minimise    the mean of q on S₀
     subject to  q ≥ δ outside S₀,   Q(x, π(x)) ≤ βq(x) − δ on S₀,   q ≥ −1 on S₀
 
-Q's form meets the paper's third constraint up to the error of g. The bound −1 fixes the scale.
-The program starts with a few of the constraints, and takes in those that its solution breaks.
+The form of Q meets the paper's third constraint, q(x⁺) ≤ Q(x, u), up to the error of g. The bound
+−1 fixes the scale. The program is solved by constraint generation: it starts with a few of the
+constraints, and adds those that its solution violates.
 """
 
 import warnings
@@ -29,27 +32,37 @@ from systems.expressions import graph
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
 
-_MAX_WEIGHT = 30.0  # Larger weights cancel one another, which loosens the bounds of a proof.
+# The bound on each |θ|. Larger weights cancel one another, which loosens the bounds of a proof.
+_MAX_WEIGHT = 30.0
+# The artificial disturbances that shrink S₀, as shares of the expert's mean step. They are tried in
+# turn, and they appear in the names of stored stages.
 _EXTRA_DISTURBANCES = (0.0, 0.05, 0.2)
+# The most violated constraints that are added after one solve.
 _CUTS = 400
+# The most solves for one candidate.
 _MAX_SOLVES = 25
 
 
 class LinearProgramTrainer(Trainer):
+    """Finds the weights θ of fixed basis functions by linear programming."""
+
     def __init__(self, training: Training) -> None:
         self.training = training
         rng = training.rng("setting")
         self.scaled = scale_problem(training.sampler, rng)
 
     def first(self) -> Candidate:
-        """Where the expert only just holds the edge of S₀, no margin exists. Then shrink S₀."""
+        """Solve the program, with a smaller S₀ each time that it is infeasible.
+
+        No margin exists where the expert only just keeps the boundary of S₀ safe.
+        """
         for extra in _EXTRA_DISTURBANCES[:-1]:
             with suppress(NoSafeSetError):
                 return self._start(extra)
         return self._start(_EXTRA_DISTURBANCES[-1])
 
     def _start(self, extra: float) -> Candidate:
-        """S₀ holds the states that stay safe when pushed by this share of a typical step."""
+        """Set up and solve the program, for the S₀ that withstands this `extra` disturbance."""
         training = self.training
         scaled = self.scaled
         rng = self.training.rng(f"push {extra}")
@@ -79,7 +92,7 @@ class LinearProgramTrainer(Trainer):
         state_changes = labels.normalisation(
             self._expert_successors(self.inside)[0]
         ) - labels.normalisation(self.inside)
-        # q may have to halve in about the time that the expert takes to cross half of S₀.
+        # β lets q halve in about the time that the expert takes to cross half of S₀.
         self.beta = round(
             float(np.clip(1 - np.linalg.norm(state_changes, axis=1).mean(), 0.8, 0.999)), 3
         )
@@ -121,7 +134,7 @@ class LinearProgramTrainer(Trainer):
         return graph.affine(self.features(vector), weights[None], [shift])
 
     def _expert_successors(self, states: Floats) -> list[Floats]:
-        """The expert's next states, for each corner of the disturbance."""
+        """Return the next states under the expert, for each vertex of the disturbance box."""
         inputs = self.training.problem.inputs.clip(expert_policy(self.scaled)(states))
         return [
             self.scaled.model(states, inputs) + vertex
@@ -129,7 +142,7 @@ class LinearProgramTrainer(Trainer):
         ]
 
     def _constraints(self) -> tuple[Floats, Floats]:
-        """All of them, as rows·θ ≤ limits."""
+        """Return all the constraints, as rows·θ ≤ limits."""
         nonterminal = self.inside[~self.scaled.is_terminal(self.inside)]
         now = self.beta * self.evaluate(nonterminal)
         blocks = [
@@ -144,6 +157,7 @@ class LinearProgramTrainer(Trainer):
         return np.vstack([rows for rows, _ in blocks]), limits
 
     def _solve(self, rng: np.random.Generator) -> ArrayRecord:
+        """Find θ by constraint generation, dropping the slackest constraints after each solve."""
         rows, limits = self._constraints()
         cost = self.evaluate(self.inside_states).mean(axis=0)
         weights = cvxpy.Variable(rows.shape[1])
@@ -156,7 +170,8 @@ class LinearProgramTrainer(Trainer):
             ]
             program = cvxpy.Problem(cvxpy.Minimize(cost @ weights), constraints)
             try:
-                with warnings.catch_warnings(action="ignore"):  # The prover judges the accuracy.
+                # Warnings of inaccuracy are ignored, because the prover checks the result.
+                with warnings.catch_warnings(action="ignore"):
                     program.solve(solver=cvxpy.CLARABEL)
             except cvxpy.SolverError:
                 weights.value = None

@@ -48,6 +48,7 @@ class ValueIterationTrainer(ModelBasedTrainer):
 
     def __init__(self, training: Training) -> None:
         super().__init__(training)
+        # "gauge" names a random stream. Renaming it would change what each seed gives.
         self.equation = BellmanEquation.of(self.scaled, training.rng("gauge"))
         self.proof_margin = self.equation.margin
         self.box = self.scaled.region
