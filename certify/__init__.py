@@ -5,15 +5,29 @@ The names in `__all__` are the public interface. Each is imported when first use
 """
 
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import systems
+__version__ = "0.1.0"  # The build reads the distribution's version from this line.
 
-if not getattr(systems, "IS_SACBF", False):
-    raise ImportError(
-        f"{systems.__file__} hides sacbf's own `systems` package. "
-        "Rename it, or run from another folder."
-    )
+
+def _require_own_packages() -> None:
+    """Refuse a user's file that Python would import in place of one of sacbf's other packages.
+
+    They are installed beside this one. The user's file is only located, and never run.
+    """
+    root = Path(__file__).parents[1]
+    for name in ("systems", "proofs", "learners"):
+        spec = find_spec(name)
+        if spec and spec.origin and Path(spec.origin).parent.resolve() != (root / name).resolve():
+            raise ImportError(
+                f"{spec.origin} hides sacbf's own `{name}` package. "
+                "Rename it, or run from another folder."
+            )
+
+
+_require_own_packages()
 
 if TYPE_CHECKING:
     from certify.certifying import certify
@@ -88,4 +102,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "__version__"]

@@ -3,6 +3,6 @@
 Programs reach these through `certify`. The modules here are internal.
 """
 
-IS_SACBF = True  # Lets the other packages tell this one from a user's own `systems.py`.
+IS_SACBF = True  # Lets `proofs` tell this package from a user's own `systems.py`.
 
 __all__: list[str] = []

@@ -2,9 +2,11 @@
 
 import io
 import sys
+from typing import Annotated
 
 import typer
 
+from certify import __version__
 from certify.cli import deploying, inspecting, learning, proving, reporting
 from certify.cli.console import fail
 
@@ -18,6 +20,20 @@ app = typer.Typer(
 for _group in (learning, proving, reporting, deploying, inspecting):
     for _name, _command in _group.COMMANDS.items():
         app.command(_name)(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"sacbf {__version__}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+
+
+@app.callback()
+def _global_options(version: Annotated[bool, _VERSION] = False) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> int:
