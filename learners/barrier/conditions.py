@@ -2,7 +2,7 @@
 
 Theorem 2 of the paper asks for two inequalities at each x in S:
 
-    (20a)  Q(x, u) ≤ βq(x) + ε         for some input u
+    (20a)  Q(x, u) ≤ βq(x) + ε           for some input u
     (20b)  q(f(x, u) + w) ≤ Q(x, u) + ε  for every input u and disturbance w
 
 The model-based trainers define Q from q and the one-step model g:
@@ -13,11 +13,10 @@ The last term is 0 on the boundary of S, where the size of S is decided. Inside 
 wide slack, so g may be less accurate there, and the proof takes fewer boxes. Training imposes two
 conditions on q. Their margin δ covers the error of g and the looseness of the prover's bounds.
 
-  - Decrease: in S and just outside it, some listed input gives max over w of q(g(x, u) + w) ≤
-  decrease_bound(q(x)) − δ. Inside S, decrease_bound(q) ≤ (BETA + SLACK_WEIGHT)·q, so this implies
-  (20a).
-
-  - Exclusion: q(x) ≥ δ wherever a constraint is violated or the domain ends. This implies the
+- Decrease: in S and just outside it, some listed input gives
+  max over w of q(g(x, u) + w) ≤ decrease_bound(q(x)) − δ.
+  Inside S, decrease_bound(q) ≤ (BETA + SLACK_WEIGHT)·q, so this implies (20a).
+- Exclusion: q(x) ≥ δ wherever a constraint is violated or the domain ends. This implies the
   obligation `contained`, and together with (20b) the obligation `closed`.
 """
 
