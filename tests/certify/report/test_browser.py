@@ -34,7 +34,9 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=[*QUIET, "--disable-gpu"])
+        yield driver.chromium.launch(
+            executable_path=program, args=[*QUIET, "--disable-gpu"], timeout=0
+        )
 
 
 @pytest.fixture
@@ -45,6 +47,7 @@ def show(browser, tmp_path):
     def open_report(result, **options):
         certify.write_report(result, path)
         contexts.append(browser.new_context(offline=True, **options))
+        contexts[-1].set_default_timeout(0)  # None, so that a slow machine passes too.
         page = contexts[-1].new_page()
         for kind in ("console", "pageerror", "dialog", "request"):
             page.on(kind, lambda event: events.append(getattr(event, "url", event)))

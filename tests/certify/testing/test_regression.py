@@ -38,7 +38,7 @@ def test_a_barrier_that_is_no_longer_proved_fails():
     broken = problem(barrier={"state_action": "abs(x - u/2) - 0.9"})
     for retrained in (broken, claim(broken)):
         with pytest.raises(AssertionError, match="not proved"):
-            assert_no_regression(retrained, proved("line"), time_limit=2)
+            assert_no_regression(retrained, proved("line"))
 
 
 def test_an_easier_problem_is_no_improvement():
