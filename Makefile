@@ -2,11 +2,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: install demo test lint bench paper package browser kernels
+.PHONY: install demo test lint bench paper docs package browser kernels
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml constraints.txt
+$(INSTALLED): pyproject.toml constraints.txt $(wildcard startup/_sacbf_startup.*)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	$(BIN)/pip install --quiet --no-compile --no-deps auto_LiRPA
@@ -47,6 +47,14 @@ bench: $(INSTALLED)
 # It resumes where it stopped. `make paper OPTIONS=--quick` only tests the stages.
 paper: .venv/bench
 	$(BIN)/python -m benchmarks.paper $(OPTIONS)
+
+.venv/docs: $(INSTALLED)
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[docs]"
+	touch $@
+
+# The manual as a site, in out/site. A broken link or anchor fails the build.
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
 
 package:
 	PYTHON=$(PYTHON) .ci/package

@@ -12,7 +12,7 @@ import typer
 from certify.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 PUBLIC = ("certify", "certify.gym", "certify.simulation", "certify.testing", "proofs")
 
@@ -87,6 +87,13 @@ def test_links_lead_somewhere(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(f"{path}#{anchor}")
     assert broken == []
+
+
+def test_every_page_is_in_the_table_of_contents():
+    """The section "Manual" of the README is also the navigation of the site."""
+    contents = (ROOT / "README.md").read_text(encoding="utf-8").partition("\n## Manual\n")[2]
+    listed = {ROOT / path for path in re.findall(r"\]\(([^)#]+)", contents)}
+    assert set((ROOT / "docs").rglob("*.md")) - listed == set()
 
 
 @pytest.mark.parametrize("package", PUBLIC)
