@@ -10,10 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from learners.core.data import TransitionSampler, sample_with_faces, state_action_pairs, take
-from learners.core.scaled_problem import bounding_box, input_grid
 from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
+from learners.scaled_problem import bounding_box, input_grid
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 from systems.networks.network import Network, input_vector

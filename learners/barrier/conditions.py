@@ -24,8 +24,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from learners.core.scaled_problem import ScaledProblem
 from learners.nn.mlp import Float32Array, Mlp
+from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats, Ints
 
 # The β of (20a). It changes neither S nor what the filter admits, and a small one asks least of q.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from learners.core.scaled_problem import ScaledProblem
+from learners.scaled_problem import ScaledProblem
 from learners.viability.grid_value_iteration import grid_estimate
 from systems.arrays import Floats
 from systems.box import Box

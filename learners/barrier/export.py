@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from learners.barrier.conditions import SLACK_WEIGHT
-from learners.core.scaled_problem import ScaledProblem
+from learners.scaled_problem import ScaledProblem
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.expressions.parser import NAME

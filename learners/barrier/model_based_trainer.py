@@ -13,9 +13,9 @@ from learners.barrier.violation_search import ViolationSearch
 from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join
 from learners.core.history import TrainingEvent, TrainingHistory
-from learners.core.scaled_problem import scale_problem, with_crossed_faces
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.nn.mlp import Mlp
+from learners.scaled_problem import scale_problem, with_crossed_faces
 from systems.arrays import Floats
 from systems.box import Box
 from systems.dynamics.transitions import Transitions

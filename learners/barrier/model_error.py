@@ -7,7 +7,7 @@ import numpy as np
 from learners.barrier.conditions import SLACK_WEIGHT
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.data import TransitionSampler, join, sample_with_faces, take
-from learners.core.scaled_problem import ScaledProblem
+from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats
 from systems.dynamics.transitions import Transitions
 

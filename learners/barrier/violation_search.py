@@ -11,8 +11,8 @@ import numpy as np
 from learners.barrier.conditions import BarrierConditions
 from learners.core.data import sample_with_faces
 from learners.core.options import Hyperparameters
-from learners.core.scaled_problem import ScaledProblem, bisect_boundary
 from learners.nn.mlp import Mlp
+from learners.scaled_problem import ScaledProblem, bisect_boundary
 from learners.viability.signed_distance import BOUNDARY_SLOPE
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box

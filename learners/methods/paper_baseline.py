@@ -13,12 +13,12 @@ import torch
 from learners.barrier.export import clipped_expert, with_learned
 from learners.core.checkpoint import ArrayRecord
 from learners.core.data import state_action_pairs
-from learners.core.scaled_problem import scale_problem
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.known_cbf.parameters import KnownCbf
 from learners.nn.gradient_descent import TorchMlp, minimise_loss, tensor
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
+from learners.scaled_problem import scale_problem
 from learners.viability.expert_rollouts import expert_estimate, expert_policy
 from learners.viability.q_learning import fit_bellman
 from systems.arrays import Bools, Floats

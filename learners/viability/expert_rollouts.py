@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from learners.core.scaled_problem import ScaledProblem
+from learners.scaled_problem import ScaledProblem
 from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats
 from systems.dynamics.step import Step

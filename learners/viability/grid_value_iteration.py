@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from learners.core.scaled_problem import ScaledProblem, bounding_box
 from learners.nn.normalisation import reciprocal
+from learners.scaled_problem import ScaledProblem, bounding_box
 from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box

@@ -17,11 +17,11 @@ import numpy as np
 import torch
 
 from learners.core.data import sample_with_faces, state_action_pairs
-from learners.core.scaled_problem import ScaledProblem
 from learners.core.trainer import Training
 from learners.nn.gradient_descent import TorchMlp, minimise_loss, tensor
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
+from learners.scaled_problem import ScaledProblem
 from learners.viability.signed_distance import KernelEstimate
 from systems.arrays import Bools, Floats
 from systems.dynamics.transitions import Transitions

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from learners.core.data import sample_with_faces
-from learners.core.scaled_problem import ScaledProblem, bisect_boundary, bounding_box
 from learners.nn.normalisation import Normalisation
+from learners.scaled_problem import ScaledProblem, bisect_boundary, bounding_box
 from systems.arrays import Bools, Floats
 from systems.box import Box
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from learners.core.scaled_problem import scale_problem
 from learners.preparation import prepare
 from learners.registry import learning_options
+from learners.scaled_problem import scale_problem
 from systems.problems.builder import build_problem
 from systems.problems.schema import read_document
 from systems.progress import silent

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from learners.core.scaled_problem import ScaledProblem
 from learners.core.trainer import Training
+from learners.scaled_problem import ScaledProblem
 from learners.viability.expert_rollouts import expert_estimate
 from learners.viability.grid_value_iteration import grid_estimate
 from learners.viability.q_learning import bellman_estimate

@@ -8,9 +8,9 @@ import numpy as np
 from learners.barrier.conditions import BarrierConditions
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.options import Hyperparameters
-from learners.core.scaled_problem import ScaledProblem
 from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
+from learners.scaled_problem import ScaledProblem
 from learners.viability.signed_distance import DistanceLabels
 from systems.arrays import Floats
 

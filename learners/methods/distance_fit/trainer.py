@@ -14,11 +14,11 @@ from learners.barrier.model_based_trainer import ModelBasedTrainer
 from learners.barrier.model_error import model_error
 from learners.core.checkpoint import ArrayRecord
 from learners.core.history import TrainingEvent
-from learners.core.scaled_problem import with_actions_for
 from learners.core.trainer import Candidate, NoSafeSetError, Training
 from learners.methods.distance_fit.estimators import KernelEstimator
 from learners.methods.distance_fit.penalty_method import PenaltyMethod, fit_signed_distance
 from learners.nn.mlp import Mlp
+from learners.scaled_problem import with_actions_for
 from learners.viability.signed_distance import (
     DistanceLabels,
     KernelEstimate,

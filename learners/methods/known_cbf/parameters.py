@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from learners.core.data import sample_with_faces
-from learners.core.scaled_problem import bisect_boundary, bounding_box, input_grid
 from learners.core.trainer import NoSafeSetError, Training
 from learners.identification.model import StepModel
+from learners.scaled_problem import bisect_boundary, bounding_box, input_grid
 from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node

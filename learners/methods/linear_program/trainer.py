@@ -22,9 +22,9 @@ from learners.barrier.diagnostics import why_no_safe_set
 from learners.barrier.export import GraphBuilder, clipped_expert, through_model, with_learned
 from learners.core.checkpoint import ArrayRecord
 from learners.core.history import TrainingEvent, TrainingHistory
-from learners.core.scaled_problem import scale_problem
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.linear_program import basis
+from learners.scaled_problem import scale_problem
 from learners.viability.expert_rollouts import expert_estimate, expert_policy
 from learners.viability.signed_distance import signed_distance_labels
 from systems.arrays import Floats

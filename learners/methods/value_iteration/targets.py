@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from learners.core.data import sample_with_faces
-from learners.core.scaled_problem import ScaledProblem
+from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats
 
 # A constraint is divided by this number times the cube root of its change in one time step.
