@@ -25,7 +25,8 @@ MAX_MANIFEST_BYTES = 64 * 2**20
 Arrays = Mapping[str, NDArray[Any]]
 
 _TYPES: dict[str, np.dtype[Any]] = {"f64": np.dtype("<f8"), "i32": np.dtype("<i4")}
-_MANIFEST, _SUMS = "manifest.json", "SHA256SUMS"
+_MANIFEST = "manifest.json"
+_SUMS = "SHA256SUMS"
 
 
 def write_archive(path: PathLike, manifest: Mapping[str, Any], arrays: Arrays) -> None:

@@ -24,6 +24,10 @@ ZIP_DAMAGE = (
 )
 
 
+class ObjectArrayError(InputError):
+    """An array of an NPZ file holds pickled Python objects."""
+
+
 def open_zip(file: IO[bytes], limit: int) -> zipfile.ZipFile:
     """A zip whose members expand to at most `limit` bytes in all."""
     try:
@@ -72,7 +76,7 @@ def _array(name: str, member: IO[bytes], size: int) -> Any:
     read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
     shape, _, kind = read_header(member)
     if kind.hasobject:
-        raise InputError(
+        raise ObjectArrayError(
             f"'{name}' holds Python objects, and reading those could run code. Save plain "
             "arrays; join episodes of different lengths, and number them in an array `episode`."
         )

@@ -39,7 +39,7 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
 def read_bytes(path: PathLike, *, limit: int) -> bytes:
     """A file's content. A file above `limit` bytes is refused without being read whole."""
     with reading(path) as file:
-        size = os.fstat(file.fileno()).st_size  # Is 0 for a pipe.
+        size = os.fstat(file.fileno()).st_size  # A pipe reports a size of 0.
         content = b"" if size > limit else file.read(size or limit + 1)
     if max(size, len(content)) > limit:
         raise InputError(f"{path}: is larger than the limit of {limit / 2**20:g} MiB.")

@@ -1,4 +1,4 @@
-"""MATLAB's level-5 files (`save -v7` and older), as arrays, strings, lists and dictionaries.
+"""MATLAB's files, from `save -v4` to `save -v7`, as arrays, strings, lists and dictionaries.
 
 SciPy's reader trusts the sizes and types that a file states: a damaged file can crash the
 process, and a small one can fill the memory. This one checks each against the bytes at hand.
@@ -17,12 +17,21 @@ from systems.errors import InputError
 MAX_DEPTH = 32
 MAX_VALUES = 2_000_000
 
-_MATRIX, _COMPRESSED = 14, 15
-_CELL, _STRUCT, _OBJECT, _CHARS, _OPAQUE = 1, 2, 3, 4, 17
+# The codes below are those of MathWorks' "MAT-File Format". First come two types of element.
+_MATRIX = 14
+_COMPRESSED = 15
+# These are the classes of array that hold something other than numbers.
+_CELL = 1
+_STRUCT = 2
+_OBJECT = 3
+_CHARS = 4
+_OPAQUE = 17
 _COMPLEX = 0x800
+# The NumPy type of each type of element, and of each numeric class of array.
 _STORED = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _STORED |= {12: "i8", 13: "u8", 16: "u1", 17: "u2", 18: "u4"}
 _CLASSES = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], 6))
+_VERSION_4_TYPES = ("f8", "f4", "i4", "i2", "u2", "u1")
 
 Element = tuple[int, memoryview]
 
@@ -33,6 +42,11 @@ class Cells(list[Any]):
     shape: tuple[int, ...] = ()
 
 
+def is_mat(start: bytes) -> bool:
+    """Whether a file that begins with these bytes, 128 or more of them, is a MAT file."""
+    return start.startswith(b"MATLAB") or _version_4_order(start) is not None
+
+
 def read_mat(file: IO[bytes], limit: int) -> dict[str, Any]:
     """The variables. What has no plain form, such as a table or a function, is None."""
     header = file.read(128)
@@ -40,8 +54,11 @@ def read_mat(file: IO[bytes], limit: int) -> dict[str, Any]:
         raise InputError("is in MATLAB's HDF5 format. Save it with save(file, ..., '-v7').")
     if file.seek(0, 2) > limit:
         raise InputError(f"is larger than the limit of {limit / 2**20:,.0f} MiB.")
-    file.seek(128)
     try:
+        if order := _version_4_order(header):
+            file.seek(0)
+            return _version_4_variables(file.read(), order)
+        file.seek(128)
         reader = _MatParser({b"IM": "<", b"MI": ">"}[header[126:]], limit)
         return reader.variables(memoryview(file.read()))
     except InputError:
@@ -50,7 +67,47 @@ def read_mat(file: IO[bytes], limit: int) -> dict[str, Any]:
         raise InputError("is damaged, or is not a MATLAB file. Save it again.") from None
 
 
+def _version_4_order(start: bytes) -> str | None:
+    """The byte order, if the file starts with the header of a version 4 matrix.
+
+    That is five integers: a type, rows, columns, whether it is complex, and the name's length.
+    The type's decimal digits are the byte order, 0, the type of number, and 1 for text.
+    """
+    for digit, order in enumerate("<>" if len(start) > 20 else ""):
+        kind, rows, columns, is_complex, length = struct.unpack_from(f"{order}5i", start)
+        is_type = kind // 100 == 10 * digit and kind % 100 < 60 and kind % 10 < 3
+        is_name = 1 < length <= 64 and start[20:21].isalpha()
+        if is_type and is_name and min(rows, columns) >= 0 and is_complex in (0, 1):
+            return order
+    return None
+
+
+def _version_4_variables(content: bytes, order: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    at = 0
+    while at < len(content):
+        if _version_4_order(content[at : at + 21]) != order:
+            raise ValueError
+        kind, rows, columns, is_complex, length = struct.unpack_from(f"{order}5i", content, at)
+        name = content[at + 20 : at + 20 + length].rstrip(b"\0").decode(errors="replace")
+        number = order + _VERSION_4_TYPES[kind // 10 % 10]
+        stored = np.frombuffer(content, number, rows * columns * (1 + is_complex), at + 20 + length)
+        at += 20 + length + stored.nbytes
+        if is_complex or kind % 10 == 2:  # A last digit of 2 marks a sparse matrix.
+            found[name] = None
+            continue
+        matrix = stored.reshape((rows, columns), order="F")
+        if kind % 10 == 1:
+            lines = ["".join(map(chr, map(int, row))).rstrip() for row in matrix[: stored.size]]
+            found[name] = lines if len(lines) > 1 else "".join(lines)
+        else:
+            found[name] = matrix.astype("f4" if number[1:] == "f4" else "f8")
+    return found
+
+
 class _MatParser:
+    """Reads the elements of a level 5 file, and counts the bytes that they expand to."""
+
     def __init__(self, order: str, limit: int) -> None:
         self.order = order
         self.limit = self.remaining = limit
@@ -87,7 +144,9 @@ class _MatParser:
         while at < len(data):
             kind, size = struct.unpack_from(f"{self.order}II", data, at)
             if kind >> 16:  # Up to four bytes fit in the tag itself.
-                kind, size, start, at = kind & 0xFFFF, kind >> 16, at + 4, at + 8
+                size, kind = divmod(kind, 2**16)
+                start = at + 4
+                at += 8
             else:
                 start = at + 8
                 at = start + size + (0 if kind == _COMPRESSED else -size % 8)
@@ -133,7 +192,8 @@ class _MatParser:
         return name, items[0] if fields is not None and len(items) == 1 else items
 
     def fields(self, parts: Iterator[Element]) -> list[str]:
-        width, names = int(self.numbers(next(parts))[0]), bytes(next(parts)[1])
+        width = int(self.numbers(next(parts))[0])
+        names = bytes(next(parts)[1])
         return [
             names[at : at + width].split(b"\0")[0].decode(errors="replace")
             for at in range(0, len(names), max(width, 1))

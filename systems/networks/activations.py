@@ -1,9 +1,10 @@
 """Activations, written exactly in the graph's operations.
 
-A kink appears as one shared node, so that a bound on it is paid for once.
+Each kink, such as min(x, 0), is one shared node, so the prover has to bound it only once.
 """
 
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 
@@ -60,6 +61,14 @@ def gelu(x: Node, approximate: str = "none") -> Node:
     return x * 0.5 * (gate + 1)
 
 
+def sinh(x: Node) -> Node:
+    return (apply("exp", x) - apply("exp", -x)) * 0.5
+
+
+def cosh(x: Node) -> Node:
+    return (apply("exp", x) + apply("exp", -x)) * 0.5
+
+
 def hard_sigmoid(x: Node) -> Node:
     return clip(x / 6 + 0.5, 0, 1)
 
@@ -68,6 +77,7 @@ def hard_swish(x: Node) -> Node:
     return x * hard_sigmoid(x)
 
 
+# PyTorch's softplus returns x itself where beta * x is above this default threshold.
 SOFTPLUS_THRESHOLD = 20
 SOFTPLUS_NOTE = (
     "Softplus is taken as log(1 + exp(x)) everywhere. PyTorch switches to x above a threshold, "
@@ -76,7 +86,7 @@ SOFTPLUS_NOTE = (
 
 _PLAIN: dict[str, Activation] = {
     "linear": lambda x: x,
-    **{op: partial(apply, op) for op in ("tanh", "sigmoid", "relu", "softplus")},
+    **{op: partial(apply, op) for op in ("tanh", "sigmoid", "relu", "softplus", "sin", "cos")},
     "elu": elu,
     "selu": selu,
     "silu": silu,
@@ -99,9 +109,16 @@ _SYNONYMS = {
     "relu1": "satlin",
     "relu2": "satlins",
     "none": "linear",
+    "affine": "linear",
+    "sine": "sin",
+    "logistic": "sigmoid",
     "leakyrelu": "leaky_relu",
 }
-_WITH_NUMBER: dict[str, Callable[[Node, float], Node]] = {"leaky_relu": leaky_relu, "elu": elu}
+_WITH_NUMBER: dict[str, Callable[[Node, float], Node]] = {
+    "leaky_relu": leaky_relu,
+    "elu": elu,
+    "sin": lambda x, frequency: apply("sin", x * frequency),
+}
 
 
 def named(text: str) -> Activation:
@@ -120,3 +137,31 @@ def named(text: str) -> Activation:
             f"'{text}' needs its slope, since libraries differ in it. Write {name}(0.01)."
         ) from None
     return lambda x: _WITH_NUMBER[name](x, number)
+
+
+def _parts(text: str) -> tuple[str, str]:
+    """The name and the number in a text such as "<class 'torch.nn.ELU'>" or "LeakyReLU(0.2)"."""
+    head, _, arguments = text.lower().partition("(")
+    name = head.rpartition(".")[2].strip(" '>")
+    number = re.search(r"-?[0-9]*\.?[0-9]+(e-?[0-9]+)?", arguments)
+    return _SYNONYMS.get(name, name), number[0] if number else ""
+
+
+def is_activation(text: str) -> bool:
+    """Whether a text in a file names an activation."""
+    return _parts(text)[0] in _PLAIN.keys() | _WITH_NUMBER.keys()
+
+
+def describes(text: str, activation: str) -> bool:
+    """Whether a text in a file could mean `activation`. The text may leave out a slope."""
+    name, number = _parts(text)
+    other_name, other_number = _parts(activation)
+    return name == other_name and (not number or float(number) == float(other_number or 1))
+
+
+def from_class_name(text: str) -> str:
+    """The activation that a class of torch.nn has with its default arguments, or "" if unknown."""
+    name, _ = _parts(text)
+    if not text.startswith("<class 'torch.nn.") or not is_activation(text):
+        return ""
+    return "leaky_relu(0.01)" if name == "leaky_relu" else name

@@ -1,7 +1,8 @@
 """A chain of dense layers from bare weights, with the activations and scaling that go with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,16 @@ from systems.networks.activations import named
 from systems.networks.network import MAX_INPUTS, Network, input_vector, precision_notes
 from systems.networks.tensors import Array
 
+# The two layouts of a weight, each named by the product in which it is used.
+COLUMNS = "W @ x"  # The weight is [outputs, inputs].
+ROWS = "x @ W"  # The weight is [inputs, outputs].
+
+BARE_WEIGHT_OPTIONS = ("activation", "output_activation", "layers", "scaling", "ignore", "layout")
+OTHER_FORMS = (
+    "For any form but a chain of dense layers, pass the live module to load_network, or export "
+    "it to ONNX."
+)
+
 
 @dataclass(frozen=True)
 class LoadOptions:
@@ -24,9 +35,27 @@ class LoadOptions:
     layers: str | Sequence[str] | None = None
     scaling: bool = True
     inputs: int | Sequence[int] | None = None
+    ignore: str | Sequence[str] | None = None
+    layout: str | None = None
+
+    def __post_init__(self) -> None:
+        for option in ("layers", "ignore"):
+            value = getattr(self, option) or []
+            if not isinstance(value, Sequence) or not all(isinstance(x, str) for x in value):
+                raise InputError(f"{option} must be a name, or a list of names.")
+        if self.layout is not None and self.weight_layout is None:
+            raise InputError(
+                f'layout is {self.layout!r}. Give "{COLUMNS}" for weights [outputs, inputs], '
+                f'or "{ROWS}" for weights [inputs, outputs].'
+            )
+
+    @property
+    def weight_layout(self) -> str | None:
+        """`COLUMNS` or `ROWS`, if the user stated one. Spaces and capitals do not matter."""
+        return {"w@x": COLUMNS, "x@w": ROWS}.get(str(self.layout).replace(" ", "").lower())
 
     def allow(self, kind: str, *names: str) -> None:
-        """An option that would have no effect is an error."""
+        """Refuse every option but `names`, since it would have no effect on this kind."""
         for option in fields(self):
             if option.name not in names and getattr(self, option.name) is not option.default:
                 raise InputError(f"{option.name} does not apply to {kind}. Remove it.")
@@ -34,6 +63,8 @@ class LoadOptions:
 
 @dataclass(frozen=True)
 class DenseLayer:
+    """The map x ↦ weight @ x + bias."""
+
     name: str
     weight: Array  # [outputs, inputs]
     bias: Array
@@ -49,6 +80,9 @@ class Scaling:
 
 
 def real(name: str, value: Any) -> Array:
+    """The value, which must be a number or an array of finite real numbers."""
+    if isinstance(value, float) or (isinstance(value, int) and abs(value) < 2**53):
+        value = np.array(float(value))
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiu" or not value.size:
         raise InputError(f"{name} is not an array of real numbers. Save it as one.")
     if not np.isfinite(value).all():
@@ -60,6 +94,43 @@ def listed(names: Sequence[str], most: int = 8) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
+def oriented(
+    layers: Sequence[DenseLayer], layout: str | None, *, in_order: bool = True
+) -> tuple[list[DenseLayer], list[str]]:
+    """Stored layers with their weights as [outputs, inputs], and a note if they were not so.
+
+    Without a `layout`, the shapes must show it. Square weights fit both ways, and show nothing.
+    """
+    readings = {
+        COLUMNS: list(layers),
+        ROWS: [DenseLayer(layer.name, layer.weight.T, layer.bias) for layer in layers],
+    }
+    fitting = [name for name, reading in readings.items() if _fit(reading, in_order)]
+    if layout is None and len(fitting) == 2:
+        if not all(np.array_equal(layer.weight, layer.weight.T) for layer in layers):
+            raise InputError(
+                "its weights are all square, so their shapes do not show how they are applied. "
+                f'State it: layout = "{COLUMNS}" if they are [outputs, inputs], or '
+                f'layout = "{ROWS}" if they are [inputs, outputs].'
+            )
+    elif layout is not None and fitting and layout not in fitting:
+        raise InputError(
+            f"its weights do not fit their biases as {layout}. If they are applied as "
+            f'{fitting[0]}, state layout = "{fitting[0]}".'
+        )
+    if (layout or next(iter(fitting), COLUMNS)) == ROWS:
+        return readings[ROWS], [f"The weights are read as [inputs, outputs], for {ROWS}."]
+    return readings[COLUMNS], []
+
+
+def _fit(layers: Sequence[DenseLayer], in_order: bool) -> bool:
+    """Whether each weight fits its bias and, if the layers are in order, the next weight."""
+    pairs = pairwise(layers if in_order else [])
+    return all(len(layer.weight) == len(layer.bias) for layer in layers) and all(
+        len(first.weight) == second.weight.shape[1] for first, second in pairs
+    )
+
+
 def chain(
     layers: Sequence[DenseLayer],
     options: LoadOptions,
@@ -68,9 +139,13 @@ def chain(
     before: Sequence[Scaling] = (),
     after: Sequence[Scaling] = (),
     notes: Sequence[str] = (),
+    precisions: Collection[str] = (),
 ) -> Network:
-    """The network. `stored` has the activation of each layer, if the file names them."""
-    names = _activations(len(layers), options, stored)
+    """The network. `stored` has the activation of each layer, if the file names them.
+
+    `before` and `after` are the stored scaling. `precisions` names types that NumPy has widened.
+    """
+    names = activation_names(len(layers), options, stored)
     told = ", ".join(f"{x.name} ({name})" for x, name in zip(layers, names, strict=True))
     origin = "as the file names them" if stored else "as stated, since the file records none"
     remarks = [f"The layers are applied in this order, with activations {origin}: {told}."]
@@ -93,11 +168,13 @@ def chain(
         with located("its output scaling"):
             node = step.apply(node)
     kinds = [layer.weight.dtype.name for layer in layers if layer.weight.dtype.kind == "f"]
-    return Network(count, node, (*remarks, *notes, *precision_notes(kinds)))
+    return Network(count, node, (*remarks, *notes, *precision_notes([*kinds, *precisions])))
 
 
-def _activations(count: int, options: LoadOptions, stored: Sequence[str] | None) -> list[str]:
-    hidden, last = options.activation, options.output_activation
+def activation_names(count: int, options: LoadOptions, stored: Sequence[str] | None) -> list[str]:
+    """The activation of each of `count` layers. Stated ones must agree with stored ones."""
+    hidden = options.activation
+    last = options.output_activation
     if stored is not None:
         if len(stored) != count:
             raise InputError(f"has {count} layers, but names {len(stored)} activations.")
@@ -135,6 +212,7 @@ def constants(x: Node, values: Array) -> Node:
 
 
 def divisors(x: Node, values: Array) -> Node:
+    """Like `constants`, for numbers that are divided by."""
     if not values.all():
         raise InputError("it divides by zero. Remove the constant input, or pass scaling = false.")
     return constants(x, values)
@@ -146,7 +224,8 @@ def shown(values: Array) -> str:
 
 def standardising(means: Array, ranges: Array, inputs: int) -> tuple[Scaling, list[Scaling]]:
     """NNet's scaling: a mean and a range for each input, and perhaps one more for all outputs."""
-    means, ranges = means.ravel(), ranges.ravel()
+    means = means.ravel()
+    ranges = ranges.ravel()
     if len(means) != len(ranges) or len(means) not in (inputs, inputs + 1):
         raise InputError(f"has {len(means)} means and {len(ranges)} ranges for {inputs} inputs.")
     ahead = Scaling(

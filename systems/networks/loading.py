@@ -9,16 +9,11 @@ from typing import Any
 
 from systems.errors import InputError
 from systems.io.files import located, read_bytes
+from systems.networks import conversions
 from systems.networks.dense import LoadOptions
 from systems.networks.network import Network
 
 MAX_BYTES = 256 * 2**20
-
-_UNREAD = {
-    b"\x89HDF": "is an HDF5 file, such as Keras writes. Export the model to ONNX.",
-    b"version https://git-lfs": "is only a Git LFS pointer. Fetch the file with `git lfs pull`.",
-    b"\x1f\x8b": "is compressed. Unpack it with gunzip.",
-}
 
 
 def load_network(
@@ -29,20 +24,26 @@ def load_network(
     layers: str | Sequence[str] | None = None,
     scaling: bool = True,
     inputs: int | Sequence[int] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    layout: str | None = None,
 ) -> Network:
     """Read a network from a file, or from a live `torch.nn.Module`. No file can run code.
 
-    The files are ONNX, NNet, MATLAB's .mat, PyTorch's weights-only checkpoints, safetensors and
-    NPZ. Where a file holds bare weights, these say what it does not:
+    The files are ONNX, NNet, MATLAB's .mat, PyTorch's checkpoints, stable-baselines3's zips,
+    safetensors and NPZ. Where a file holds bare weights, these say what it does not:
 
     - `activation` follows each layer but the last: one name, or one for each hidden layer.
     - `output_activation` follows the last layer, which otherwise has none.
-    - `layers` names the layers of a checkpoint in order, or the module that holds them.
+    - `layers` names the layers in order, or the module or struct that holds them.
+    - `layout` is "W @ x" for weights [outputs, inputs], or "x @ W" for [inputs, outputs].
 
-    `scaling=False` leaves out the input and output scaling that an NNet or .mat file stores.
+    An unused entry that could belong to the function, such as a mean or a further layer, is an
+    error. `ignore` names the entries to leave out. The network's notes list all that is left out.
+
+    `scaling=False` leaves out the input and output scaling that a file stores.
     `inputs` gives the width of each argument of a module, unless its first layer shows it.
     """
-    options = LoadOptions(activation, output_activation, layers, scaling, inputs)
+    options = LoadOptions(activation, output_activation, layers, scaling, inputs, ignore, layout)
     if isinstance(source, Network):
         options.allow("a Network")
         return source
@@ -60,27 +61,26 @@ def load_network(
 
 
 def _read(content: bytes, path: Path, options: LoadOptions) -> Network:
-    for start, remedy in _UNREAD.items():
-        if content.startswith(start):
-            raise InputError(remedy)
-    if content.startswith(b"MATLAB"):
-        from systems.io.matlab import read_mat
-        from systems.networks.matlab.reader import read_variables
+    from systems.io.matlab import is_mat, read_mat
+    from systems.networks.checkpoints import is_checkpoint, read_checkpoint
+    from systems.networks.matlab.reader import read_variables
 
-        return read_variables(read_mat(io.BytesIO(content), MAX_BYTES), options)
-    if content.startswith((b"PK\x03\x04", b"\x80")) or content[8:10] == b'{"':
-        from systems.networks.checkpoints import read_checkpoint
-
+    conversions.refuse_known_start(content)
+    suffix = path.suffix.lower()
+    if is_mat(content):
+        return read_variables(read_mat(io.BytesIO(content), MAX_BYTES), options, is_matlab=True)
+    if is_checkpoint(content):
         return read_checkpoint(content, MAX_BYTES, options)
-    if path.suffix.lower() == ".nnet":
+    conversions.refuse_known_suffix(suffix)
+    if suffix == ".nnet":
         from systems.networks.nnet_reader import read_nnet
 
         options.allow("an NNet file", "scaling")
         return read_nnet(content, options)
     from systems.networks.onnx.reader import read_onnx
 
-    network = read_onnx(content, path.parent)
-    options.allow("an ONNX model")
+    network = read_onnx(content, path.parent, options)
+    options.allow("an ONNX model", "ignore")
     return network
 
 

@@ -15,6 +15,11 @@ from systems.expressions.graph import Node
 
 MAX_INPUTS = 10_000
 
+CAST_NOTE = (
+    "The model casts values from float64 to float32. That rounding is left out: the certificate "
+    "covers the same operations without the cast, as sacbf's filter evaluates them in float64."
+)
+
 
 def input_names(count: int) -> list[str]:
     """What a network's graph calls its inputs. No user's name can clash with these."""

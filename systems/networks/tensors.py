@@ -70,6 +70,7 @@ def within_limit(shape: Sequence[int]) -> tuple[int, ...]:
 
 
 def as_tensor(value: TensorLike) -> Tensor:
+    """The value, with a stored array turned into a constant of the graph."""
     if isinstance(value, Tensor):
         return value
     return Tensor(graph.constant(value), np.arange(value.size).reshape(value.shape))
@@ -166,9 +167,39 @@ def _one_row_along(rows: Ints, axis: int) -> Ints:
 
 
 def _one_row(x: Tensor, places: Ints) -> Node:
+    """A node of the elements that `x` has at each row's places, which must be the same."""
     if x.node.op == "constant":
         return graph.constant(_shared(x.node.data[0][x.index.ravel()], places))
-    return graph.select(x.node, _shared(x.index.ravel(), places))
+    index = x.index.ravel()
+    if x.rows is None and len(places) > 1:
+        # A constant that was expanded to the batch has a copy of each element for each row.
+        index = _first_equal_elements(x.node)[index]
+    return graph.select(x.node, _shared(index, places))
+
+
+def _first_equal_elements(output: Node) -> Ints:
+    """For each element of a node, the first element that is computed by the same formula."""
+    formulas: dict[Any, int] = {}
+    numbers: dict[Node, Ints] = {}
+    for node in graph.walk([output]):
+        args = [numbers[arg] for arg in node.args]
+        keys: list[Any]
+        if node.op == "select":
+            numbers[node] = args[0][node.data[0]]
+            continue
+        if node.op == "concat":
+            numbers[node] = np.concatenate(args)
+            continue
+        if node.op == "affine":
+            keys = [
+                (row[row != 0].tobytes(), args[0][row != 0].tobytes(), bias)
+                for row, bias in zip(*node.data, strict=True)
+            ]
+        else:
+            keys = list(zip(*(args or node.data or [[node.name]]), strict=True))
+        numbers[node] = np.array([formulas.setdefault((node.op, k), len(formulas)) for k in keys])
+    _, first, inverse = np.unique(numbers[output], return_index=True, return_inverse=True)
+    return first[inverse]
 
 
 def _places(rows: Ints | None, batch: int, size: int) -> Ints:
@@ -191,6 +222,7 @@ def _shared(items: Array, places: Ints) -> Array:
 
 
 def _numbered(places: Ints) -> Ints:
+    """For each flat position, its number within its own row."""
     index = np.empty(places.size, dtype=np.int64)
     index[places] = np.arange(places.shape[1])
     return index

@@ -18,7 +18,8 @@ def tidy(output: Node) -> Node:
 def pick(x: Node, indices: Ints) -> Node:
     """`graph.select`, but looking through earlier selections and joins."""
     if x.op == "select":
-        x, indices = x.args[0], x.data[0][indices]
+        indices = x.data[0][indices]
+        x = x.args[0]
     if x.op == "concat":
         starts = np.cumsum([0, *(part.width for part in x.args)])
         owners = np.searchsorted(starts, indices, side="right") - 1
@@ -30,7 +31,8 @@ def pick(x: Node, indices: Ints) -> Node:
 
 
 def _tidied(node: Node, args: list[Node]) -> Node:
-    first, last = args[0], args[-1]
+    first = args[0]
+    last = args[-1]
     if node.op == "select":
         return pick(first, node.data[0])
     if node.op == "concat":
@@ -41,7 +43,8 @@ def _tidied(node: Node, args: list[Node]) -> Node:
         first, last = last, first
     if last.op == "constant" and node.op in ("add", "sub", "mul", "div"):
         values = last.data[0]
-        if (values == (node.op in ("mul", "div"))).all():
+        neutral = 1 if node.op in ("mul", "div") else 0
+        if (values == neutral).all():
             return first
         if node.op in ("add", "sub") and first.op == "affine" and not first.data[1].any():
             bias = values if node.op == "add" else -values

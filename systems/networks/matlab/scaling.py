@@ -14,27 +14,28 @@ from systems.networks.dense import (
     clipping,
     constants,
     divisors,
-    listed,
     real,
     shown,
     standardising,
 )
 from systems.networks.tensors import Array
 
-Sides = tuple[list[Scaling], list[Scaling]]  # Ahead of the layers, and after them.
+# The steps that come before the first layer, and those that come after the last.
+Sides = tuple[list[Scaling], list[Scaling]]
 
 _STEP = re.compile(r"([xy])1_step([0-9])(?:_(\w+))?")
 _SIDE = re.compile(
     r"(?:ps_?)?(?:(x|in|inputs?)|y|t|out|outputs?|targets?)_?(?:ps|settings|scaling)?", re.I
 )
-_SUSPECT = re.compile(
-    r"mean|avg|std|scal|offset|gain|norm|range|m(in|ax)(?!_?(layer|epoch|iter|fail))|^mu|sigma|shift",
-    re.I,
+# The fields that mapminmax, mapstd and removeconstantrows put in their settings.
+_SETTING = re.compile(
+    r"name|[xy](rows|min|max|range|mean|std|offset)|gain|no_change|max_range|keep|remove|value"
+    r"|constants"
 )
 
 
 class Variables(dict[str, Any]):
-    """Those that are still unread."""
+    """The variables of a file that have not been used yet."""
 
     def take(self, name: str) -> Any:
         if name not in self:
@@ -42,7 +43,7 @@ class Variables(dict[str, Any]):
         return self.pop(name)
 
 
-def loose_scaling(variables: Variables, inputs: int, wanted: bool) -> Sides:
+def loose_scaling(variables: Variables, inputs: int) -> Sides:
     """Take the scaling out of the variables that remain beside the weights."""
     before: list[Scaling] = []
     after: list[Scaling] = []
@@ -65,23 +66,20 @@ def loose_scaling(variables: Variables, inputs: int, wanted: bool) -> Sides:
             if (key := ("x" if match[1] else "y", 0)) in steps:
                 raise InputError(f"{name} is a second scaling of the same values. Keep one.")
             steps[key] = value
+            fields = value
         else:
             continue
-        del variables[name]
+        # A field that MATLAB would not have written stays behind, to be accounted for.
+        others = {key: item for key, item in fields.items() if not _SETTING.fullmatch(key)}
+        if not others:
+            del variables[name]
+        elif isinstance(value, dict):
+            variables[name] = others
     for side, number in sorted(steps):
         if side == "x":
             before += _step(steps[side, number], reverse=False)
         else:
             after = _step(steps[side, number], reverse=True) + after
-    suspects = [
-        key for key, value in variables.items() if _SUSPECT.search(key) or _is_settings(value)
-    ]
-    if suspects and wanted:
-        raise InputError(
-            f"holds {listed(suspects)}, which may be scaling that sacbf cannot place. Name the "
-            "settings of mapminmax input_settings and output_settings; or pass scaling = false, "
-            "and write the scaling in the expression that calls the network."
-        )
     return before, after
 
 
@@ -130,17 +128,25 @@ def _step(fields: Mapping[str, Any], *, reverse: bool) -> list[Scaling]:
     if "keep" in fields:
         if reverse or "xrows" not in fields:
             raise InputError("it removes constant rows in a way that sacbf cannot follow.")
-        keep, rows = field("keep").clip(0, 2**31), int(field("xrows")[0])
+        keep = field("keep").clip(0, 2**31)
+        rows = int(field("xrows")[0])
         return [Scaling(f"only inputs {shown(keep)}", lambda x: graph.select(x, keep - 1), rows)]
     is_std = "ymean" in fields
     start = field("ymean" if is_std else "ymin")
+    # The gain is (top[0] - top[1]) / (bottom[0] - bottom[1]), unless it is stored itself.
+    zero = 0 * start
     if "gain" in fields:
-        offset, top, bottom = field("xoffset"), (field("gain"), 0 * start), None
+        offset = field("xoffset")
+        top = (field("gain"), zero)
+        bottom = None
     elif is_std:
-        offset, top, bottom = field("xmean"), (field("ystd"), 0 * start), (field("xstd"), 0 * start)
+        offset = field("xmean")
+        top = (field("ystd"), zero)
+        bottom = (field("xstd"), zero)
     else:
         offset = field("xmin")
-        top, bottom = (field("ymax"), start), (field("xmax"), offset)
+        top = (field("ymax"), start)
+        bottom = (field("xmax"), offset)
 
     def gain(x: Node) -> Node:
         """The differences stay nodes, since working them out here would round."""

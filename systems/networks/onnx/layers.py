@@ -1,5 +1,6 @@
 """The ONNX operators that sum over an axis. See `shapes.py` for their form."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -8,13 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.lib.stride_tricks import sliding_window_view
+from onnx import TensorProto
 from scipy.linalg import block_diag
 
 from systems.errors import InputError
+from systems.expressions.graph import Node
 from systems.networks import tensors
+from systems.networks.network import CAST_NOTE
 from systems.networks.onnx.elementwise import combine, single
 from systems.networks.onnx.shapes import Context, integers, known, refuse_training, transpose
 from systems.networks.tensors import (
+    Array,
     Tensor,
     TensorLike,
     as_tensor,
@@ -41,11 +46,97 @@ def matmul(a: TensorLike, b: TensorLike) -> TensorLike:
         return linear(as_tensor(a), b.T)
     if a.ndim == 1:
         return move(matmul(move(a, lambda v: v[None]), b), lambda array: array[..., 0, :])
+    if isinstance(b, Tensor) and (factors := _constant_times_column_factors(b)):
+        op, matrix, row = factors
+        return combine(op, matmul(a, matrix), row)
     if isinstance(a, np.ndarray) and a.ndim == 2:
         return _swap(linear(as_tensor(_swap(b)), a))
     left = move(a, lambda array: array[..., :, None, :])
     right = move(_swap(b), lambda array: array[..., None, :, :])
     return reduced("add", combine("mul", left, right), [-1], keep=False)
+
+
+def _constant_times_column_factors(b: Tensor) -> tuple[str, Array, Tensor] | None:
+    """If b is a stored matrix W times, or over, a row r: the operation, W and r.
+
+    Spectral and weight normalisation give such weights. Then a @ b is (a @ W) times or over r,
+    which the prover bounds as one dense layer instead of as one product for each weight.
+    """
+    if b.rows is not None or b.ndim != 2:
+        return None
+    node, index = _through_selections(b.node, b.index)
+    if node.op not in ("mul", "div") or node.args[0].op != "constant":
+        return None
+    factor, places = _through_selections(node.args[1], index)
+    if (places != places[0]).any():
+        return None
+    return node.op, node.args[0].data[0][index], Tensor(factor, places[0])
+
+
+def _through_selections(node: Node, index: Array) -> tuple[Node, Array]:
+    while node.op == "select":
+        index = node.data[0][index]
+        node = node.args[0]
+    return node, index
+
+
+def einsum(equation: str, operands: Sequence[TensorLike]) -> TensorLike:
+    """NumPy's `einsum`. The operands are multiplied from left to right."""
+    left, arrow, result = equation.replace(" ", "").partition("->")
+    terms = left.split(",")
+    if not arrow:
+        result = "..." + "".join(sorted(c for c in left if c.isalpha() and left.count(c) == 1))
+    # The axes that "..." stands for are given digits as their labels.
+    counts = [
+        x.ndim - len(term.replace("...", "")) for term, x in zip(terms, operands, strict=True)
+    ]
+    digits = "0123456789"[: max(counts)]
+    terms = [
+        t.replace("...", digits[len(digits) - n :]) for t, n in zip(terms, counts, strict=True)
+    ]
+    result = result.replace("...", digits)
+    labelled = list(map(_without_repeated_labels, terms, operands))
+    labels, x = labelled[0]
+    for at, (other_labels, other) in enumerate(labelled[1:], 2):
+        needed = set(result).union(*(later for later, _ in labelled[at:]))
+        labels, x = _contracted(labels, x, other_labels, other, needed)
+    if summed := [axis for axis, label in enumerate(labels) if label not in result]:
+        x = reduced("add", x, summed, keep=False)
+    kept = [label for label in labels if label in result]
+    return transpose(x, [kept.index(label) for label in result])
+
+
+def _without_repeated_labels(labels: str, x: TensorLike) -> tuple[str, TensorLike]:
+    """A label that stands twice, as in "ii", takes the diagonal."""
+    unique = "".join(dict.fromkeys(labels))
+    given, wanted = ([unique.index(label) for label in text] for text in (labels, unique))
+    return unique, move(x, lambda array: np.einsum(array, given, wanted))  # type: ignore[arg-type]
+
+
+def _contracted(
+    labels: str, x: TensorLike, other_labels: str, other: TensorLike, needed: set[str]
+) -> tuple[str, TensorLike]:
+    """The product of two operands of `einsum`, summed over the labels that are not needed."""
+    if isinstance(x, np.ndarray) and isinstance(other, Tensor):
+        return _contracted(other_labels, other, labels, x, needed)
+    both = "".join(dict.fromkeys(labels + other_labels))
+
+    def spread(text: str, value: TensorLike, order: str) -> TensorLike:
+        missing = [axis for axis, label in enumerate(order) if label not in text]
+        value = transpose(value, [text.index(label) for label in order if label in text])
+        return move(value, lambda array: np.expand_dims(array, missing))
+
+    shared = set(labels) & set(other_labels)
+    if isinstance(other, np.ndarray) and other.ndim == 2 and len(shared) == 1:
+        (inner,) = shared
+        if inner not in needed:  # It is a dense layer.
+            rest, outer = (text.replace(inner, "") for text in (labels, other_labels))
+            weight = spread(other_labels, other, inner + outer)
+            return rest + outer, matmul(spread(labels, x, rest + inner), weight)
+    product = combine("mul", spread(labels, x, both), spread(other_labels, other, both))
+    if summed := [axis for axis, label in enumerate(both) if label not in needed]:
+        product = reduced("add", product, summed, keep=False)
+    return "".join(label for label in both if label in needed), product
 
 
 def _scaled(x: TensorLike, factor: float) -> TensorLike:
@@ -70,7 +161,8 @@ def _gemm(
         a = move(a, lambda array: array.reshape(len(array), -1))
     if (a.ndim, b.ndim) != (2, 2):
         raise InputError(f"it needs two matrices, but has {list(a.shape)} and {list(b.shape)}.")
-    a, b = (transpose(a) if transA else a), (transpose(b) if transB else b)
+    a = transpose(a) if transA else a
+    b = transpose(b) if transB else b
     c = None if c is None or beta == 0 else _scaled(c, beta)
     if isinstance(b, np.ndarray) and isinstance(weight := _scaled(b, alpha), np.ndarray):
         if isinstance(c, np.ndarray) and c.ndim <= 2 and math.prod(c.shape[:-1]) == 1:
@@ -95,9 +187,12 @@ def _conv(
     pads: list[int] | None = None,
     strides: list[int] | None = None,
 ) -> TensorLike:
-    x, weight = as_tensor(value), known(filters, "weight")
-    kernel, rank = list(weight.shape[2:]), weight.ndim - 2
-    strides, dilations = strides or [1] * rank, dilations or [1] * rank
+    x = as_tensor(value)
+    weight = known(filters, "weight")
+    kernel = list(weight.shape[2:])
+    rank = len(kernel)
+    strides = strides or [1] * rank
+    dilations = dilations or [1] * rank
     if (
         (x.ndim, x.shape[1], len(strides)) != (weight.ndim, weight.shape[1] * group, rank)
         or (kernel_shape or kernel) != kernel
@@ -154,7 +249,10 @@ def _batch_normalization(
     training_mode: int = 0,
 ) -> TensorLike:
     refuse_training(training_mode or context.outputs > 1 or (context.opset < 7 and not is_test))
-    shape = (x.shape[1], *[1] * (x.ndim - 2)) if spatial else x.shape[1:]
+    if x.ndim == 1:  # The input has one channel, or is a single sample with no batch axis.
+        shape = scale.shape if scale.shape == x.shape else (1,)
+    else:
+        shape = (x.shape[1], *[1] * (x.ndim - 2)) if spatial else x.shape[1:]
     scale, bias, mean, variance = (
         move(value, lambda array: array.reshape(shape)) for value in (scale, bias, mean, variance)
     )
@@ -191,13 +289,35 @@ def softmax(x: TensorLike, axes: Sequence[int]) -> TensorLike:
     return combine("div", powers, reduced("add", powers, axes))
 
 
-def _softmax(context: Context, x: TensorLike, /, *, axis: int | None = None) -> TensorLike:
+def log_softmax(x: TensorLike, axes: Sequence[int]) -> TensorLike:
+    return combine("sub", x, reduced("log_sum_exp", x, axes))
+
+
+def _along_softmax_axes(
+    function: Callable[[TensorLike, Sequence[int]], TensorLike],
+    context: Context,
+    x: TensorLike,
+    /,
+    *,
+    axis: int | None = None,
+) -> TensorLike:
     if context.opset >= 13:
-        return softmax(x, [-1 if axis is None else axis])
-    return softmax(x, range(normalize_axis_index(1 if axis is None else axis, x.ndim), x.ndim))
+        return function(x, [-1 if axis is None else axis])
+    return function(x, range(normalize_axis_index(1 if axis is None else axis, x.ndim), x.ndim))
 
 
 def reduced(op: str, x: TensorLike, axes: Sequence[int], *, keep: bool = True) -> TensorLike:
+    """Reduce by add, mean, mul, min, max, norm_1, norm_2, sum_square or log_sum_exp."""
+    if op == "norm_1":
+        return reduced("add", combine("abs", x), axes, keep=keep)
+    if op == "norm_2":
+        return combine("sqrt", reduced("sum_square", x, axes, keep=keep))
+    if op == "sum_square":
+        return reduced("add", combine("power", x, np.array(2.0)), axes, keep=keep)
+    if op == "log_sum_exp":  # The largest term is taken out, so that no power overflows.
+        powers = combine("exp", combine("sub", x, reduced("max", x, axes)))
+        logarithm = combine("log", reduced("add", powers, axes, keep=keep))
+        return combine("add", logarithm, reduced("max", x, axes, keep=keep))
     gone = normalize_axis_tuple(tuple(axes), x.ndim)
     kept = [axis for axis in range(x.ndim) if axis not in gone]
     count = math.prod(x.shape[axis] for axis in gone)
@@ -208,6 +328,9 @@ def reduced(op: str, x: TensorLike, axes: Sequence[int], *, keep: bool = True) -
     if op in ("add", "mean"):
         lines = linear(compact(as_tensor(lines)), np.ones((1, count)))
         lines = combine("div", lines, np.array(float(count))) if op == "mean" else lines
+    if op == "mul":
+        factors = (move(lines, partial(np.take, indices=[i], axis=1)) for i in range(count))
+        lines = functools.reduce(partial(combine, "mul"), factors)
     while (width := lines.shape[1]) > 1:
         # An odd middle element is in both halves, which changes no minimum or maximum.
         halves = np.arange((width + 1) // 2), np.arange(width // 2, width)
@@ -232,6 +355,22 @@ def _reduce(
     return reduced(op, x, chosen, keep=bool(keepdims))
 
 
+def _scaler(
+    context: Context,
+    x: TensorLike,
+    /,
+    *,
+    offset: Sequence[float] = (0.0,),
+    scale: Sequence[float] = (1.0,),
+) -> TensorLike:
+    """scikit-learn's scalers: (x − offset) · scale, whose result is always float32."""
+    if context.input_types[0] == TensorProto.DOUBLE:
+        context.notes.append(CAST_NOTE)
+    if x.ndim > 2 and max(len(offset), len(scale)) > 1:
+        raise InputError("it needs an input [batch, features].")
+    return combine("mul", combine("sub", x, np.array(offset)), np.array(scale))
+
+
 LAYER_OPERATORS: dict[str, Callable[..., Any]] = {
     "BatchNormalization": _batch_normalization,
     "Conv": _conv,
@@ -242,5 +381,13 @@ LAYER_OPERATORS: dict[str, Callable[..., Any]] = {
     "ReduceMean": partial(_reduce, "mean"),
     "ReduceMin": partial(_reduce, "min"),
     "ReduceSum": partial(_reduce, "add"),
-    "Softmax": _softmax,
+    "ReduceL1": partial(_reduce, "norm_1"),
+    "ReduceL2": partial(_reduce, "norm_2"),
+    "ReduceLogSumExp": partial(_reduce, "log_sum_exp"),
+    "ReduceProd": partial(_reduce, "mul"),
+    "ReduceSumSquare": partial(_reduce, "sum_square"),
+    "Einsum": lambda _, /, *operands, equation: einsum(equation, operands),
+    "LogSoftmax": partial(_along_softmax_axes, log_softmax),
+    "Scaler": _scaler,
+    "Softmax": partial(_along_softmax_axes, softmax),
 }

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import onnx
 from google.protobuf.message import DecodeError  # type: ignore[import-untyped, unused-ignore]
-from onnx import AttributeProto, TensorProto, defs, helper, numpy_helper
+from onnx import AttributeProto, TensorProto, defs, helper, inliner, numpy_helper
 
 from systems.errors import InputError
 from systems.io.files import located
@@ -21,22 +21,30 @@ from systems.networks.onnx.shapes import SHAPE_OPERATORS
 from systems.networks.tensors import Array, within_limit
 
 OPERATORS = SHAPE_OPERATORS | ELEMENTWISE_OPERATORS | LAYER_OPERATORS
-OLDEST_OPSET, NEWEST_OPSET = 6, 28
+OLDEST_OPSET = 6
+NEWEST_OPSET = 28
 MAX_NODES = 100_000
 MAX_NUMBERS = 2**26
 
 _FLOATS = (TensorProto.FLOAT16, TensorProto.BFLOAT16, TensorProto.FLOAT, TensorProto.DOUBLE)
 _DOMAINS = ("", "ai.onnx")
+_ML_DOMAIN = "ai.onnx.ml"  # Of its operators, only scikit-learn's Scaler is read.
+_MAX_CALL_DEPTH = 64
+_INTEGER_RESULTS = ("Shape", "Size")
+_BOOLEAN_RESULTS = ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
 
 
 @dataclass(frozen=True)
 class OnnxNode:
+    """A node of the file, with the function that carries out its operator."""
+
     place: str  # What error messages call the node.
     op: str
     operator: Callable[..., Any]
     inputs: list[str]
     outputs: list[str]
     attributes: dict[str, Any]
+    input_types: list[int]
 
 
 class Model:
@@ -49,8 +57,7 @@ class Model:
             proto = onnx.ModelProto()
         if not proto.graph.output:
             raise InputError("is not an ONNX model, or is damaged. Export it again.")
-        if len(proto.graph.node) > MAX_NODES:
-            raise InputError(f"has more than the limit of {MAX_NODES:,} nodes.")
+        proto = _with_functions_inlined(proto)
         self.folder = folder
         self.numbers = 0
         self.precisions: set[str] = set()
@@ -68,8 +75,14 @@ class Model:
         self.inputs = {entry.name: _shape(entry) for entry in inputs}
         if not inputs or len(self.inputs) < len(inputs):
             raise InputError("has no inputs, or two of one name. Export it again.")
+        self.types = {tensor.name: tensor.data_type for tensor in proto.graph.initializer}
+        self.types |= {entry.name: entry.type.tensor_type.elem_type for entry in inputs}
         self.outputs = [entry.name for entry in proto.graph.output]
         self.steps = self._steps(proto.graph)
+        needed = {name for step in self.steps for name in step.inputs} | set(self.outputs)
+        self.unneeded_constants = [name for name in self.constants if name not in needed]
+        # These are read by no node at all, not even by one that leads to no output.
+        self.unread = self.constants.keys() - {x for node in proto.graph.node for x in node.input}
 
     def _steps(self, graph: onnx.GraphProto) -> list[OnnxNode]:
         """The nodes that the outputs need, each after those that it needs."""
@@ -99,17 +112,20 @@ class Model:
 
     def _step(self, node: onnx.NodeProto) -> OnnxNode:
         with located(_place(node)):
-            if node.domain not in _DOMAINS or (node.domain, node.op_type) in self.local:
+            domain = _ML_DOMAIN if node.op_type == "Scaler" else ""
+            is_standard = node.domain == domain if domain else node.domain in _DOMAINS
+            if not is_standard or (node.domain, node.op_type) in self.local:
                 raise InputError(
                     f"it is a custom operator, of the domain '{node.domain}'. "
                     "Export with standard operators only."
                 )
-            if node.op_type not in OPERATORS or not defs.has(node.op_type, self.opset):
+            if node.op_type not in OPERATORS or not defs.has(node.op_type, self.opset, domain):
                 raise InputError(
                     f"this operator is not supported in opset {self.opset}. "
                     "docs/networks.md lists those that are."
                 )
-            schema, operator = defs.get_schema(node.op_type, self.opset), OPERATORS[node.op_type]
+            schema = defs.get_schema(node.op_type, self.opset, domain)
+            operator = OPERATORS[node.op_type]
             if not schema.min_input <= len(node.input) <= schema.max_input:
                 raise InputError(f"it cannot take {len(node.input)} inputs.")
             attributes = {}
@@ -127,7 +143,10 @@ class Model:
         outputs = list(node.output)
         while not outputs[-1]:
             outputs.pop()
-        return OnnxNode(_place(node), node.op_type, operator, list(node.input), outputs, attributes)
+        types = [self.types.get(name, TensorProto.UNDEFINED) for name in node.input]
+        self.types |= dict.fromkeys(outputs, _result_type(node, types))
+        inputs = list(node.input)
+        return OnnxNode(_place(node), node.op_type, operator, inputs, outputs, attributes, types)
 
     def _attribute(self, entry: AttributeProto) -> Any:
         if entry.type == AttributeProto.TENSOR:
@@ -174,6 +193,70 @@ class Model:
                 return bytes(file.read(size))
         except (OSError, RuntimeError) as error:
             raise InputError(f"its data cannot be read ({error}).") from None
+
+
+def _with_functions_inlined(proto: onnx.ModelProto) -> onnx.ModelProto:
+    """The model, with the nodes of each of its own functions in place of each call."""
+    bodies: dict[tuple[str, str], list[onnx.NodeProto]] = {}
+    for function in proto.functions:
+        bodies.setdefault((function.domain, function.name), []).extend(function.node)
+    sizes: dict[tuple[str, str], int] = {}
+
+    def size(nodes: Any, depth: int) -> int:
+        """How many nodes there will be. It is found first, since calls can multiply it."""
+        if depth > _MAX_CALL_DEPTH:
+            raise InputError("its functions call themselves. Export it without local functions.")
+        total = 0
+        for node in nodes:
+            if (key := (node.domain, node.op_type)) in bodies and key not in sizes:
+                sizes[key] = size(bodies[key], depth + 1)
+            total += 1 + sizes.get(key, 0)
+            for entry in node.attribute if bodies else ():
+                total += sum(size(inner.node, depth + 1) for inner in (entry.g, *entry.graphs))
+        return total
+
+    if size(proto.graph.node, 0) > MAX_NODES:
+        raise InputError(f"has more than the limit of {MAX_NODES:,} nodes.")
+    if not sizes:
+        return proto
+    # The standard operators may be named by the functions alone.
+    if not any(entry.domain in _DOMAINS for entry in proto.opset_import):
+        imports = (entry for function in proto.functions for entry in function.opset_import)
+        proto.opset_import.extend([entry for entry in imports if entry.domain in _DOMAINS][:1])
+    _state_default_attributes(proto)
+    try:
+        return inliner.inline_local_functions(proto)
+    except (RuntimeError, ValueError, onnx.checker.ValidationError) as error:
+        raise InputError(f"its functions are damaged ({error}). Export it again.") from None
+
+
+def _state_default_attributes(proto: onnx.ModelProto) -> None:
+    """Write a function's default attributes into its calls, since the inliner may drop them."""
+    defaults = {(f.domain, f.name, f.overload): f.attribute_proto for f in proto.functions}
+    for nodes in (proto.graph.node, *(function.node for function in proto.functions)):
+        for node in nodes:
+            given = {entry.name for entry in node.attribute}
+            stored = defaults.get((node.domain, node.op_type, node.overload), ())
+            node.attribute.extend(entry for entry in stored if entry.name not in given)
+
+
+def _result_type(node: onnx.NodeProto, input_types: list[int]) -> int:
+    """The element type of a node's outputs, which a cast needs in order to know if it rounds."""
+    attributes = {entry.name: entry for entry in node.attribute}
+    if node.op_type == "Cast":
+        return int(attributes["to"].i)
+    if node.op_type in ("Constant", "ConstantOfShape"):
+        if "value" in attributes:
+            return int(attributes["value"].t.data_type)
+        is_integer = attributes.keys() & {"value_int", "value_ints"}
+        return TensorProto.INT64 if is_integer else TensorProto.FLOAT
+    if node.op_type in _INTEGER_RESULTS:
+        return TensorProto.INT64
+    if node.op_type in _BOOLEAN_RESULTS:
+        return TensorProto.BOOL
+    if node.op_type == "Scaler":
+        return TensorProto.FLOAT
+    return input_types[node.op_type in ("CastLike", "Where")]
 
 
 def _place(node: onnx.NodeProto) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 from systems.errors import InputError
 from systems.expressions import graph
 from systems.io.files import located
+from systems.networks.accounting import Accounting
+from systems.networks.dense import LoadOptions
+from systems.networks.entries import flatten
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
 from systems.networks.onnx.elementwise import Inequality
 from systems.networks.onnx.model import MAX_NUMBERS, Model, OnnxNode
@@ -17,6 +21,7 @@ from systems.networks.onnx.shapes import Context
 from systems.networks.onnx.writer import NOTE_KEY, PRODUCER
 from systems.networks.tensors import MixedRowsError, Tensor, as_tensor, compact, within_limit
 from systems.networks.tidying import tidy
+from systems.networks.vocabulary import SCALING, has
 
 # For each input: its shape, and which axis counts the rows of the batch, if any does.
 Layout = dict[str, tuple[tuple[int, ...], int | None]]
@@ -25,9 +30,28 @@ Layout = dict[str, tuple[tuple[int, ...], int | None]]
 _MISFITS = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
-def read_onnx(content: bytes, folder: Path) -> Network:
+def read_onnx(content: bytes, folder: Path, options: LoadOptions) -> Network:
     """The function of one sample that a model computes. `folder` holds its external data."""
     model = Model(content, folder)
+    network = _read_graph(model)
+    return replace(network, notes=(*network.notes, *_left_out(model, options)))
+
+
+def _left_out(model: Model, options: LoadOptions) -> list[str]:
+    """Account for the metadata, and for the weights that the outputs do not need.
+
+    The graph fixes the layers, so only scaling that is stored beside it can be missing from it.
+    """
+    metadata = {k: v for k, v in model.metadata.items() if not str(k).startswith(NOTE_KEY)}
+    unused: dict[str, Any] = {"metadata": metadata} if metadata else {}
+    for name in model.unneeded_constants:
+        # PyTorch's exporters leave a policy's log_std behind, which sets its noise alone.
+        is_scaling = has(SCALING, str(name)) and not str(name).endswith("log_std")
+        unused[name] = model.constants[name] if is_scaling and name in model.unread else None
+    return Accounting(options).notes(flatten(unused) if unused else {}, [], [])
+
+
+def _read_graph(model: Model) -> Network:
     if any(None in shape for shape in model.inputs.values()):
         return _with_open_batch(model)
     faults = []
@@ -40,6 +64,8 @@ def read_onnx(content: bytes, folder: Path) -> Network:
 
 
 def _with_open_batch(model: Model) -> Network:
+    """Read the model on a batch of one, and require the same function on a batch of two."""
+
     def layout(batch: int) -> Layout:
         return {
             name: (tuple(n or batch for n in shape), shape.index(None) if None in shape else None)
@@ -57,8 +83,11 @@ def _with_open_batch(model: Model) -> Network:
         return network  # The model runs on one sample only, whatever its inputs declare.
     if pair.node is not network.node:
         points = np.random.default_rng(0).normal(size=(16, network.inputs))
+        expected = network(points)
+        # The two graphs may add the same terms in another order, which rounds differently.
+        tolerance = 1e-12 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max(axis=0)
         if pair.outputs != network.outputs or not np.allclose(
-            pair(points), network(points), rtol=1e-12, atol=1e-12, equal_nan=True
+            pair(points), expected, rtol=0, atol=tolerance, equal_nan=True
         ):
             raise InputError("its result depends on the size of the batch. Remove that part.")
     return network
@@ -76,14 +105,18 @@ def _fixed_layouts(model: Model) -> Iterator[Layout]:
 
 
 def _inputs(layout: Layout) -> tuple[dict[str, Tensor], int]:
-    tensors, count = {}, 0
+    tensors = {}
+    count = 0
     for name, (shape, axis) in layout.items():
         sample = list(within_limit(shape))
-        rows, batch = np.zeros(shape, dtype=np.int64), 1
+        rows = np.zeros(shape, dtype=np.int64)
+        batch = 1
         if axis is not None:
-            batch, sample[axis] = shape[axis], 1
+            batch = shape[axis]
+            sample[axis] = 1
             np.moveaxis(rows, axis, -1)[...] = np.arange(batch)
-        start, count = count, count + math.prod(sample)
+        start = count
+        count += math.prod(sample)
         if count > MAX_INPUTS:
             raise InputError(f"has more than the limit of {MAX_INPUTS:,} inputs.")
         node = graph.concat([graph.variable(name) for name in input_names(count)[start:]])
@@ -100,8 +133,9 @@ def _trace(model: Model, layout: Layout) -> Network:
     notes: list[str] = []
     spent = 0
     for step in model.steps:
+        context = Context(model.opset, len(step.outputs), notes, step.input_types)
         with located(step.place):
-            results = _run(step, values, Context(model.opset, len(step.outputs), notes))
+            results = _run(step, values, context)
             for name, result in zip(filter(None, step.outputs), results, strict=False):
                 spent += _size(result)
                 values[name] = as_tensor(result) if verbatim and step.op == "Constant" else result

@@ -15,6 +15,7 @@ from numpy.lib.array_utils import normalize_axis_index
 from onnx import TensorProto, helper
 
 from systems.errors import InputError
+from systems.networks.network import CAST_NOTE
 from systems.networks.tensors import (
     Array,
     Tensor,
@@ -30,9 +31,12 @@ from systems.networks.tidying import pick
 
 @dataclass(frozen=True)
 class Context:
+    """What an operator needs to know about its node, beyond the inputs and the attributes."""
+
     opset: int
     outputs: int  # How many outputs the node has.
     notes: list[str]
+    input_types: Sequence[int]  # The ONNX element type of each input.
 
 
 def known(value: Any, what: str) -> Array:
@@ -87,10 +91,15 @@ def _shape(_: Context, x: TensorLike, /, *, start: int = 0, end: int | None = No
 
 
 def _cast(
-    _: Context, x: TensorLike, /, *, to: int, saturate: int = 1, round_mode: str = "up"
+    context: Context, x: TensorLike, /, *, to: int, saturate: int = 1, round_mode: str = "up"
 ) -> TensorLike:
+    source = context.input_types[0]
     kind = helper.tensor_dtype_to_np_dtype(to)
+    if to == source:
+        return x
     if isinstance(x, Tensor) and to in (TensorProto.FLOAT, TensorProto.DOUBLE):
+        if source == TensorProto.DOUBLE:
+            context.notes.append(CAST_NOTE)
         return x
     if isinstance(x, Tensor) or kind.kind not in "fiub":
         raise InputError(f"it rounds to {kind}. Export the network in float32 or float64.")
@@ -100,15 +109,13 @@ def _cast(
 def _cast_like(
     context: Context,
     x: TensorLike,
-    like: TensorLike,
+    _like: TensorLike,
     /,
     *,
     saturate: int = 1,
     round_mode: str = "up",
 ) -> TensorLike:
-    if not isinstance(like, Tensor):
-        return _cast(context, x, to=helper.np_dtype_to_tensor_dtype(like.dtype))
-    return x if isinstance(x, Tensor) else x.astype(np.float64)
+    return _cast(context, x, to=context.input_types[1])
 
 
 def _dropout(
@@ -215,7 +222,8 @@ def _split(
     split: list[int] | None = None,
     num_outputs: int | None = None,
 ) -> list[TensorLike]:
-    length, count = x.shape[axis], context.outputs
+    length = x.shape[axis]
+    count = context.outputs
     each = -(-length // count)
     sizes = integers(given, split, "sizes") or [*[each] * (count - 1), length - each * (count - 1)]
     if (sum(sizes), len(sizes), num_outputs or count) != (length, count, count) or min(sizes) < 0:

@@ -13,8 +13,9 @@ from systems.errors import InputError
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.networks import activations
+from systems.networks.network import CAST_NOTE
 from systems.networks.onnx.elementwise import combine
-from systems.networks.onnx.layers import matmul, normalised, reduced, softmax
+from systems.networks.onnx.layers import einsum, log_softmax, matmul, normalised, reduced, softmax
 from systems.networks.tensors import (
     Array,
     Tensor,
@@ -25,7 +26,8 @@ from systems.networks.tensors import (
     move,
 )
 
-# Those that only move the elements of this many leading arguments. PyTorch moves their places.
+# These operators only move the elements of their first argument, or of their first two. Each is
+# run by PyTorch itself on a tensor of element numbers, which shows where every element goes.
 _MOVES = dict.fromkeys(
     (
         *("view", "_unsafe_view", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze"),
@@ -33,10 +35,15 @@ _MOVES = dict.fromkeys(
         *("chunk", "unbind", "permute", "transpose", "t", "numpy_T", "mT", "flip", "roll"),
         *("expand", "repeat", "cat", "concat", "concatenate", "stack", "hstack", "column_stack"),
         *("clone", "contiguous", "detach", "alias", "lift_fresh_copy", "atleast_2d"),
+        *("diagonal", "movedim", "swapaxes", "tile", "vstack", "tensor_split", "broadcast_to"),
     ),
     1,
-) | dict.fromkeys(("copy", "select_scatter", "slice_scatter", "expand_as", "view_as"), 2)
+) | dict.fromkeys(
+    ("copy", "select_scatter", "slice_scatter", "expand_as", "view_as", "reshape_as"), 2
+)
+# These make a constant.
 _MAKERS = (
+    *("arange", "linspace", "new_full"),
     *("zeros", "ones", "full", "eye", "scalar_tensor"),
     *("new_zeros", "new_ones", "zeros_like", "ones_like", "full_like"),
 )
@@ -187,27 +194,60 @@ def _extreme(op: str, x: TensorLike, other: Any = None, keepdim: bool = False) -
     )
 
 
-def _converted(x: TensorLike, dtype: Any = None, *_: Any, **settings: Any) -> TensorLike:
-    if dtype not in (None, torch.float32, torch.float64):
-        raise InputError(f"it rounds to {dtype}. Keep to float32 or float64.")
-    return x.astype(np.float32) if dtype == torch.float32 and isinstance(x, np.ndarray) else x
+def converted(x: TensorLike, source: Any, target: Any, notes: list[str]) -> TensorLike:
+    """A value after a change of its type from `source` to `target`."""
+    if source == target:
+        return x
+    if isinstance(x, np.ndarray):
+        return as_array(torch.as_tensor(x).to(target))
+    if target not in (torch.float32, torch.float64):
+        raise InputError(f"it rounds to {target}. Keep to float32 or float64.")
+    if source == torch.float64:
+        notes.append(CAST_NOTE)
+    return x
 
 
-def _norm(x: TensorLike, ord: float = 2, dim: Any = None, keepdim: bool = False) -> TensorLike:
-    if ord == 2:
-        return _of("sqrt", _reduce("add", _of("power", x, 2), dim, keepdim))
-    if ord not in (1, np.inf):
-        raise InputError("only the norms 1, 2 and inf are supported.")
-    return _reduce("add" if ord == 1 else "max", _of("abs", x), dim, keepdim)
+def _vector_norm(
+    x: TensorLike, ord: float = 2, dim: Any = None, keepdim: bool = False
+) -> TensorLike:
+    if ord in (1, 2):
+        return _reduce("norm_1" if ord == 1 else "norm_2", x, dim, keepdim)
+    if ord == np.inf:
+        return _reduce("max", _of("abs", x), dim, keepdim)
+    if ord < 1:
+        raise InputError("only norms of order 1 and above are supported.")
+    total = _reduce("add", _of("power", _of("abs", x), ord), dim, keepdim)
+    return _of("power", total, 1 / ord)
+
+
+def _linalg_norm(
+    x: TensorLike, ord: Any = None, dim: Any = None, keepdim: bool = False
+) -> TensorLike:
+    """Over two axes, an order such as 2 means a norm of the matrix, and not of its elements."""
+    if ord not in (None, "fro") and (x.ndim if dim is None else np.size(dim)) != 1:
+        raise InputError("of the norms of a matrix, only Frobenius's is supported.")
+    return _vector_norm(x, 2 if ord in (None, "fro") else ord, dim, keepdim)
+
+
+def _weight_norm(direction: TensorLike, length: TensorLike, dim: int = 0) -> TensorLike:
+    """length · direction / ‖direction‖, with the norm over every axis but `dim`, if it is not -1."""
+    axes = [axis for axis in range(direction.ndim) if axis != dim]
+    return _of("mul", direction, _of("div", length, reduced("norm_2", direction, axes)))
+
+
+def _rms_norm(x: TensorLike, shape: list[int], weight: Any = None, eps: Any = None) -> TensorLike:
+    if eps is None:
+        raise InputError("its eps depends on the type of the input. State eps.")
+    square = reduced("mean", _of("power", x, 2), range(-len(shape), 0))
+    return _scaled(_of("div", x, _of("sqrt", _of("add", square, eps))), weight, None)
 
 
 _SAME = ("mul", "div", "neg", "abs", "relu", "sqrt", "exp", "log", "sin", "cos", "tan", "atan")
 _OPERATORS: dict[str, Callable[..., Any]] = {
     **{name: partial(_of, name) for name in (*_SAME, "tanh", "sigmoid", "erf")},
     **{name: _each(getattr(activations, name)) for name in ("elu", "selu", "celu", "silu")},
-    **dict.fromkeys(("matmul", "mm", "mv", "bmm"), matmul),
+    **dict.fromkeys(("matmul", "mm", "mv", "bmm", "dot", "vdot"), matmul),
     **dict.fromkeys(("clamp", "clip", "clamp_min"), _clamp),
-    **dict.fromkeys(("to", "_to_copy"), _converted),
     **{name: partial(_reduce, op) for name, op in (("sum", "add"), ("mean", "mean"))},
     **{f"a{op}": partial(_reduce, op) for op in ("min", "max")},
     **{op: partial(_extreme, op) for op in ("min", "max")},
@@ -240,5 +280,22 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "dropout": _dropout,
     "native_dropout": lambda *args: [_dropout(*args)],
     "alpha_dropout": _dropout,
-    "linalg_vector_norm": _norm,
+    "linalg_vector_norm": _vector_norm,
+    "linalg_norm": _linalg_norm,
+    "norm": lambda x, p=2, *rest: _vector_norm(x, 2 if p is None else p, *rest),
+    "_weight_norm": _weight_norm,
+    "_weight_norm_interface": lambda *args: [compact(as_tensor(_weight_norm(*args)))],
+    "rms_norm": _rms_norm,
+    "einsum": lambda equation, operands, path=None: einsum(equation, operands),
+    "linalg_vecdot": lambda a, b, dim=-1: _reduce("add", _of("mul", a, b), dim),
+    "prod": partial(_reduce, "mul"),
+    "logsumexp": partial(_reduce, "log_sum_exp"),
+    "log_softmax": lambda x, dim: log_softmax(x, [dim]),
+    "log_sigmoid": _each(lambda x: -activations.softplus(-x)),
+    "rsqrt": lambda x: _of("div", 1, _of("sqrt", x)),
+    "log1p": _each(lambda x: graph.apply("log", x + 1)),
+    "expm1": _each(lambda x: graph.apply("exp", x) - 1),
+    "sinh": _each(activations.sinh),
+    "cosh": _each(activations.cosh),
+    "addcmul": lambda x, a, b, value=1: _sum("add", x, _of("mul", a, b), value),
 }

@@ -13,15 +13,23 @@ from typing import Any
 import numpy as np
 import torch
 
+from systems.arrays import Floats
 from systems.errors import InputError
 from systems.expressions import graph
 from systems.io.files import located
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
 from systems.networks.tensors import Tensor, as_tensor, compact
 from systems.networks.tidying import tidy
-from systems.networks.torch.operators import as_array, run_operator
+from systems.networks.torch.operators import as_array, converted, run_operator
 
+# The number of random inputs on which the module is compared with what was read.
 _PROBES = 32
+
+_CONVERSIONS = (torch.ops.aten.to, torch.ops.aten._to_copy, torch.ops.aten.type_as)
+_MIXES_ROWS = (
+    "on a batch it does not give what it gives for each row alone. "
+    "It must treat rows apart, and use no randomness."
+)
 
 
 def read_module(module: torch.nn.Module, inputs: int | Sequence[int] | None) -> Network:
@@ -35,14 +43,18 @@ def read_module(module: torch.nn.Module, inputs: int | Sequence[int] | None) -> 
         notes.append("The module was in training mode. This is what it computes after eval().")
     points = torch.as_tensor(np.random.default_rng(0).normal(size=(_PROBES, sum(widths)))).to(like)
     with _evaluating(module, widths):
-        expected = module(*torch.split(points.clone(), widths, dim=1))
+        together = _outputs(module, points, widths)
+        alone = [_outputs(module, row[None], widths) for row in points]
+        is_mixing = _mixes_rows(module, points, widths, together)
         sample = tuple(part.clone() for part in torch.split(points[:1], widths, dim=1))
         # Without decomposing anything, this rewrites in-place operations as pure ones.
         program = torch.export.export(module, sample, strict=False).run_decompositions({})
     node = tidy(_trace(program, widths, notes))
     kinds = [str(x.dtype).removeprefix("torch.") for x in floats]
     network = Network(sum(widths), node, (*dict.fromkeys(notes), *precision_notes(kinds)))
-    _compare(network, points, expected)
+    if is_mixing or together is None or any(row is None for row in alone):
+        raise InputError(_MIXES_ROWS)
+    _compare(network, points, together, np.vstack(alone))  # type: ignore[arg-type]
     return network
 
 
@@ -63,6 +75,7 @@ def _widths(module: torch.nn.Module, inputs: int | Sequence[int] | None) -> list
 
 @contextmanager
 def _evaluating(module: torch.nn.Module, widths: list[int]) -> Iterator[None]:
+    """Put the module in evaluation mode for a while, and report why it fails to run."""
     modes = [(part, part.training) for part in module.modules()]
     try:
         module.eval()
@@ -88,7 +101,8 @@ def _trace(program: Any, widths: list[int], notes: list[str]) -> graph.Node:
     specs = {spec.arg.name: spec for spec in program.graph_signature.input_specs}
     if not all(spec.kind.name.startswith("USER") for spec in program.graph_signature.output_specs):
         raise InputError("it changes its own state when it runs, so it is not a function.")
-    variables, sizes = map(graph.variable, input_names(sum(widths))), iter(widths)
+    variables = map(graph.variable, input_names(sum(widths)))
+    sizes = iter(widths)
     values: dict[Any, Any] = {}
     for node in program.graph.nodes:
         args, kwargs = torch.fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
@@ -100,7 +114,11 @@ def _trace(program: Any, widths: list[int], notes: list[str]) -> graph.Node:
         elif node.op != "output":
             path = [name for name, _ in node.meta.get("nn_module_stack", {}).values()][-1:]
             with located(f"'{''.join(path) or node.name}' ({node.target})"):
-                values[node] = run_operator(node.target, args, kwargs, notes)
+                if getattr(node.target, "overloadpacket", None) in _CONVERSIONS:
+                    source, target = (each.meta["val"].dtype for each in (node.args[0], node))
+                    values[node] = converted(args[0], source, target, notes)
+                else:
+                    values[node] = run_operator(node.target, args, kwargs, notes)
     outputs = [
         value
         for value, spec in zip(args[0], program.graph_signature.output_specs, strict=True)
@@ -111,18 +129,55 @@ def _trace(program: Any, widths: list[int], notes: list[str]) -> graph.Node:
     return graph.concat([compact(as_tensor(value)).node for value in outputs])
 
 
-def _compare(network: Network, points: torch.Tensor, expected: Any) -> None:
-    """A last check, which also catches a module that mixes the rows of a batch."""
-    parts = list(expected.values()) if isinstance(expected, dict) else expected
+def _outputs(module: torch.nn.Module, points: torch.Tensor, widths: list[int]) -> Floats | None:
+    """The module's outputs as [rows, outputs], or None if it gives no row for each input."""
+    result = module(*torch.split(points.clone(), widths, dim=1))
+    parts = list(result.values()) if isinstance(result, dict) else result
     parts = parts if isinstance(parts, list | tuple) else [parts]
+    count = len(points)
+    if not all(isinstance(x, torch.Tensor) and count in (1, *x.shape[:1]) for x in parts):
+        return None
+    return np.hstack([as_array(part).reshape(count, -1) for part in parts])
+
+
+def _mixes_rows(
+    module: torch.nn.Module, points: torch.Tensor, widths: list[int], expected: Floats | None
+) -> bool:
+    """Whether a row's result changes at all when other rows of the batch are replaced.
+
+    The batch keeps its size, so the same arithmetic is done and no tolerance is needed. A NaN
+    shows even a dependence that is too weak to survive rounding.
+    """
+    for filler in (1e3, -1e3, torch.nan):
+        for first in (0, 1):
+            changed = points.clone()
+            changed[1 - first :: 2] *= filler
+            try:
+                result = _outputs(module, changed, widths)
+            except (AssertionError, RuntimeError, ValueError):
+                continue  # The module checks its inputs, and refuses these.
+            if result is None or expected is None:
+                return True
+            if not np.array_equal(result[first::2], expected[first::2], equal_nan=True):
+                return True
+    return False
+
+
+def _compare(network: Network, points: torch.Tensor, together: Floats, alone: Floats) -> None:
+    """Require that the graph gives what the module gives, on single rows and on a batch."""
     ours = network(as_array(points))
-    if all(isinstance(part, torch.Tensor) and part.shape[:1] == (_PROBES,) for part in parts):
-        theirs = np.hstack([as_array(part).reshape(_PROBES, -1) for part in parts])
-        size = np.abs(ours[np.isfinite(ours)]).max(initial=1.0)
-        tolerance = size * torch.finfo(points.dtype).eps ** 0.5
-        if ours.shape == theirs.shape and np.allclose(ours, theirs, 0, tolerance, equal_nan=True):
-            return
-    raise InputError(
-        "on a batch it does not give what it gives for each row alone. "
-        "It must treat rows apart, and use no randomness."
-    )
+    if not ours.shape == alone.shape == together.shape:
+        raise InputError(_MIXES_ROWS)
+    eps = torch.finfo(points.dtype).eps
+
+    def largest(values: Floats) -> Any:
+        return np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(axis=0)
+
+    if not np.allclose(ours, alone, 0, max(1, *largest(ours)) * eps**0.5, equal_nan=True):
+        raise InputError("it does not compute what its trace says. It must use no randomness.")
+    # On a batch, sums are taken in another order. That may change each output by about as much
+    # as rounding already moves it from the float64 value, however small the output is.
+    with np.errstate(invalid="ignore"):
+        rounding = largest(ours - alone) + eps * largest(ours)
+    if not np.allclose(together, alone, 0, 32 * rounding, equal_nan=True):
+        raise InputError(_MIXES_ROWS)

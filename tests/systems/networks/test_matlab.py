@@ -127,7 +127,7 @@ def test_stored_scaling_gives_physical_units(read, variables):
     ("variables", "message"),
     [
         (CELLS | {"scale_factor": 11}, "scale_factor, which may be scaling"),
-        (CELLS | {"PS": INPUT}, "PS, which may be scaling"),
+        (CELLS | {"PS": INPUT}, "PS.ymin, which may be scaling"),
         (CELLS | {"x1_step1": INPUT | {"gain": [1, 2, 3]}}, "3 numbers for 2 values"),
         (CELLS | {"y1_step1": OUTPUT | {"gain": 0}}, "divides by zero"),
         (CELLS | {"b": cells(B1)}, "2 cells in W, but 1 in b"),

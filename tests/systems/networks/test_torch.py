@@ -192,14 +192,14 @@ def test_no_tensor_is_left_out_silently(saved):
     both = nn.ModuleDict({"critic": chain(2), "actor": actor}).state_dict()
     network = saved({"model": both}, activation="tanh", layers="actor")
     assert_computes(network, actor)
-    assert "not used: model.critic.0.weight" in network.notes[1]
+    assert "not used, as was asked: model.critic.0.weight" in network.notes[1]
     with pytest.raises(InputError, match="one chain"):
         saved(both, activation="tanh")
-    with pytest.raises(InputError, match="no dense layer: mean"):
+    with pytest.raises(InputError, match="mean, which may be scaling"):
         saved(actor.state_dict() | {"mean": torch.ones(3)}, activation="tanh")
     normalised = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Linear(4, 1)).state_dict()
     for layers in (None, ["0", "2"]):
-        with pytest.raises(InputError, match=r"no dense layer: 1\.weight"):
+        with pytest.raises(InputError, match=r"1\.weight, 1\.bias, which may be a further layer"):
             saved(normalised, activation="tanh", layers=layers)
 
 

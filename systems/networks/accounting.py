@@ -1,0 +1,232 @@
+"""Decide about each entry of a file that the network does not use.
+
+An entry that could belong to the function, by its name or by its shape, stops the load until the
+user says what to do with it. Every other entry is left out, and is named in the network's notes.
+"""
+
+import json
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import numpy as np
+
+from systems.errors import InputError, suggestion
+from systems.networks import vocabulary
+from systems.networks.activations import describes, is_activation
+from systems.networks.dense import DenseLayer, LoadOptions, listed
+from systems.networks.entries import Entry, Unreadable, dotted
+from systems.networks.vocabulary import has
+
+_SCALING = "may be scaling or a limit"
+_LAYER = "may be a further layer"
+_STRUCTURE = "may change the form of the layers"
+_SHAPE = "has a shape that fits the network"
+_ACTIVATION = "names another activation than the one in use"
+
+_REMEDIES = {
+    _SCALING: "Write scaling or a limit in the expression that calls the network.",
+    _SHAPE: "Write scaling or a limit in the expression that calls the network.",
+    _LAYER: "List a further dense layer in layers = […].",
+    _ACTIVATION: "State the file's activation, as activation or output_activation.",
+}
+
+
+class Accounting:
+    """The entries that one load leaves out."""
+
+    def __init__(self, options: LoadOptions) -> None:
+        given = [options.ignore] if isinstance(options.ignore, str) else options.ignore or []
+        self._patterns = [dotted(pattern) for pattern in given]
+        self._unmatched = set(self._patterns)
+        self._without_scaling = not options.scaling
+        self._seen: dict[str, None] = {}
+        self._asked: list[str] = []
+
+    def is_ignored(self, name: str) -> bool:
+        """Whether `ignore` names this entry or a container of it. If so, it is left out."""
+        self._seen[name] = None
+        matches = {
+            pattern
+            for pattern in self._patterns
+            if f"{name}.".startswith(f"{pattern}.") or fnmatchcase(name, pattern)
+        }
+        if matches:
+            self._unmatched -= matches
+            self.leave_out([name])
+        return bool(matches)
+
+    def leave_out(self, names: Iterable[str]) -> None:
+        """Record entries that the user's options leave out."""
+        self._asked += names
+
+    def notes(
+        self,
+        unused: Mapping[str, Entry],
+        layers: Sequence[DenseLayer],
+        activations: Sequence[str],
+        *,
+        state_dicts: Collection[str] = (),
+    ) -> list[str]:
+        """Say what is left out, or raise if an unused entry could belong to the function.
+
+        Every tensor inside one of the `state_dicts` is a part of the module that was saved.
+        """
+        widths = [layers[0].weight.shape[1], *(len(x.weight) for x in layers)] if layers else []
+        doubts: dict[str, str] = {}
+        unrelated = []
+        for name, entry in unused.items():
+            if self.is_ignored(name):
+                continue
+            doubt = _doubt(name, entry.value, widths, activations, entry.container in state_dicts)
+            if self._without_scaling and _may_be_scaling(doubt, entry.value):
+                self.leave_out([name])
+            elif doubt:
+                doubts[name] = doubt
+            else:
+                unrelated.append(name)
+        for pattern in sorted(self._unmatched):
+            endings = [name for name in self._seen if f".{pattern}." in f".{name}."]
+            hint = suggestion(pattern, (endings or list(self._seen))[:200])
+            raise InputError(f"has no entry '{pattern}' to ignore. {hint}")
+        if doubts:
+            raise InputError(self._refusal(doubts))
+        groups = (
+            ("These entries of the file are not used, as was asked", self._asked),
+            ("These entries of the file are not used, and seem no part of the function", unrelated),
+        )
+        return [f"{text}: {', '.join(self._briefly(names))}." for text, names in groups if names]
+
+    def _refusal(self, doubts: Mapping[str, str]) -> str:
+        reasons: dict[str, list[str]] = {}
+        for name, doubt in doubts.items():
+            reasons.setdefault(doubt, []).append(name)
+        found = "; ".join(f"{listed(names)}, which {doubt}" for doubt, names in reasons.items())
+        remedies = dict.fromkeys(_REMEDIES[doubt] for doubt in reasons if doubt in _REMEDIES)
+        names = json.dumps([*self._patterns, *self._briefly(doubts)], ensure_ascii=False)
+        return " ".join(
+            [
+                f"holds {found}. sacbf does not know whether that belongs to the function.",
+                *remedies,
+                "For normalisation between layers, or any other form, export the model to ONNX.",
+                f"To load the network without these entries, pass ignore = {names}.",
+            ]
+        )
+
+    def _briefly(self, names: Collection[str], most: int = 6) -> list[str]:
+        """The names, with a container in place of its entries if it has more than `most`.
+
+        A container stands only for all that it holds, so the result can be passed as `ignore`.
+        """
+        chosen = set(names)
+        mixed = {part for name in self._seen if name not in chosen for part in _containers(name)}
+        groups: dict[str, list[str]] = {}
+        for name in dict.fromkeys(names):
+            whole = next((part for part in _containers(name) if part not in mixed), name)
+            groups.setdefault(whole, []).append(name)
+        return [
+            name
+            for whole, members in groups.items()
+            for name in (members if len(members) <= most else [f"{whole}.*"])
+        ]
+
+
+def _containers(name: str) -> list[str]:
+    """For a.b.c, these are a and a.b."""
+    return [name[:at] for at, character in enumerate(name) if character == "."]
+
+
+def _may_be_scaling(doubt: str | None, value: Any) -> bool:
+    return doubt == _SCALING or (doubt == _SHAPE and np.squeeze(value).ndim < 2)
+
+
+def _doubt(
+    name: str, value: Any, widths: Sequence[int], activations: Sequence[str], in_module: bool
+) -> str | None:
+    """Why an unused entry could belong to the function, or None if it could not."""
+    if value is None or value is False or _is_record_of_training(name, value):
+        return None
+    if isinstance(value, str | tuple):
+        texts = (value,) if isinstance(value, str) else value
+        if _names_activations(name, texts):
+            return None if _agree(name, texts, activations) else _ACTIVATION
+        if all(text.lower() in ("", "none", "off", "no") for text in texts):
+            return None
+    last = name.rpartition(".")[2]
+    if _is_whole(value) and has(vocabulary.SIZE, last):
+        return None
+    if value is True and has(vocabulary.ACTIVATION, last):
+        return _STRUCTURE
+    if value is True and is_activation(last.rpartition("_")[2]):
+        return _STRUCTURE  # Such as final_tanh = True.
+    if has(vocabulary.SCALING, name):
+        return _SCALING
+    if has(vocabulary.STRUCTURE, name) or last.lower() in ("w0", "first_w0"):
+        return _STRUCTURE
+    # A flag `bias = True` adds nothing to what the stored layers show.
+    if has(vocabulary.LAYER, last) and not isinstance(value, bool | str):
+        return _LAYER
+    if has(vocabulary.INCIDENTAL, last) and np.size(value) == 1:
+        return None
+    if isinstance(value, Unreadable):
+        return f"cannot be looked into (it is {value.kind})"
+    if isinstance(value, np.ndarray) and not _is_data(name):
+        return _SHAPE if in_module or _fits(value.shape, widths) else None
+    if isinstance(value, float) and not _is_whole(value) and has(vocabulary.SIGNAL, last):
+        return _SCALING
+    return None
+
+
+def _is_record_of_training(name: str, value: Any) -> bool:
+    """`max_epochs` and `losses.mean` are such records, and `last_epoch.obs_mean` is not."""
+    container, _, last = name.rpartition(".")
+    if has(vocabulary.SCALING, last) and has(vocabulary.SIGNAL, last):
+        return False
+    if has(vocabulary.TRAINING, last):
+        return True
+    if not has(vocabulary.TRAINING, container):
+        return False
+    return not (isinstance(value, str) and has(vocabulary.ACTIVATION, last))
+
+
+def _is_data(name: str) -> bool:
+    """Whether the name says that an array is a setting or data of training."""
+    last = name.rpartition(".")[2]
+    # A vector named gamma is the gain of a normalisation, and `data.P` may be anything.
+    return has(vocabulary.INCIDENTAL, last.replace("gamma", ""))
+
+
+def _is_whole(value: Any) -> bool:
+    if isinstance(value, np.ndarray | float):
+        return bool(np.all(np.floor(value) == value))
+    return isinstance(value, int) and not isinstance(value, bool)
+
+
+def _fits(shape: Sequence[int], widths: Sequence[int]) -> bool:
+    """Whether an array could scale some of the inputs or a layer, or could be a layer itself."""
+    if not widths:
+        return False
+    sizes = [size for size in shape if size > 1]
+    if len(sizes) < 2:
+        length = max(sizes, default=1)
+        return length in widths or length <= widths[0] + widths[-1]
+    return any(size in widths for size in sizes)
+
+
+def _names_activations(name: str, texts: Sequence[str]) -> bool:
+    last = name.rstrip(".0123456789").rpartition(".")[2]
+    if has(vocabulary.ACTIVATION, last) and not has(vocabulary.SCALING, last):
+        return not has(vocabulary.INCIDENTAL, last) or all(map(is_activation, texts))
+    is_trivial = all(describes(text, "linear") for text in texts)
+    return not is_trivial and all(map(is_activation, texts))
+
+
+def _agree(name: str, texts: Sequence[str], activations: Sequence[str]) -> bool:
+    """Whether the activations that an entry names are those in use."""
+    if not activations:
+        return True  # The file is a graph, which has its activations in it.
+    hidden, last = activations[:-1], activations[-1:]
+    if len(texts) == 1:
+        meant = last if has(vocabulary.LAST, name.rpartition(".")[2]) or not hidden else hidden
+        return all(describes(texts[0], each) for each in meant)
+    return len(texts) in (len(hidden), len(activations)) and all(map(describes, texts, activations))
