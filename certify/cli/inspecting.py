@@ -35,6 +35,15 @@ def inspect(
     file: Annotated[str, typer.Argument(metavar="FILE", help=_FILE_HELP)],
     problem: Annotated[str | None, typer.Option(help="Read FILE as a log of this problem.")] = None,
     activation: Annotated[str | None, typer.Option(help="For bare weights, as in tanh.")] = None,
+    output_activation: Annotated[str | None, typer.Option(help="After the last layer.")] = None,
+    layers: Annotated[
+        str | None, typer.Option(help="A module's name, or layers in order, as in fc1,fc2.")
+    ] = None,
+    ignore: Annotated[
+        str | None, typer.Option(help="Entries of the file to leave out, as in mean,std.")
+    ] = None,
+    layout: Annotated[str | None, typer.Option(help="Of the weights: W@x or x@W.")] = None,
+    scaling: Annotated[bool, typer.Option(help="Apply the scaling that the file stores.")] = True,
     as_json: Json = False,
 ) -> int:
     """Describe a network, a log, a certificate or a problem, as sacbf reads it."""
@@ -43,7 +52,7 @@ def inspect(
     from systems.networks import load_network
     from systems.problems.problem_file import load_problem
 
-    kind = "log" if problem else "network" if activation else _kind(file)
+    kind = "log" if problem else "network" if activation or layers or layout else _kind(file)
     if problem:
         loaded = load_problem(problem)
         facts = inspection.describe_log(load_log(file, loaded), loaded)
@@ -54,11 +63,24 @@ def inspect(
     elif kind == "certificate":
         facts = _describe_certificate(file)
     else:
-        facts = inspection.describe_network(load_network(file, activation=activation))
+        network = load_network(
+            file,
+            activation=activation,
+            output_activation=output_activation,
+            layers=_names(layers) if layers and "," in layers else layers,
+            ignore=ignore and _names(ignore),
+            layout=layout,
+            scaling=scaling,
+        )
+        facts = inspection.describe_network(network)
     lines = [f"{file}: a {kind}", *_lines(facts, "  ", top=True)]
     text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
     emit({"kind": kind, **facts}, text, as_json)
     return 0
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _kind(file: str) -> str:
@@ -66,6 +88,7 @@ def _kind(file: str) -> str:
 
     from systems.io.array_files import ZIP_DAMAGE
     from systems.io.files import located, reading
+    from systems.io.matlab import is_mat
     from systems.logs.loading import log_arrays
     from systems.networks.matlab.reader import holds_network
 
@@ -75,7 +98,9 @@ def _kind(file: str) -> str:
         return "problem"
     if suffix in (".mat", ".npz"):
         with reading(path) as stream, located(file):
-            return "network" if holds_network(log_arrays(stream) or {}) else "log"
+            is_version_4 = is_mat(start := stream.read(128)) and not start.startswith(b"MATLAB")
+            stream.seek(0)
+            return "network" if is_version_4 or holds_network(log_arrays(stream) or {}) else "log"
     try:
         with zipfile.ZipFile(path) as archive:
             is_certificate = "manifest.json" in archive.namelist()

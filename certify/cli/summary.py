@@ -22,6 +22,18 @@ def summarise(result: "Result") -> str:
     lines += ["", *(f"  {label:<17}{value}" for label, value in _numbers(result).items())]
     if region := _open_region(result):
         lines += ["", f"  The open boxes of `{result.failed}` lie around {region}"]
+    for name, notes in result.network_notes.items():
+        lines += ["", f"  How the network {name} was read:"]
+        for note in notes:
+            text = "".join(c if c.isprintable() else " " for c in note)
+            lines += textwrap.wrap(
+                text,
+                88,
+                initial_indent="  - ",
+                subsequent_indent="    ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
     return "\n".join(lines)
 
 

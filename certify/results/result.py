@@ -51,6 +51,11 @@ class Result:
     def tightening(self) -> float | None:
         return self.terms.tightening if self.terms else None
 
+    @property
+    def network_notes(self) -> dict[str, list[str]]:
+        """How each network was read from its file, and which entries were left out."""
+        return {name: list(net.notes) for name, net in self.problem.networks.items() if net.notes}
+
     def to_json(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         return {
@@ -67,6 +72,7 @@ class Result:
             "counterexample": asdict(self.counterexample) if self.counterexample else None,
             "message": self.message,
             "obligations": [asdict(finding) for finding in self.findings],
+            "network_notes": self.network_notes,
         }
 
     def _repr_html_(self) -> str:

@@ -18,7 +18,8 @@ from systems.networks.tensors import Array, Tensor, TensorLike, elementwise, mov
 from systems.networks.tidying import tidy
 
 # The graph's operations that ONNX has under another name, with the same meaning.
-NAMES = {op: op.capitalize() for op in OPERATIONS} | {"power": "Pow"}
+NAMES = {op: op.capitalize() for op in OPERATIONS if op not in ("where", "atan2")}
+NAMES["power"] = "Pow"
 
 _NEVER_ROUND = ("neg", "abs", "min", "max")
 
@@ -108,17 +109,24 @@ def _prelu(context: Context, x: TensorLike, slope: TensorLike, /) -> TensorLike:
 
 @dataclass(frozen=True)
 class Inequality:
-    """`larger > smaller`, perhaps with equality. Only `Where` can use it."""
+    """`larger > smaller`, or `larger >= smaller` if it is not strict, for values of the graph."""
 
     larger: TensorLike
     smaller: TensorLike
+    is_strict: bool
 
 
-def _greater(compare: Any, _: Context, a: TensorLike, b: TensorLike, /) -> Array | Inequality:
+def greater(a: TensorLike, b: TensorLike, *, is_strict: bool) -> Array | Inequality:
     within_limit(np.broadcast_shapes(a.shape, b.shape))
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return np.asarray(compare(a, b))
-    return Inequality(a, b)
+        return np.asarray(a > b if is_strict else a >= b)
+    return Inequality(a, b, is_strict)
+
+
+def negated(test: Array | Inequality) -> Array | Inequality:
+    if isinstance(test, Inequality):
+        return Inequality(test.smaller, test.larger, not test.is_strict)
+    return np.asarray(np.logical_not(known(test, "operand")))
 
 
 def _equal(_: Context, a: TensorLike, b: TensorLike, /) -> Array:
@@ -126,34 +134,72 @@ def _equal(_: Context, a: TensorLike, b: TensorLike, /) -> Array:
     return np.asarray(known(a, "first operand") == known(b, "second operand"))
 
 
+def choose(
+    test: Array | Inequality, a: TensorLike, b: TensorLike, notes: list[str] | None
+) -> TensorLike:
+    """`a` where the test holds, and `b` elsewhere.
+
+    A choice that is a known continuous function is written as that, since its bounds are tighter.
+    That is not done if there are no `notes` to record it in.
+    """
+    if isinstance(test, Inequality):
+
+        def switch(larger: Node, smaller: Node, first: Node, second: Node) -> Node:
+            if notes is not None and (node := _continuous(larger, smaller, first, second, notes)):
+                return node
+            if test.is_strict:
+                return graph.where(_difference(larger, smaller), first, second)
+            return graph.where(_difference(smaller, larger), second, first)
+
+        return elementwise(switch, test.larger, test.smaller, a, b)
+    shape = within_limit(np.broadcast_shapes(test.shape, a.shape, b.shape))
+    mask = known(test, "condition")
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.where(mask, a, b)
+    if mask.all() or not mask.any():
+        return tensors.broadcast(a if mask.all() else b, shape)
+    return elementwise(graph.where, mask.astype(np.float64), a, b)
+
+
+def _is_zero(node: Node) -> bool:
+    return node.op == "constant" and not node.data[0].any()
+
+
+def _difference(a: Node, b: Node) -> Node:
+    return a if _is_zero(b) else a - b
+
+
+def _slope(node: Node, x: Node) -> Node | None:
+    """The constant c for which the node is c · x, if it has that form."""
+    if node is x or _is_zero(node):
+        return graph.constant(float(node is x))
+    if node.op == "mul" and x in node.args:
+        return next((arg for arg in node.args if arg.op == "constant"), None)
+    return None
+
+
+def _continuous(
+    larger: Node, smaller: Node, first: Node, second: Node, notes: list[str]
+) -> Node | None:
+    """`first if larger > smaller else second` as a min, a max, a leaky ReLU or a softplus."""
+    above, below, a, b = map(tidy, (larger, smaller, first, second))
+    if (a, b) in ((above, below), (below, above)):
+        return graph.apply("max" if a is above else "min", larger, smaller)
+    for x, zero, positive, negative in ((above, below, a, b), (below, above, b, a)):
+        if _is_zero(zero) and positive is x and (slope := _slope(negative, x)):
+            return activations.leaky_relu(larger if x is above else smaller, slope)
+    if below.op == "constant" and (below.data[0] >= activations.SOFTPLUS_THRESHOLD).all():
+        beta = b.args[1] if b.op == "div" and b.args[1].op == "constant" else graph.constant(1)
+        if above is tidy(a * beta) and b is tidy(graph.apply("softplus", above) / beta):
+            notes.append(activations.SOFTPLUS_NOTE)
+            return second
+    return None
+
+
 def _where(
     context: Context, test: Array | Inequality, a: TensorLike, b: TensorLike, /
 ) -> TensorLike:
-    if isinstance(test, Inequality):
-        return elementwise(partial(_switch, context), test.larger, test.smaller, a, b)
-    within_limit(np.broadcast_shapes(test.shape, a.shape, b.shape))
-    return np.where(known(test, "condition"), known(a, "choices"), known(b, "choices"))
-
-
-def _switch(context: Context, *nodes: Node) -> Node:
-    """`a if larger > smaller else b`, for the patterns that are known to be continuous."""
-    larger, smaller, a, b = map(tidy, nodes)
-    if (a, b) in ((larger, smaller), (smaller, larger)):
-        return graph.apply("max" if a is larger else "min", *nodes[:2])
-    if smaller.op == "constant":
-        factor = next((arg for arg in b.args if arg.op == "constant"), None)
-        if a is larger and not smaller.data[0].any() and b.op == "mul" and factor is not None:
-            if a in b.args:
-                return activations.leaky_relu(nodes[2], factor)
-        elif (smaller.data[0] >= activations.SOFTPLUS_THRESHOLD).all():
-            beta = b.args[1] if b.op == "div" and factor is not None else graph.constant(1)
-            if larger is tidy(a * beta) and b is tidy(graph.apply("softplus", larger) / beta):
-                context.notes.append(activations.SOFTPLUS_NOTE)
-                return nodes[3]
-    raise InputError(
-        "it switches between two values, which may be discontinuous. Write it with min, max or "
-        "a supported activation."
-    )
+    return choose(test, a, b, None if context.is_verbatim else context.notes)
 
 
 def _activation(function: Callable[..., Node], **defaults: Any) -> Callable[..., TensorLike]:
@@ -173,10 +219,7 @@ def single(value: float) -> float:
 
 
 ELEMENTWISE_OPERATORS: dict[str, Callable[..., Any]] = {
-    **{
-        NAMES[op]: partial(_unary if OPERATIONS[op].arity == 1 else _binary, op)
-        for op in OPERATIONS
-    },
+    **{NAMES[op]: partial(_unary if OPERATIONS[op].arity == 1 else _binary, op) for op in NAMES},
     "Min": partial(_variadic, "min"),
     "Max": partial(_variadic, "max"),
     "Sum": partial(_variadic, "add"),
@@ -184,10 +227,14 @@ ELEMENTWISE_OPERATORS: dict[str, Callable[..., Any]] = {
     "Clip": _clip,
     "PRelu": _prelu,
     "Equal": _equal,
-    "Greater": partial(_greater, np.greater),
-    "GreaterOrEqual": partial(_greater, np.greater_equal),
-    "Less": lambda context, a, b, /: _greater(np.greater, context, b, a),
-    "LessOrEqual": lambda context, a, b, /: _greater(np.greater_equal, context, b, a),
+    "Greater": lambda _, a, b, /: greater(a, b, is_strict=True),
+    "GreaterOrEqual": lambda _, a, b, /: greater(a, b, is_strict=False),
+    "Less": lambda _, a, b, /: greater(b, a, is_strict=True),
+    "LessOrEqual": lambda _, a, b, /: greater(b, a, is_strict=False),
+    "Not": lambda _, test, /: negated(test),
+    "Ceil": _activation(lambda x: -graph.apply("floor", -x)),
+    "Sinh": _activation(activations.sinh),
+    "Cosh": _activation(activations.cosh),
     "Where": _where,
     "Reciprocal": _activation(lambda x: 1 / x),
     "LeakyRelu": _activation(activations.leaky_relu, alpha=single(0.01)),

@@ -31,7 +31,7 @@ _DOMAINS = ("", "ai.onnx")
 _ML_DOMAIN = "ai.onnx.ml"  # Of its operators, only scikit-learn's Scaler is read.
 _MAX_CALL_DEPTH = 64
 _INTEGER_RESULTS = ("Shape", "Size")
-_BOOLEAN_RESULTS = ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual")
+_BOOLEAN_RESULTS = ("Equal", "Greater", "GreaterOrEqual", "Less", "LessOrEqual", "Not")
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from onnx import TensorProto
 
 from systems.errors import InputError
 from systems.expressions import graph
@@ -15,7 +16,7 @@ from systems.networks.accounting import Accounting
 from systems.networks.dense import LoadOptions
 from systems.networks.entries import flatten
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
-from systems.networks.onnx.elementwise import Inequality
+from systems.networks.onnx.elementwise import Inequality, choose
 from systems.networks.onnx.model import MAX_NUMBERS, Model, OnnxNode
 from systems.networks.onnx.shapes import Context
 from systems.networks.onnx.writer import NOTE_KEY, PRODUCER
@@ -133,7 +134,7 @@ def _trace(model: Model, layout: Layout) -> Network:
     notes: list[str] = []
     spent = 0
     for step in model.steps:
-        context = Context(model.opset, len(step.outputs), notes, step.input_types)
+        context = Context(model.opset, len(step.outputs), notes, step.input_types, verbatim)
         with located(step.place):
             results = _run(step, values, context)
             for name, result in zip(filter(None, step.outputs), results, strict=False):
@@ -160,8 +161,13 @@ def _run(step: OnnxNode, values: dict[str, Any], context: Context) -> list[Any]:
     if missing := [name for name in step.inputs if name not in values]:
         raise InputError(f"it reads '{missing[0]}', which is an output that is not supported.")
     args = [values[name] for name in step.inputs]
-    if any(isinstance(arg, Inequality) for arg in args[step.op == "Where" :]):
-        raise InputError("it uses a comparison as a number, which is discontinuous.")
+    if step.op == "Cast" and isinstance(args[0], Inequality):
+        if step.attributes["to"] == TensorProto.BOOL:
+            return args
+        if step.attributes["to"] in (TensorProto.FLOAT, TensorProto.DOUBLE):
+            return [compact(as_tensor(choose(args[0], np.ones(()), np.zeros(()), None)))]
+    if any(isinstance(arg, Inequality) for arg in args[step.op in ("Where", "Not") :]):
+        raise InputError("it uses a comparison, which only Where, Not and a Cast to float can.")
     try:
         with np.errstate(all="ignore"):
             result = step.operator(context, *args, **step.attributes)

@@ -37,6 +37,7 @@ class Context:
     outputs: int  # How many outputs the node has.
     notes: list[str]
     input_types: Sequence[int]  # The ONNX element type of each input.
+    is_verbatim: bool  # Whether sacbf wrote the file, which must then come back node for node.
 
 
 def known(value: Any, what: str) -> Array:

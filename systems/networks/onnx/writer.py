@@ -14,7 +14,8 @@ from systems.networks.onnx.elementwise import NAMES
 PRODUCER = "sacbf"
 NOTE_KEY = "sacbf.note."
 
-_OPSET, _IR_VERSION = 17, 8
+_OPSET = 17
+_IR_VERSION = 8
 
 # How every file that we write begins.
 SIGNATURE: bytes = ModelProto(ir_version=_IR_VERSION, producer_name=PRODUCER).SerializeToString()
@@ -65,6 +66,9 @@ class _Writer:
             return self.emit("Gemm", inputs, transB=1)
         if node.op == "select":
             return self.emit("Gather", inputs, axis=1)
+        if node.op == "where":
+            inputs[0] = self.emit("Greater", [inputs[0], self.store([0.0])])
+            return self.emit("Where", inputs)
         return self.emit(NAMES[node.op], inputs)
 
     def batched(self, node: Node) -> str:

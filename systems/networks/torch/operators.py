@@ -14,7 +14,7 @@ from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.networks import activations
 from systems.networks.network import CAST_NOTE
-from systems.networks.onnx.elementwise import combine
+from systems.networks.onnx.elementwise import Inequality, choose, combine, greater, negated
 from systems.networks.onnx.layers import einsum, log_softmax, matmul, normalised, reduced, softmax
 from systems.networks.tensors import (
     Array,
@@ -77,6 +77,8 @@ def _run(target: Any, args: Any, kwargs: Any, notes: list[str]) -> Any:
         kinds = {"dtype": torch.float64} | {k: v for k, v in kwargs.items() if v is not None}
         blanks = [torch.zeros(x.shape) if hasattr(x, "shape") else x for x in args]
         return as_array(target(*blanks, **kinds))
+    if name == "where" and len(args) == 3:
+        return choose(args[0], _operand(args[1]), _operand(args[2]), notes)
     if name not in _OPERATORS:
         raise InputError("this operator is not supported. docs/networks.md lists those that are.")
     if name == "softplus":
@@ -112,9 +114,19 @@ def _moved(target: Any, count: int, args: Any, kwargs: Any) -> Any:
     return gather(result) if isinstance(result, torch.Tensor) else list(map(gather, result))
 
 
+def _operand(x: Any) -> TensorLike:
+    """A comparison counts as 1 where it holds, and as 0 elsewhere."""
+    if isinstance(x, Inequality):
+        return choose(x, np.ones(()), np.zeros(()), None)
+    return x if isinstance(x, Tensor) else np.asarray(x, dtype=np.float64)
+
+
 def _of(op: str, *operands: Any) -> TensorLike:
-    values = [x if isinstance(x, Tensor) else np.asarray(x, dtype=np.float64) for x in operands]
-    return combine(op, *values)
+    return combine(op, *map(_operand, operands))
+
+
+def _greater(a: Any, b: Any, *, is_strict: bool) -> Array | Inequality:
+    return greater(_operand(a), _operand(b), is_strict=is_strict)
 
 
 def _sum(op: str, a: Any, b: Any, alpha: float = 1) -> TensorLike:
@@ -204,7 +216,7 @@ def converted(x: TensorLike, source: Any, target: Any, notes: list[str]) -> Tens
         raise InputError(f"it rounds to {target}. Keep to float32 or float64.")
     if source == torch.float64:
         notes.append(CAST_NOTE)
-    return x
+    return compact(as_tensor(_operand(x)))
 
 
 def _vector_norm(
@@ -230,7 +242,7 @@ def _linalg_norm(
 
 
 def _weight_norm(direction: TensorLike, length: TensorLike, dim: int = 0) -> TensorLike:
-    """length · direction / ‖direction‖, with the norm over every axis but `dim`, if it is not -1."""
+    """length · direction / ‖direction‖, with the norm over every axis but `dim`."""
     axes = [axis for axis in range(direction.ndim) if axis != dim]
     return _of("mul", direction, _of("div", length, reduced("norm_2", direction, axes)))
 
@@ -292,6 +304,13 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "logsumexp": partial(_reduce, "log_sum_exp"),
     "log_softmax": lambda x, dim: log_softmax(x, [dim]),
     "log_sigmoid": _each(lambda x: -activations.softplus(-x)),
+    **{name: partial(_of, name) for name in ("sign", "floor", "atan2")},
+    "ceil": _each(lambda x: -graph.apply("floor", -x)),
+    "gt": partial(_greater, is_strict=True),
+    "ge": partial(_greater, is_strict=False),
+    "lt": lambda a, b: _greater(b, a, is_strict=True),
+    "le": lambda a, b: _greater(b, a, is_strict=False),
+    "logical_not": negated,
     "rsqrt": lambda x: _of("div", 1, _of("sqrt", x)),
     "log1p": _each(lambda x: graph.apply("log", x + 1)),
     "expm1": _each(lambda x: graph.apply("exp", x) - 1),

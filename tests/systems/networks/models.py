@@ -52,7 +52,10 @@ class Builder:
         ends = [info(name, TensorProto.FLOAT, None) for name in names]
         return helper.make_model(
             helper.make_graph(self.nodes, "test", inputs, ends, self.weights),
-            opset_imports=[helper.make_opsetid("", self.opset)],
+            opset_imports=[
+                helper.make_opsetid("", self.opset),
+                helper.make_opsetid("ai.onnx.ml", 1),
+            ],
             ir_version=3 if weights_as_inputs else 10,
         )
 

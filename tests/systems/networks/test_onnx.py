@@ -94,6 +94,50 @@ CASES = {
     "where as min": (17, [3], lambda b, x: b.Where(b.LessOrEqual(x, t := b.Cos(x)), x, t)),
     "where as relu": (17, [3], lambda b, x: b.Where(b.Less(x, 0.0), 0.0, x)),
     "where as leak": (17, [3], lambda b, x: b.Where(b.GreaterOrEqual(x, 0.0), x, b.Mul(x, 0.2))),
+    "where as leak below": (17, [3], lambda b, x: b.Where(b.Less(x, 0.0), b.Mul(0.1, x), x)),
+    "where with a jump": (17, [3], lambda b, x: b.Where(b.Greater(x, 1.0), x, b.Cos(x))),
+    "where at equality": (
+        17,
+        [3],
+        lambda b, x: [
+            b.Where(test(b.Floor(x), 0.0), 5.0, x)
+            for test in (b.Greater, b.GreaterOrEqual, b.Less, b.LessOrEqual)
+        ],
+    ),
+    "where by a mask": (17, [3], lambda b, x: b.Where([True, False, True], x, b.Sin(x))),
+    "comparison as a number": (17, [3], lambda b, x: b.Cast(b.Not(b.Less(b.Ceil(x), 1.0)), to=1)),
+    "hyperbolic": (17, [3], lambda b, x: [b.Sinh(x), b.Cosh(x), b.Sign(x)]),
+    "norms": (
+        18,
+        [2, 3],
+        lambda b, x: [
+            f(x, [-1], keepdims=keep)
+            for f in (b.ReduceL1, b.ReduceL2, b.ReduceSumSquare, b.ReduceLogSumExp, b.ReduceProd)
+            for keep in (0, 1)
+        ],
+    ),
+    "log softmax": (13, [2, 3], lambda b, x: b.LogSoftmax(x, axis=1)),
+    "einsum": (
+        17,
+        [3, 3],
+        lambda b, x: [
+            b.Einsum(x, b.random(3, 3), x, equation="bki,ij,bkj->bk"),
+            b.Einsum(b.random(2, 3), x, equation="oi,...i->...o"),
+            b.Einsum(x, x, equation="bij,bjk->bki"),
+            b.Einsum(x, equation="bii->bi"),
+        ],
+    ),
+    "scaler": (
+        17,
+        [2],
+        lambda b, x: b.Scaler(x, domain="ai.onnx.ml", offset=[1.0, -2.0], scale=[2.0, 0.3]),
+    ),
+    "batch norm of one channel": (15, [], lambda b, x: batch_norm(b, x, 1)),
+    "a constant expanded to the batch": (
+        17,
+        [2],
+        lambda b, x: b.Sub(x, b.Log(b.Expand(b.Exp(b.random(2)), b.Shape(x)))),
+    ),
     "conv": (
         17,
         [4, 5, 4],
@@ -124,7 +168,7 @@ def test_each_operator_matches_onnxruntime_for_any_batch(name, tmp_path):
     network = load(build(name), tmp_path)
     assert_matches_runtime(network, build(name).SerializeToString())
     points = np.random.default_rng(0).normal(size=(4, network.inputs))
-    for batch in (1, 3):
+    for batch in (1, 3) if CASES[name][1] else (1,):
         np.testing.assert_allclose(load(build(name, batch), tmp_path)(points), network(points))
 
 
@@ -247,14 +291,17 @@ def test_constants_are_not_folded_where_that_would_round(tmp_path):
 
 
 REFUSALS = {
-    r"node 'floor0' \(Floor\).*not supported": lambda b, x: b.Floor(x),
+    r"node 'round0' \(Round\).*not supported": lambda b, x: b.Round(x),
     "node 'relu0'.*custom operator": lambda b, x: b.Relu(x, domain="mine"),
     "node 'relu0'.*no such attribute as 'alpha'": lambda b, x: b.Relu(x, alpha=0.1),
     "node 'gelu0'.*in opset 17": lambda b, x: b.Gelu(x),
     "node 'cast0'.*rounds to int64": lambda b, x: b.Cast(x, to=TensorProto.INT64),
     "node 'cast0'.*rounds to float16": lambda b, x: b.Cast(x, to=TensorProto.FLOAT16),
-    "node 'where1'.*discontinuous": lambda b, x: b.Where(b.Greater(x, 1.0), x, 0.0),
-    "node 'cast1'.*discontinuous": lambda b, x: b.Cast(b.Greater(x, 1.0), to=1),
+    "node 'and1'.*not supported": lambda b, x: b.Where(b.And(t := b.Less(x, 1.0), t), x, 0.0),
+    "node 'cast1'.*uses a comparison": lambda b, x: b.Cast(b.Greater(x, 1.0), to=7),
+    "depends on the size of the batch": lambda b, x: b.Mul(
+        b.Mul(x, 1e-20), b.Cast(b.Size(x), to=1)
+    ),
     "node 'dropout0'.*training mode": lambda b, x: b.Dropout(x, 0.5, True),
     "BatchNormalization.*training mode": lambda b, x: batch_norm(b, x, 3, training_mode=1),
     "node 'reducemean0'.*mixes the rows": lambda b, x: b.Sub(x, b.ReduceMean(x, axes=[0])),
@@ -274,6 +321,64 @@ def test_all_else_is_refused_by_name(message, tmp_path):
     b = Builder()
     with pytest.raises(InputError, match=rf"model\.onnx: .*{message}"):
         load(b.model(REFUSALS[message](b, b.input("n", 3))), tmp_path)
+
+
+def test_a_choice_survives_export(tmp_path):
+    x = input_vector(2)
+    network = Network(2, graph.where(x, x, 0) + graph.where(x - 1, graph.apply("sign", x), 3))
+    assert load(onnx.load_from_string(network_to_onnx(network)), tmp_path) == network
+    points = np.array([[0, 1], [2, -1.0]])
+    (theirs,) = session(network_to_onnx(network)).run(None, {"input": points})
+    assert theirs.tolist() == [[3, 4], [3, 3]]
+
+
+def test_a_narrowing_cast_is_noted_or_carried_out(tmp_path):
+    def has_note(function):
+        b = Builder()
+        network = load(b.model(function(b, b.input("n", 1))), tmp_path)
+        return any("casts values from float64 to float32" in note for note in network.notes)
+
+    assert has_note(lambda b, x: b.Cast(b.Exp(b.Cast(x, to=TensorProto.DOUBLE)), to=1))
+    assert has_note(lambda b, x: b.CastLike(b.Cast(x, to=TensorProto.DOUBLE), x))
+    assert not has_note(lambda b, x: b.Cast(b.Cast(x, to=1), to=TensorProto.DOUBLE))
+    b = Builder()
+    x = b.input(1, 1)
+    tenth = b.Constant(value=onnx.numpy_helper.from_array(np.array(0.1)))
+    assert load(b.model(b.Mul(x, b.CastLike(tenth, x))), tmp_path)([[1]]) == float(np.float32(0.1))
+    half = b.Constant(value=onnx.numpy_helper.from_array(np.ones(1, np.float16)))
+    with pytest.raises(InputError, match="rounds to float16"):
+        load(b.model(b.CastLike(x, half)), tmp_path)
+
+
+def test_local_functions_are_inlined(tmp_path):
+    def with_function(inner):
+        body = onnx.helper.make_node(inner, ["a"], ["b"], domain="mine" * (inner == "Block"))
+        body.attribute.add(name="alpha", ref_attr_name="slope", type=onnx.AttributeProto.FLOAT)
+        b = Builder()
+        model = b.model(b.Block(b.Block(b.input("n", 2), domain="mine", slope=0.5), domain="mine"))
+        model.opset_import.add(domain="mine", version=1)
+        default = [onnx.helper.make_attribute("slope", 0.25)]
+        model.functions.append(
+            onnx.helper.make_function(
+                "mine", "Block", ["a"], ["b"], [body], model.opset_import, [], default
+            )
+        )
+        return model
+
+    assert load(with_function("LeakyRelu"), tmp_path)([[-8, 3]]).tolist() == [[-1, 3]]
+    with pytest.raises(InputError, match="call themselves"):
+        load(with_function("Block"), tmp_path)
+
+
+def test_scaling_beside_the_graph_is_not_dropped(tmp_path):
+    model = build("Tanh")
+    onnx.helper.set_model_props(model, {"action_scale": "4.0", "author": "me"})
+    model.graph.initializer.append(onnx.numpy_helper.from_array(np.ones(4), "obs_mean"))
+    with pytest.raises(InputError, match=r"metadata\.action_scale, obs_mean, which may be scaling"):
+        load(model, tmp_path)
+    network = load_network(tmp_path / "model.onnx", ignore=["*_scale", "obs_mean"])
+    np.testing.assert_allclose(network([[1, 2, 3, 4]]), np.tanh([[1, 2, 3, 4]]))
+    assert all(name in " ".join(network.notes) for name in ("action_scale", "obs_mean", "author"))
 
 
 def test_an_option_for_bare_weights_is_refused(tmp_path):

@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from systems.errors import InputError
+from systems.expressions import graph
 from systems.networks import load_network
 from tests.systems.builders import fuzz
 
@@ -104,12 +105,48 @@ def test_indexing_and_in_place_updates():
     assert_computes(load_network(module), module)
 
 
+def ordinary(x):
+    matrix = torch.tensor([[2.0, 1, 0], [0, 1, 3], [1, 0, 1]]).type_as(x)
+    columns = [
+        torch.linalg.norm(x, dim=1) + x.norm(p=3, dim=1) + torch.linalg.norm(x, 1, dim=1),
+        torch.einsum("bi,ij,bj->b", x, matrix, x) + x.prod(1),
+        torch.logsumexp(x, 1) + functional.log_softmax(x, 1)[:, 0],
+        (torch.rsqrt(1 + x * x) + functional.normalize(x) + x.sinh() - x.cosh()).sum(1),
+        (torch.where(x < 0, 0.1 * x, x) + torch.where(x.floor() >= 1, x.sign(), 2.0)).sum(1),
+        ((x > 0.5).to(x.dtype) + (x <= 0) * x.ceil()).sum(1) + torch.atan2(x[:, 0], x[:, 1]),
+    ]
+    return torch.stack(columns, dim=1)
+
+
+def test_norms_products_and_choices():
+    module = Formula(ordinary)
+    assert_computes(load_network(module), module)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_normalised_weights_stay_dense_layers():
+    wrappers = [nn.utils.spectral_norm, nn.utils.weight_norm]
+    wrappers += [nn.utils.parametrizations.spectral_norm, nn.utils.parametrizations.weight_norm]
+    module = nn.Sequential(*(wrap(nn.Linear(3, 3)) for wrap in wrappers)).double().eval()
+    network = load_network(module)
+    np.testing.assert_allclose(network(POINTS), module(torch.tensor(POINTS)).detach(), rtol=1e-10)
+    assert all(node.width <= 3 for node in graph.walk([network.node]) if graph.variables([node]))
+
+
+def test_a_cast_to_float32_is_noted():
+    notes = load_network(Formula(lambda x: x.double().exp().float())).notes
+    assert any("from float64 to float32" in note for note in notes)
+
+
 @pytest.mark.parametrize(
     ("function", "message"),
     [
         (nn.Threshold(1, 0), r"'function' \(aten.threshold.*not supported"),
         (lambda x: x if x.sum() > 0 else -x, "branch on no value"),
         (lambda x: x - x.mean(0), "treat rows apart"),
+        (lambda x: 1e-9 * (x - x.mean(0)), "treat rows apart"),
+        (lambda x: x + 1e-12 * x.mean(0), "treat rows apart"),
+        (lambda x: 1e-9 * x / len(x), "treat rows apart"),
         (lambda x: functional.dropout(x, 0.5), "drops values"),
         (lambda x: x.half(), "rounds to torch.float16"),
         (lambda x: x.max(1).indices, "must return tensors"),
