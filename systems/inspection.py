@@ -11,7 +11,7 @@ from systems.dynamics.transitions import Transitions
 from systems.expressions import graph
 from systems.io.files import PathLike, located, reading
 from systems.logs import split_log
-from systems.logs.loading import outline
+from systems.logs.loading import describe_contents
 from systems.networks.network import Network
 from systems.problems.problem import Problem
 from systems.problems.sign_convention import sign_hint
@@ -73,7 +73,7 @@ def describe_log(log: Transitions, problem: Problem) -> Facts:
 def describe_columns(path: PathLike) -> Facts:
     """Describe a log from the file alone, without a problem to match its columns to."""
     with reading(path) as file, located(str(path)):
-        facts = outline(file)
+        facts = describe_contents(file)
     return facts | {"hint": "Pass --problem, to read it as transitions and check every row."}
 
 

@@ -1,4 +1,4 @@
-"""Where samples come from: uniform draws through equations or a simulator, or a log."""
+"""What a source of samples provides, and uniform samples through equations or a simulator."""
 
 import time
 from collections.abc import Iterator
@@ -11,25 +11,47 @@ from certify.sampling.streams import obligation_stream
 from proofs.obligation import Obligation
 from systems.arrays import Bools, Floats, Ints
 from systems.dynamics.step import Step
-from systems.dynamics.transitions import Transitions
-from systems.errors import InputError
 from systems.expressions.evaluation import Function
-from systems.logs import split_log, unseen
 from systems.problems.problem import Problem
 
 _CHUNK = 2**15  # Points that are drawn at once.
 
 
+NOT_A_SAMPLE = -1  # The group of a unit that counts only if it fails.
+
+
 class Draw(NamedTuple):
-    """Points of an obligation's box. Different units are independent; a unit's points are not."""
+    """Points of an obligation's box. A unit fails if any of its points does."""
 
     points: Floats
-    units: Ints
+    units: Ints  # Of each point.
+    groups: Ints  # Of each point. Different groups are independent; the units of one are not.
+
+    @classmethod
+    def independent(cls, points: Floats) -> "Draw":
+        return cls(points, np.arange(len(points)), np.arange(len(points)))
+
+    def take(self, rows: Bools) -> "Draw":
+        return Draw(self.points[rows], self.units[rows], self.groups[rows])
+
+    def with_points(self, points: Floats) -> "Draw":
+        """This draw and some more points, each a unit of its own."""
+        units = self.units.max(initial=0) + 1 + np.arange(len(points))
+        return Draw(
+            np.vstack([self.points, points]),
+            np.append(self.units, units),
+            np.append(self.groups, np.full(len(points), NOT_A_SAMPLE)),
+        )
 
 
 class SampleSource(Protocol):
     @property
     def distribution(self) -> str: ...
+
+    @property
+    def caveat(self) -> str:
+        """Why there are fewer samples than the user may expect, if that is so."""
+        ...
 
     def selection(self, obligation: Obligation) -> Draw:
         """Points for choosing the terms. No test uses them."""
@@ -53,6 +75,7 @@ class UniformSource:
     """Uniform points. With a `simulator`, a point's last columns are the next state it gives."""
 
     distribution = distributions.UNIFORM
+    caveat = ""
 
     def __init__(
         self,
@@ -73,7 +96,7 @@ class UniformSource:
 
     def selection(self, obligation: Obligation) -> Draw:
         points = obligation.box.sample(_CHUNK, self._selection_rng)
-        return Draw(self._with_next_states(points), np.arange(_CHUNK))
+        return Draw.independent(self._with_next_states(points))
 
     def fresh(
         self, obligation: Obligation, attempt: int, count: int, until: float
@@ -85,7 +108,7 @@ class UniformSource:
             points = obligation.box.sample(_CHUNK, rng)
             points = points[meets_premises(obligation, points)][: count - drawn]
             if len(points):
-                yield Draw(self._with_next_states(points), drawn + np.arange(len(points)))
+                yield Draw.independent(self._with_next_states(points))
             drawn += len(points)
             if drawn >= count or time.monotonic() >= until:
                 return
@@ -97,48 +120,3 @@ class UniformSource:
             inputs = points[:, count : count + len(self._problem.inputs)].copy()
             points[:, -count:] = self._simulator(states, inputs)
         return points
-
-
-class Logged:
-    """A log's held-out units. A search needs some to choose by, and some for a second test."""
-
-    def __init__(self, problem: Problem, log: Transitions, *, searching: bool) -> None:
-        if log.episodes is None and not problem.independent_rows:
-            raise InputError(
-                f"{problem.source}: the log has no episodes, so its rows may depend on one "
-                "another. Add an episode column, or set independent_rows = true in [assumptions]."
-            )
-        unit = "a row" if log.episodes is None else "a whole episode"
-        self.distribution = f"{unit} from the log's distribution, if it meets the premises"
-        held = unseen(problem, log)
-        test, training = self._draw(problem, held), None
-        if len(held) < len(log):
-            training = self._draw(problem, split_log(log)[0])
-        # The division has no seed, so that running again cannot shop for a lucky one.
-        count = int(test.units.max(initial=-1)) + 1
-        rank = (np.random.default_rng(0).permutation(count)[test.units] + 0.5) / max(count, 1)
-        first = 0.25 if searching and training is None else 0.0
-        cuts = (first, first + (1 - first) * 2 / 3, 1.0) if searching else (0.0, 1.0)
-        part = np.searchsorted(cuts, rank)
-        selection, *self._tests = (
-            Draw(test.points[part == index], test.units[part == index])
-            for index in range(len(cuts))
-        )
-        self._selection = training or selection
-
-    @staticmethod
-    def _draw(problem: Problem, log: Transitions) -> Draw:
-        points = np.hstack([log.states, log.inputs, log.next_states])
-        marks = np.arange(len(log)) if log.episodes is None else log.episodes
-        inside = problem.states.contains(log.states) & problem.inputs.contains(log.inputs)
-        return Draw(points[inside], np.unique(marks[inside], return_inverse=True)[1])
-
-    def selection(self, obligation: Obligation) -> Draw:
-        return self._selection
-
-    def fresh(
-        self, obligation: Obligation, attempt: int, count: int, until: float
-    ) -> Iterator[Draw]:
-        for points, units in self._tests[attempt : attempt + 1]:
-            meeting = meets_premises(obligation, points)
-            yield Draw(points[meeting], units[meeting])

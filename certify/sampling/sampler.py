@@ -1,4 +1,4 @@
-"""A prover's stand-in that tests some obligations on samples, so that the same searches serve.
+"""A Prover that tests some obligations on samples, so the searches for terms work unchanged.
 
 The terms are chosen on one sample, and each attempt tests them on a fresh one. Attempt k gets
 2⁻ᵏ of δ, split evenly over the sampled obligations, so all bounds hold together.
@@ -17,7 +17,8 @@ from certify.proving.plants import STEP_OBLIGATIONS, Plant
 from certify.proving.prover import Attempt, Probe, Prover
 from certify.results.counterexample import counterexample
 from certify.results.findings import Finding
-from certify.sampling.draws import Draw, Logged, SampleSource, UniformSource
+from certify.sampling.draws import SampleSource, UniformSource
+from certify.sampling.log_source import LogSource
 from certify.sampling.tally import (
     LARGEST_USEFUL_BOUND,
     LISTED_VIOLATIONS,
@@ -32,7 +33,14 @@ from proofs.falsifier import Peaks
 from proofs.points import PointChecker
 from systems.arrays import Floats
 
-SAMPLES = 100_000
+SAMPLES = 100_000  # For each obligation, by default.
+
+_MOST_SEARCH_POINTS = 2**17  # Of the selection sample, that a search for terms looks at.
+_PEAKS = 64  # The worst points of the selection sample that a probe returns.
+# The terms may fail on this share of the tolerated rate in the selection sample. The rest of the
+# rate is left for the width of the confidence interval.
+_SPENT_ON_SELECTION = 1 / 3
+_MORE_IF_VIOLATED = 16  # A factor on the samples, when some violations are to be expected.
 
 
 @dataclass(eq=False)
@@ -42,8 +50,8 @@ class Sampler(Prover):
     confidence: float
     delta: float  # The part of 1 − confidence that is not kept for closed-loop runs.
     samples: int | None
-    tolerance: float | None  # A violation rate to reach, and to put up with.
-    searching: bool
+    tolerance: float | None  # The rate that the bounds must reach. Fewer violations are allowed.
+    searching: bool  # Whether the terms are searched for, which may take several attempts.
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -56,24 +64,22 @@ class Sampler(Prover):
         if name not in self.sampled:
             return super().points(name)
         points = self._selection[name].points
-        return points[:: 1 + len(points) // 2**17]
+        return points[:: 1 + len(points) // _MOST_SEARCH_POINTS]
 
     def remember(self, name: str, points: Floats) -> None:
         if name not in self.sampled:
             return super().remember(name, points)
-        old = self._selection[name]
-        units = old.units.max(initial=0) + 1 + np.arange(len(points))
-        self._selection[name] = Draw(np.vstack([old.points, points]), np.append(old.units, units))
+        self._selection[name] = self._selection[name].with_points(points)
         return None
 
     def probe(self, terms: Terms, name: str) -> Probe:
         if name not in self.sampled:
             return super().probe(terms, name)
         obligation = self.conditions[name].at(ideal(terms))
-        points, claims = worst_of_units(obligation, self._selection[name])
-        spared = int((self.tolerance or 0) / 3 * len(claims))
-        kept = np.flatnonzero(np.isfinite(claims))[spared : spared + 64]
-        peaks = Peaks(points[kept], claims[kept])
+        rows, claims = worst_of_units(obligation, self._selection[name])
+        tolerated = int((self.tolerance or 0) * _SPENT_ON_SELECTION * len(claims))
+        kept = np.flatnonzero(np.isfinite(claims))[tolerated : tolerated + _PEAKS]
+        peaks = Peaks(self._selection[name].points[rows[kept]], claims[kept])
         return Probe(peaks, peaks.violations(obligation))
 
     def attempt(
@@ -101,15 +107,17 @@ class Sampler(Prover):
         return attempt
 
     def _count(self, terms: Terms, name: str, delta: float) -> int:
-        """How many samples to draw. This is settled before any of them is seen."""
+        """How many samples to draw. This is decided before any of them is seen."""
         if self.samples is not None or self.tolerance is None:
             return self.samples or SAMPLES
         claims = worst_of_units(self.conditions[name].at(ideal(terms)), self._selection[name])[1]
         needed = samples_needed(self.tolerance, delta)
-        return needed * (16 if np.any(claims > 0) else 1)
+        return needed * (_MORE_IF_VIOLATED if np.any(claims > 0) else 1)
 
     def _test(self, attempt: Attempt, name: str, delta: float) -> None:
-        began, condition, terms = time.monotonic(), self.conditions[name], attempt.terms
+        began = time.monotonic()
+        condition = self.conditions[name]
+        terms = attempt.terms
         obligation = condition.at(padded(terms, barrier_of(self.problem).beta, self.allowance))
         count = self._count(terms, name, delta)
         found = tally(
@@ -126,10 +134,11 @@ class Sampler(Prover):
             )
             finding = replace(finding, statistics=statistics)
         finding = replace(finding, note=self._shortfall(found, finding, delta))
-        attempt.findings[name] = finding if finding.note else replace(finding, status="statistical")
-        if found.violations > (self.tolerance or 0) * found.samples:
+        passed = replace(finding, status="statistical", note=self.source.caveat)
+        attempt.findings[name] = finding if finding.note else passed
+        if found.violations > (self.tolerance or 0) * found.units:
             confirmed = found.worst[PointChecker(condition.at(ideal(terms))).violated(found.worst)]
-            note = f"{found.violations:,} of {found.samples:,} samples fail"
+            note = f"{found.violations:,} of {found.units:,} samples fail"
             self.refute(attempt, replace(finding, note=note), confirmed)
 
     def _shortfall(self, found: Tally, finding: Finding, delta: float) -> str:
@@ -146,17 +155,18 @@ class Sampler(Prover):
         return (
             f"{found.samples:,} fresh samples met its premises, and {found.violations:,} failed. A "
             f"rate of {rate:g} needs {samples_needed(rate, delta):,} without a violation, and more "
-            "with some. Give more data, or a larger --samples"
+            f"with some. {self.source.caveat or 'Give more data, or a larger --samples'}"
         )
 
 
 def sampler_for(prover: Prover, plant: Plant, options: CertifyOptions) -> Sampler:
     """With equations, every obligation is sampled. Without, only those that involve the plant."""
-    problem, exact = plant.problem, plant.successor.is_exact
+    problem = plant.problem
+    exact = plant.successor.is_exact
     searching = options.fixed_terms(problem) is None
     source: SampleSource
     if plant.log is not None:
-        source = Logged(problem, plant.log, searching=searching)
+        source = LogSource(problem, plant.log, searching=searching)
     else:
         source = UniformSource(problem, None if exact else plant.step, options.seed)
     return Sampler(

@@ -72,7 +72,7 @@ def with_trajectories(
 
     policy = str(getattr(options.policy, "__name__", options.policy))
     distribution = closed_loop_runs(options.horizon, policy)
-    found = Tally(options.trajectories, len(seen), np.empty(0), None)
+    found = Tally(options.trajectories, len(seen), options.trajectories, np.empty(0), None)
     statistics = found.statistics(
         delta, options.confidence, distribution, tuple(seen[:LISTED_VIOLATIONS])
     )

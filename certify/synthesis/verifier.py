@@ -7,7 +7,8 @@ import numpy as np
 
 from certify.certifying import certify
 from certify.results.result import Result
-from certify.sampling.draws import Logged
+from certify.sampling.attempts import with_overall_confidence
+from certify.sampling.log_source import LogSource
 from certify.synthesis.cost_estimate import seems_affordable
 from certify.synthesis.counterexamples import violations
 from certify.synthesis.deadline import Deadline
@@ -53,7 +54,7 @@ class Verifier:
         self.boxes = learning.scale_by_effort(_BOXES.get(self.dimension, _MAX_BOXES))
         self.sampling = plant is not None and problem.jacobian is None
         if self.sampling and isinstance(plant, Transitions):
-            Logged(problem, plant, searching=False)  # Refuse now a log that could test nothing.
+            LogSource(problem, plant, searching=False).require_testable()  # Before any training.
         self.plant = plant
         self.deadline = deadline
         self.attempts = 0
@@ -84,7 +85,8 @@ class Verifier:
             self.deadline.report("Estimating the cost of the proof", 0.0)
             boxes = boxes if seems_affordable(candidate.problem, terms, boxes) else _TRIAL_BOXES
         # Under a time limit, the theorem leaves some time to the direct rule.
-        return self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
+        result = self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
+        return with_overall_confidence(result, 1 - _RISK) if self.sampling else result
 
     def largest(self, candidate: Candidate, result: Result) -> Result:
         """Certify the largest valid ε, which has the largest safe set, if that is cheap."""

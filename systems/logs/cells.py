@@ -12,7 +12,7 @@ from systems.errors import InputError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"})
 
-_TIDY = str.maketrans("−–\xa0\u202f\u2009’Dd", "--   'ee")
+_TO_ASCII = str.maketrans("−–\xa0\u202f\u2009’Dd", "--   'ee")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?=[{mark}]?\d)(\d*|[1-9]\d?\d?([{other} ']\d{{3}})+)([{mark}]\d*)?(e[+-]?\d+)?",
@@ -26,17 +26,17 @@ _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 class Numbers:
     """Reads the numbers of one file, which must agree on their decimal mark.
 
-    1,234 can be read in two ways. It is read with a decimal comma, and `doubt` keeps its place
+    1,234 can be read in two ways. It is read with a decimal comma, and `ambiguous` records it
     until another number shows that this was right.
     """
 
     def __init__(self, delimiter: str) -> None:
         self.mark: str | None = None
-        self.doubt: tuple[str, str, str] | None = None  # Its mark, its text and its place.
+        self.ambiguous: tuple[str, str, str] | None = None  # Its mark, text and place.
         self._plain_points = delimiter != ";"
 
     def read(self, cell: str, place: str) -> float:
-        text = cell.strip().translate(_TIDY)
+        text = cell.strip().translate(_TO_ASCII)
         if text.casefold() in MISSING:
             return math.nan
         if text.casefold().lstrip("+-") in ("inf", "infinity"):
@@ -52,30 +52,31 @@ class Numbers:
             return values["."]
         if len(values) == 1:
             ((mark, value),) = values.items()
-            self._settle(mark, cell, place)
+            self._adopt_mark(mark, cell, place)
             return value
         mark = "." if "." in text else ","
         if self.mark is not None or (mark == "." and self._plain_points):
-            self._settle(mark, cell, place)
-        elif self.doubt is not None and self.doubt[0] != mark:
+            self._adopt_mark(mark, cell, place)
+        elif self.ambiguous is not None and self.ambiguous[0] != mark:
             self.finish()
         else:
-            self.doubt = self.doubt or (mark, cell, place)
+            self.ambiguous = self.ambiguous or (mark, cell, place)
         return values[mark]
 
-    def _settle(self, mark: str, cell: str, place: str) -> None:
+    def _adopt_mark(self, mark: str, cell: str, place: str) -> None:
         if self.mark not in (None, mark):
             raise InputError(
                 f"{place}: '{cell}' does not fit other numbers, whose decimal mark is "
                 f"'{self.mark}'. Use one mark throughout, and none for thousands."
             )
-        if self.doubt is not None and self.doubt[0] != mark:
+        if self.ambiguous is not None and self.ambiguous[0] != mark:
             self.finish()
-        self.mark, self.doubt = mark, None
+        self.mark, self.ambiguous = mark, None
 
     def finish(self) -> None:
-        if self.doubt is not None:
-            mark, cell, place = self.doubt
+        """Raise an InputError if a number is still ambiguous."""
+        if self.ambiguous is not None:
+            mark, cell, place = self.ambiguous
             raise InputError(
                 f"{place}: in '{cell}', the '{mark}' may mark decimals or thousands. "
                 "Save the numbers with a decimal point, without thousands, between commas."
@@ -93,7 +94,7 @@ class Numbers:
             return None
 
 
-class Labels(dict[str, float]):
+class EpisodeNumbers(dict[str, float]):
     """Numbers the names of episodes as they appear. 7, 07 and 7.0 are one name."""
 
     def __init__(self) -> None:
@@ -110,6 +111,8 @@ class Labels(dict[str, float]):
 
 
 class Flags(dict[str, float]):
+    """Reads a flag, such as `done`, as 0 or 1. Each distinct cell is parsed once."""
+
     def __missing__(self, cell: str) -> float:
         text = cell.strip().casefold()
         try:

@@ -12,7 +12,7 @@ _NEXT = ("next{}", "{}next", "{}'", "{}′", "{}+", "{}plus", "{}prime", "{}(k+1
 _NOW = ("{}", "{}(k)", "{}(t)")
 _UNIT = re.compile(r"(?<=\S)\s*(\([^()+-]*\)|\[[^][+]*[^][\d+][^][+]*\])$")
 
-# The columns that give a log its order, each under its usual names, the best first.
+# The columns that give a log its order, each under its usual names, in order of preference.
 EPISODE = tuple(
     f"{word}{suffix}"
     for word in ("episode", "ep", "trajectory", "traj", "rollout", "run", "trial")
@@ -42,12 +42,12 @@ class Columns:
 
 
 def plain(heading: str) -> str:
-    """A heading without the differences that people do not mean."""
+    """A heading in lower case, without spaces, underscores or dots."""
     return re.sub(r"[\s_.\ufeff]", "", unicodedata.normalize("NFKC", heading)).casefold()
 
 
 class Headings:
-    """Hands out each heading once. An exact match goes ahead of a loose one."""
+    """Matches names to headings, each heading at most once. An exact match is preferred."""
 
     def __init__(self, headings: Sequence[str]) -> None:
         self.headings = list(headings)
@@ -67,18 +67,18 @@ class Headings:
                     spelt = {plain(form.format(name)) for form in forms}
                     fits = [i for i, texts in enumerate(self._loose) if texts & spelt]
                 if fits := [i for i in fits if i not in self.taken]:
-                    rivals = [n for n in names if n not in found and plain(n) == plain(name)]
-                    self._check_one(name, fits, [] if exactly else rivals)
+                    similar_names = [n for n in names if n not in found and plain(n) == plain(name)]
+                    self._check_one(name, fits, [] if exactly else similar_names)
                     found[name] = fits[0]
                     self.taken.add(fits[0])
         return found
 
-    def _check_one(self, name: str, fits: list[int], rivals: list[str]) -> None:
+    def _check_one(self, name: str, fits: list[int], similar_names: list[str]) -> None:
         shown = " and ".join(f"'{self.headings[i]}' (column {i + 1})" for i in fits[:2])
         if len(fits) > 1:
             raise InputError(f"{shown} could both be {name}. Rename or remove one.")
-        if len(rivals) > 1:
-            raise InputError(f"{shown} could be {' or '.join(rivals)}. Spell it exactly.")
+        if len(similar_names) > 1:
+            raise InputError(f"{shown} could be {' or '.join(similar_names)}. Spell it exactly.")
 
     def first(self, names: Sequence[str]) -> int | None:
         return next((at for name in names for at in self.claim([name]).values()), None)
@@ -98,9 +98,9 @@ class Headings:
 
 
 def find_columns(headings: Sequence[str], problem: Problem) -> Columns:
-    free = Headings(headings)
+    unclaimed = Headings(headings)
     names = problem.states.names + problem.inputs.names
-    found = free.claim(names)
+    found = unclaimed.claim(names)
     if missing := [name for name in names if name not in found]:
         shown = ", ".join(heading.strip()[:30] for heading in headings[:20])
         raise MissingColumnError(
@@ -110,6 +110,6 @@ def find_columns(headings: Sequence[str], problem: Problem) -> Columns:
     return Columns(
         [found[name] for name in problem.states.names],
         [found[name] for name in problem.inputs.names],
-        free.next_states(problem.states.names),
-        *free.order(),
+        unclaimed.next_states(problem.states.names),
+        *unclaimed.order(),
     )

@@ -12,7 +12,7 @@ from systems.errors import InputError
 from systems.logs.hashing import row_hashes
 from systems.problems.problem import Problem
 
-MAX_NUMBERS = 2**29
+MAX_NUMBERS = 2**29  # In one log. That is 4 GiB as float64.
 
 _MARK_RUNS = "If it holds several runs, number them in a column named episode."
 
@@ -86,14 +86,15 @@ def _chained_episodes(rows: Rows) -> Ints:
     assert rows.next_states is not None
     marked = _marked_starts(rows)
     follows = (rows.states[1:] == rows.next_states[:-1]).all(axis=1)
-    # Marks mean nothing in a shuffled log, and a run that goes on past its mark is no new draw.
+    # Flags and times say nothing about neighbouring rows if the log is shuffled. And if the state
+    # carries on across a mark, what follows is not an independent episode.
     if marked.all() or follows[~marked].mean() < 0.9:
         marked[:] = False
     return _numbered(rows, marked & ~follows)
 
 
 def _marked_starts(rows: Rows) -> Bools:
-    """For each row but the first, whether a flag or the clock says that it starts an episode."""
+    """For each row but the first, whether a flag or the time says that it starts an episode."""
     marked = np.zeros(len(rows.states) - 1, dtype=bool)
     if rows.ends is not None:
         marked |= rows.ends[:-1] != 0
@@ -126,7 +127,7 @@ def _from_trajectories(rows: Rows, problem: Problem) -> Transitions:
     last[now] = False
     _check_finite(rows, rows.inputs, problem.inputs.names, unused=last)
     if rows.times is not None:
-        _check_clock(rows, rows.times, now, then)
+        _check_time_steps(rows, rows.times, now, then)
     if rows.ends is not None and rows.episodes is not None:
         _check_ends(rows, rows.ends, now, then, last)
     if len(lone := np.flatnonzero(np.bincount(episodes)[episodes] == 1)):
@@ -167,8 +168,8 @@ def _named_episodes(rows: Rows) -> Ints:
     return episodes
 
 
-def _check_clock(rows: Rows, times: Floats, now: Ints, then: Ints) -> None:
-    """A missing or misplaced row would pass for one step of the plant."""
+def _check_time_steps(rows: Rows, times: Floats, now: Ints, then: Ints) -> None:
+    """Require even time steps, since a missing row would be read as one step of the plant."""
     steps = times[then] - times[now]
     usual = float(np.quantile(steps, 0.5, method="lower"))
     for at in np.flatnonzero((np.abs(steps - usual) >= usual / 2) | (steps <= 0))[:1]:

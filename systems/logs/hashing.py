@@ -20,6 +20,12 @@ def mix(values: Hashes) -> Hashes:
     return values ^ (values >> np.uint64(31))
 
 
+@np.errstate(over="ignore")
+def single_precision(values: Floats) -> Floats:
+    """Rounded to float32, which saving as float32 or with 15 digits leaves as it is."""
+    return values.astype(np.float32).astype(np.float64)
+
+
 def row_hashes(parts: Sequence[Floats], rounding: Callable[[Floats], Floats]) -> Hashes:
     """A hash of each row of the arrays `parts`, side by side, after `rounding`."""
     hashes = np.zeros(len(parts[0]), dtype=np.uint64)

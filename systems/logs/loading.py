@@ -45,7 +45,7 @@ def _rows(file: IO[bytes], problem: Problem) -> Rows:
         return read_text(text, problem)
 
 
-def outline(file: IO[bytes]) -> dict[str, Any]:
+def describe_contents(file: IO[bytes]) -> dict[str, Any]:
     """The names in a log, and its size."""
     if (arrays := log_arrays(file)) is not None:
         return {"arrays": {name: _size(arrays[name]) for name in arrays}}

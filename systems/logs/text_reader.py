@@ -14,15 +14,15 @@ import numpy as np
 
 from systems.arrays import Floats, Ints
 from systems.errors import InputError
-from systems.logs.cells import MISSING, Flags, Labels, Numbers, seconds
+from systems.logs.cells import MISSING, EpisodeNumbers, Flags, Numbers, seconds
 from systems.logs.episodes import MAX_NUMBERS, Rows
 from systems.logs.header import START_BYTES, Header, find_header, headings_of, records
 from systems.problems.problem import Problem
 
-MAX_LINE = 2**20
+MAX_LINE = 2**20  # Characters.
 
 _BLOCK_LINES = 2**13
-_FIRST_LINES = 64  # These are read cell by cell, which settles the decimal mark.
+_FIRST_LINES = 64  # These are read cell by cell, to find the decimal mark.
 
 Block = tuple[Floats, Ints]  # The wanted columns, and the line of each row.
 
@@ -32,7 +32,7 @@ def read_text(file: IO[bytes], problem: Problem) -> Rows:
     file.seek(0)
     errors = "replace" if header.encoding.startswith(("utf-16", "utf-32")) else "surrogateescape"
     with io.TextIOWrapper(file, header.encoding, errors) as text:
-        return _Reader(text, header).rows()
+        return _TextReader(text, header).rows()
 
 
 def _lines(text: IO[str]) -> Iterator[list[str]]:
@@ -45,9 +45,10 @@ def _lines(text: IO[str]) -> Iterator[list[str]]:
     yield [rest.rstrip("\x1a")]
 
 
-class _Reader:
+class _TextReader:
     def __init__(self, text: IO[str], header: Header) -> None:
-        self.header, columns = header, header.columns
+        self.header = header
+        columns = header.columns
         self.lines = itertools.chain.from_iterable(_lines(text))
         self.titles = list(itertools.islice(self.lines, header.line))[:-1]
         self.line = header.line  # The last one that was read.
@@ -56,7 +57,7 @@ class _Reader:
         self.numeric = columns.states + columns.inputs + columns.next_states
         self.converters = dict.fromkeys(columns.ends, Flags().__getitem__)
         if columns.episode is not None:
-            self.converters[columns.episode] = Labels().__getitem__
+            self.converters[columns.episode] = EpisodeNumbers().__getitem__
         if columns.time is not None:
             self.converters[columns.time] = seconds
         self.wanted = [*self.numeric, *self.converters]
@@ -76,7 +77,8 @@ class _Reader:
 
     def next_lines(self) -> list[str]:
         lines: list[str] = []
-        wanted, size = _BLOCK_LINES if self.count else _FIRST_LINES, 0
+        wanted = _BLOCK_LINES if self.count else _FIRST_LINES
+        size = 0
         while len(lines) < wanted and size < 8 * MAX_LINE:
             if not (more := list(itertools.islice(self.lines, _FIRST_LINES))):
                 break
@@ -85,7 +87,9 @@ class _Reader:
         return lines
 
     def regular(self, lines: list[str]) -> Block | None:
-        delimiter, mark = self.header.delimiter, self.numbers.mark
+        """Read a block with NumPy. It is None if anything in the block needs a closer look."""
+        delimiter = self.header.delimiter
+        mark = self.numbers.mark
         text = "\n".join(lines)
         if mark in (None, delimiter) or text.count('"') % 2 or not lines[0].strip():
             return None
@@ -120,6 +124,7 @@ class _Reader:
         return np.fromiter(map(self.converters[column], cells), np.float64, len(cells))
 
     def irregular(self, lines: list[str]) -> Block:
+        """Read a block cell by cell."""
         last = self.line + len(lines)
         source = itertools.chain(lines, self.lines)  # A quoted cell may run on past the block.
         kept: list[list[str]] = []
@@ -138,7 +143,9 @@ class _Reader:
         """The cells of the next row, or none if it holds no data."""
         line = next(source)
         self.line += 1
-        row, delimiter, width = self.line, self.header.delimiter, len(self.header.headings)
+        row = self.line
+        delimiter = self.header.delimiter
+        width = len(self.header.headings)
         if not line.strip(f' \t\xa0"{delimiter}'):
             return []
         if line.startswith(("#", "%", "\ufeff")):
@@ -162,8 +169,8 @@ class _Reader:
                 + (", and write decimals with a point." if len(cells) > width else ".")
             )
         cells += [""] * (width - len(cells))
-        clock = [] if self.header.columns.time is None else [self.header.columns.time]
-        if is_first and _are_units([cells[at] for at in self.numeric + clock]):
+        time_column = [] if self.header.columns.time is None else [self.header.columns.time]
+        if is_first and _are_units([cells[at] for at in self.numeric + time_column]):
             return self.skip("of units", row)
         return cells
 
@@ -196,7 +203,8 @@ class _Reader:
     def gather(self, blocks: list[Block]) -> Rows:
         def stack(positions: Sequence[int]) -> Floats:
             indices = [self.wanted.index(at) for at in positions]
-            result, start = np.empty((self.count, len(indices))), 0
+            result = np.empty((self.count, len(indices)))
+            start = 0
             for values, _ in blocks:
                 result[start : start + len(values)] = values[:, indices]
                 start += len(values)

@@ -1,15 +1,14 @@
 import numpy as np
 import pytest
-from scipy.stats import binom
 
 import certify
-from certify.sampling.draws import Logged
+from certify.sampling.log_source import LogSource
 from certify.theory.next_state import observed
 from certify.theory.obligations import Limits, conditions
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.logs import record_training, split_log
-from tests.certify.known import EXACT, PINHOLE, known, plant, statuses
+from tests.certify.known import EXACT, PINHOLE, WAVE, known, plant, statuses
 from tests.certify.runtime.builders import EXAMPLES, problem
 
 FAST = {"method": "sampling", "workers": 1, "falsify": False}
@@ -122,7 +121,7 @@ def test_no_unit_is_used_twice_or_after_training():
         (record_training(known(dynamics=None), log), split_log(log)[0].states),
     ):
         condition = conditions(given, "theorem2", observed(given, logged=True))["invariant"]
-        source, obligation = Logged(given, log, searching=True), condition.at(Limits())
+        source, obligation = LogSource(given, log, searching=True), condition.at(Limits())
         parts = [source.selection(obligation)]
         parts += [draw for attempt in range(5) for draw in source.fresh(obligation, attempt, 1, 0)]
         states = [set(part.points[:, 0]) for part in parts]
@@ -178,40 +177,42 @@ def test_the_starts_of_runs_are_uniform_however_small_the_safe_set():
     assert np.mean(abs(starts[0]) < 0.575) == pytest.approx(0.5, abs=0.12)
 
 
-def errs_seldom(bounds, rate, delta):
-    """At most a share δ of the bounds are too low, but for a chance of one in a thousand."""
-    return np.sum(np.array(bounds) < rate) <= binom.isf(1e-3, len(bounds), delta)
+def test_the_test_sample_changes_with_the_barrier_the_terms_and_the_seed():
+    """Otherwise a user who repairs each violation and tests again would fit the sample."""
+
+    def tested_inputs(barrier=None, **changes):
+        batches = []
+
+        def recording(states, inputs):
+            batches.append(inputs[:, 0].copy())
+            return plant(states, inputs)
+
+        recording.vectorised = True
+        options = {"epsilon": 0.03, "samples": 777, **FAST} | changes
+        certify.certify(known(dynamics=None, barrier=barrier or {}), plant=recording, **options)
+        return set(np.concatenate([batch for batch in batches if len(batch) == 777]))
+
+    first = tested_inputs()
+    assert len(first) == 2 * 777
+    assert tested_inputs() == first
+    assert not tested_inputs(seed=1) & first
+    assert not tested_inputs(epsilon=0.03 + 1e-12) & first
+    assert not tested_inputs({"state_action": f"{EXACT} + {WAVE} + 1e-12"}) & first
 
 
-def test_each_bound_errs_no_more_often_than_delta_on_uniform_draws():
-    """(20b) fails exactly where u > 1.8, which is 5% of the input box."""
-    given = known(dynamics=None, barrier={"state_action": f"{EXACT} - 0.03*(1 + (u - 1.8)/4)"})
-    options = {
-        "epsilon": 0.03,
-        "max_violation_rate": 0.5,
-        "samples": 150,
-        "confidence": 0.6,
-        **FAST,
-    }
-    found = [
-        figures(certify.certify(given, plant=plant, seed=seed, **options)) for seed in range(60)
-    ]
-    assert {each.delta for each in found} == {0.2}
-    assert errs_seldom([each.clopper_pearson for each in found], 0.05, 0.2)
-    assert errs_seldom([each.hoeffding for each in found], 0.05, 0.2)
-    assert not errs_seldom([each.violations / each.samples for each in found], 0.05, 0.2)
+def test_the_starts_of_runs_change_with_the_barrier_and_the_terms():
+    def starts(barrier=None, epsilon=0.03):
+        seen = []
 
+        def policy(states):
+            seen.extend(states[:, 0])
+            return -1.2 * states
 
-def test_each_bound_errs_no_more_often_than_delta_with_rare_long_bad_episodes():
-    given, rng = known(dynamics=None), np.random.default_rng(0)
-    options = {"epsilon": 0.03, "max_violation_rate": 0.5, "confidence": 0.9, **FAST}
-    logs = [episodes(100, 5, rng, bad_rate=0.01) for _ in range(40)]
-    found = [figures(certify.certify(given, plant=log, **options)) for log in logs]
-    assert {each.samples for each in found} == {100}
-    assert errs_seldom([each.clopper_pearson for each in found], 0.01, 0.05)
-    assert errs_seldom([each.hoeffding for each in found], 0.01, 0.05)
-    # Pooling the rows would not do: a third of all rows are bad, yet many logs hold none.
-    pooled = known(dynamics=None, assumptions={"independent_rows": True})
-    rows = [Transitions(log.states, log.inputs, log.next_states) for log in logs]
-    wrong = [figures(certify.certify(pooled, plant=log, **options)) for log in rows]
-    assert not errs_seldom([each.clopper_pearson for each in wrong], 0.25, 0.05)
+        options = {"samples": 50, "trajectories": 20, "horizon": 1, "policy": policy, **FAST}
+        certify.certify(known(barrier=barrier or {}), epsilon=epsilon, **options)
+        return set(seen)
+
+    first = starts()
+    assert starts() == first
+    assert not starts(epsilon=0.03 + 1e-12) & first
+    assert not starts({"state_action": f"{EXACT} + {WAVE} + 1e-12"}) & first

@@ -163,6 +163,11 @@ def test_the_papers_losses_give_plain_networks(learner):
 def test_a_simulator_gives_a_statistical_certificate():
     result = certify.run(problem_of(dynamics=None), plant=step, **QUICK)
     assert result.status == "statistical"
+    # This attempt had only a share of the risk, and the confidence is that of all attempts.
+    tested = [each.statistics for each in result.certificate.findings if each.statistics]
+    assert sum(each.delta for each in tested) < 0.0051
+    assert {each.confidence for each in tested} == {0.99}
+    assert "With 99% confidence" in result.message
     assert safe_ends(result) == pytest.approx((-3.85, 1.85), abs=0.15)
 
 
