@@ -62,7 +62,7 @@ def check(
     found["nonempty"] = Finding("nonempty", "proved", "point")
     if not is_safe_state(own, limits, certificate.safe_state):
         found["nonempty"] = Finding("nonempty", "unknown", "point", note="its state is not safe")
-    on_trust = {}
+    is_trusted = {}  # For each sampled finding.
     with threads(workers) as pool:
         replayed = partial(_replayed, certificate, pool, progress)
         found["rounding"] = replayed(rounding(own, certificate.allowance), None)
@@ -72,19 +72,20 @@ def check(
             else:
                 from certify.sampling.retesting import retest
 
-                found[name], on_trust[name] = retest(certificate, condition)
+                found[name], is_trusted[name] = retest(certificate, condition)
     for stored in (each for each in certificate.findings if each.name == "trajectory"):
         from certify.sampling.retesting import retest_runs
 
-        found[stored.name], on_trust[stored.name] = retest_runs(certificate, stored)
+        found[stored.name], is_trusted[stored.name] = retest_runs(certificate, stored)
 
     findings = tuple(found[name] for name in MEANINGS if name in found)
     if faulty := [each for each in findings if each.status not in ("proved", certificate.status)]:
         return _failed(certificate, findings, faulty)
-    if certificate.status == "statistical" and not on_trust:
+    if certificate.status == "statistical" and not is_trusted:
         raise InputError(f"{own.source}: says `statistical`, but samples nothing. Certify again.")
     findings = tuple(_with_margin(certificate, each, wanted.get(each.name)) for each in findings)
-    return _passed(certificate, findings, tuple(filter(on_trust.get, on_trust)), problem)
+    on_trust = tuple(name for name in is_trusted if is_trusted[name])
+    return _passed(certificate, findings, on_trust, problem)
 
 
 @dataclass(frozen=True, eq=False)

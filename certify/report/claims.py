@@ -90,7 +90,7 @@ def assumptions(result: Result) -> list[str]:
         found.insert(0, f"Each probability is for one independent draw of: {sources}.")
     if result.on_trust:
         names = ", ".join(result.on_trust)
-        found.append(f"The file's counts of samples and violations are true, for: {names}.")
+        found.append(f"The file's counts and distributions are true, for: {names}.")
     if problem.dynamics is None and problem.independent_rows:
         found.append("The rows of a log without episodes are independent, as the problem declares.")
     return found

@@ -55,7 +55,7 @@ def _statistical(findings: Sequence[Finding], on_trust: Collection[str]) -> str:
 
 
 def _if_true(counted: str) -> str:
-    return f"If the file's counts of {counted} are true, which the check cannot confirm, then "
+    return f"If the file's record of its {counted} is true, which the check cannot confirm, then "
 
 
 def _step_bound(tested: dict[str, Statistics]) -> str:

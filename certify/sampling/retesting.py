@@ -101,7 +101,7 @@ def _on_trust(name: str, claimed: Statistics, reason: str) -> Retest:
     derived = replace(
         claimed, hoeffding=hoeffding(*counts), clopper_pearson=clopper_pearson(*counts)
     )
-    note = f"{reason}, so the file's counts of samples are taken on trust."
+    note = f"{reason}, so the stored counts and their distribution are taken on trust."
     finding = Finding(name, "statistical", "sampling", statistics=derived, note=note)
     return Retest(finding, on_trust=True)
 

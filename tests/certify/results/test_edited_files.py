@@ -141,7 +141,7 @@ def test_without_equations_every_statement_is_conditional_on_the_counts(simulate
     file = Editor(simulated, tmp_path)
     file.recount(samples=10**9)
     for text in everything_said(file.saved(), tmp_path):
-        assert "counts of samples are true, which the check cannot confirm" in text
+        assert "record of its samples is true, which the check cannot confirm" in text
         assert "With 99% confidence" not in text
     assert certify.check(file.path).on_trust == ("invariant", "closed")
 
