@@ -1,13 +1,21 @@
 """How kernels are compiled: strict IEEE arithmetic, no interpreter lock, and a safe cache."""
 
+import contextlib
 import hashlib
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core.serialize import dumps
+
+from systems.arrays import Floats
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_CACHE_LINE = 64  # In bytes.
 
 _OPTIONS = {"error_model": "numpy", "nogil": True}
 # Inner functions allocate nothing, so they can do without reference counts, which are costly.
@@ -27,9 +35,45 @@ def inlined(function: F) -> F:
 def entry(function: F, **options: bool) -> F:
     """Compile a function that Python calls, and keep the result on disk where that is possible."""
     try:
-        return cast(F, numba.njit(**_OPTIONS, **options, fastmath=False, cache=True)(function))
+        kernel: Any = numba.njit(**_OPTIONS, **options, fastmath=False, cache=True)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
         return cast(F, numba.njit(**_OPTIONS, **options, fastmath=False)(function))
+    if kernel is not function:  # With NUMBA_DISABLE_JIT=1 there is no cache.
+        kernel._cache._cache_file = _CheckedCache(kernel._cache._cache_file)
+    return cast(F, kernel)
+
+
+class _CheckedCache:
+    """Numba's cache files, with each kernel's key and a checksum stored beside its machine code.
+
+    A damaged file, such as a power cut leaves, then counts as missing. The kernel is compiled
+    again, and the file is replaced. Unpickling damaged bytes can raise any exception.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+
+    def load(self, key: object) -> object:
+        with contextlib.suppress(Exception):
+            checksum, content = self._files.load(key)
+            if checksum == hashlib.sha256(content).digest():
+                stored_key, kernel = pickle.loads(content)
+                return kernel if stored_key == key else None
+        return None
+
+    def save(self, key: object, kernel: object) -> None:
+        content = dumps((key, kernel))
+        record = hashlib.sha256(content).digest(), content
+        try:
+            self._files.save(key, record)
+        except Exception:
+            with contextlib.suppress(OSError):  # A full disk only costs the next run its time.
+                self.flush()
+                self._files.save(key, record)
+
+    def flush(self) -> None:
+        """Replace the index by an empty one."""
+        self._files.flush()
 
 
 def lean_entry(function: F) -> F:
@@ -40,6 +84,12 @@ def lean_entry(function: F) -> F:
 def typed(kernel: F, *examples: Any) -> F:
     """An `entry` that saves a microsecond by not checking that its arguments have these types."""
     return cast(F, cast(Any, kernel).compile(tuple(map(numba.typeof, examples))))
+
+
+def aligned_zeros(count: int) -> Floats:
+    """Zeros that start on a cache line, so that no vector of eight lies across two lines."""
+    padded = np.zeros(count + _CACHE_LINE // 8)
+    return padded[-padded.ctypes.data % _CACHE_LINE // 8 :][:count]
 
 
 def source_digest(folder: Path, *others: Path) -> int:

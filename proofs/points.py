@@ -24,7 +24,8 @@ class PointChecker:
 
     def __init__(self, obligation: Obligation) -> None:
         self.obligation = obligation
-        names, cut = obligation.box.names, obligation.splittable
+        names = obligation.box.names
+        cut = obligation.splittable
         self._encloser = Encloser(
             obligation.outputs, names[cut:], names[:cut] + obligation.choice_names
         )
@@ -35,13 +36,15 @@ class PointChecker:
         """
         rows = self.obligation.alternatives(points)
         count, each, width = rows.shape
-        box, cut = self.obligation.box, self.obligation.splittable
+        box = self.obligation.box
+        cut = self.obligation.splittable
         full = np.hstack(
             [np.repeat(points[:, :cut], each, axis=0), rows.reshape(count * each, width)]
         )
         held = (np.tile(end[cut:], (len(full), 1)) for end in (box.low, box.high))
         least, most, _ = self._encloser.run(next(held), next(held), full)
-        shape, premises = (count, each, least.shape[1]), len(self.obligation.premises)
+        shape = count, each, least.shape[1]
+        premises = len(self.obligation.premises)
         return most.reshape(shape)[..., :premises], least.reshape(shape)[..., premises:]
 
     def violated(self, points: Floats) -> Bools:

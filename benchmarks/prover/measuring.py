@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.prover.problems import Case, obligation
 from proofs.branch_and_bound.search import Search
 from proofs.obligation import Backend, Obligation
-from proofs.taylor import layout
+from proofs.taylor import layout, opcodes
 from proofs.taylor.bounder import TaylorBounder
 from proofs.workers import threads
 
@@ -63,7 +63,7 @@ def kernel_share(case: Case) -> tuple[float, float, float]:
     bounder = TaylorBounder(wanted)
     square = np.random.default_rng(0).random((1024, 1024))
     steps = bounder._enclosers[0].tape.steps
-    layers = steps[steps[:, layout.OP] == layout.AFFINE]
+    layers = steps[steps[:, layout.OP] == opcodes.AFFINE]
     weights = layers[:, layout.WIDTH] * steps[layers[:, layout.ARG_A], layout.WIDTH]
     # Each term goes forward, as do the residual and the size. One adjoint comes back.
     operations = 2 * int(weights @ (layers[:, layout.TERMS] + 3))

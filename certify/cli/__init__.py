@@ -48,7 +48,9 @@ def main(arguments: list[str] | None = None) -> int:
         return int(app(arguments, prog_name="sacbf", standalone_mode=False) or 0)
     except InputError as error:
         return fail(str(error), as_json)
-    except (KeyboardInterrupt, typer.Abort):
+    except (KeyboardInterrupt, typer.Abort) as stop:
+        if isinstance(stop.__cause__, EOFError):  # typer takes any EOFError for a closed prompt.
+            return fail(f"Internal failure, so nothing is certified: {stop.__cause__!r}", as_json)
         return fail("Interrupted.", as_json, status="unknown")
     except Exception as error:
         if hasattr(error, "format_message"):  # A usage error, from typer.

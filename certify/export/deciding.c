@@ -60,28 +60,28 @@ static sacbf_status choose(sacbf_workspace *work, double *chosen, int in_safe_se
 {
     const sacbf_status found = in_box(chosen) ? SACBF_PASSED : SACBF_CORRECTED;
     EACH_INPUT(i) {
-        const double room = FARTHEST * EXTENT / sqrt(WEIGHT[i]);
-        work->reference[i] = clip(chosen[i], LOW[i] - room, HIGH[i] + room);
+        const double farthest = FARTHEST * EXTENT / sqrt(WEIGHT[i]);
+        work->reference[i] = clip(chosen[i], LOW[i] - farthest, HIGH[i] + farthest);
         work->centre[i] = work->least[i] = chosen[i] = clip(chosen[i], LOW[i], HIGH[i]);
     }
     work->iterations_left = MAX_ITERATIONS;
     work->queued = 0;
     work->best_cost = work->least_value = ENDLESS;
     if (in_safe_set) {
-        double fall, stretch = 1.0;
+        double decrease, stretch = 1.0;
         *value = value_at(work, chosen);
         if (admitted(chosen, *value)) return found;
         work->least_value = isfinite(*value) ? *value : ENDLESS;
-        fall = needed_fall(work, *value);
-        for (int glance = 0; glance < GLANCES && short_step(work, fall, stretch); glance++) {
+        decrease = needed_decrease(work, *value);
+        for (int n = 0; n < LINEARISED_STEPS && linearised_step(work, decrease, stretch); n++) {
             const double reached = value_at(work, work->trial);
-            const int snug = THRESHOLD - reached <= (INSIDE + TOLERANCE) * span(work);
-            if (admitted(work->trial, reached) && snug) {
+            const int near_boundary = THRESHOLD - reached <= (INSIDE + TOLERANCE) * span(work);
+            if (admitted(work->trial, reached) && near_boundary) {
                 copy_input(chosen, work->trial);
                 *value = reached;
                 return SACBF_CORRECTED;
             }
-            stretch *= fall / (*value - reached);
+            stretch *= decrease / (*value - reached);
         }
         if (nearest(work, *value)) {
             copy_input(chosen, work->best);

@@ -74,8 +74,8 @@ static void run(double *values, long start, long stop)
         const instruction *const now = &CODE[row];
         switch (now->op) {
 /* @cases */
-        default:
-            values[now->result] = NO_NUMBER;
+        default: /* An unknown opcode. No test admits a NaN. */
+            for (long i = 0; i < now->width; i++) values[now->result + i] = NO_NUMBER;
         }
     }
 }

@@ -1,9 +1,16 @@
-"""Each operation of the tape in C. min, max and relu keep a NaN, as the Python filter's do."""
+"""Each operation of the tape in C. Each treats a NaN as the Python filter does."""
 
+import math
 from collections.abc import Iterable
 
-# The value of one element, from its arguments a and b.
+from proofs.taylor.opcodes import LIBRARY_FUNCTIONS
+from systems.errors import InputError
+from systems.expressions.operations import OPERATIONS
+
+# The value of one element, from its arguments a, b and c. A library function has its name in C,
+# unless a formula follows for it.
 _FORMULAS = {
+    **{name: f"{name}(a)" for name in (*LIBRARY_FUNCTIONS, "sqrt", "floor")},
     "copy": "a",
     "add": "a + b",
     "sub": "a - b",
@@ -17,9 +24,16 @@ _FORMULAS = {
     "relu": "a < 0.0 ? 0.0 : a",
     "sigmoid": "0.5 + 0.5 * from_quarter(quarter(0.5 * a))",
     "softplus": "(a > 0.0 ? a : 0.0) + log1p(exp(-fabs(a)))",
-    **{name: f"{name}(a)" for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "erf")},
+    "sign": "a > 0.0 ? 1.0 : a < 0.0 ? -1.0 : a",
+    # On the x axis, the library's atan2 would depend on the sign of a zero.
+    "atan2": f"a != 0.0 || b != b ? atan2(a, b) : b < 0.0 ? {math.pi.hex()} : 0.0",
+    "where": "!isfinite(a) ? NO_NUMBER : a > 0.0 ? b : c",
 }
-_BINARY = ("add", "sub", "mul", "div", "min", "max", "power")
+_ARGUMENTS = (
+    "a = values[now->first + i]",
+    "b = values[now->second + i]",
+    "c = values[now->place + i]",
+)
 _EACH = "for (long i = 0; i < now->width; i++)"
 
 
@@ -41,10 +55,12 @@ def _body(name: str) -> list[str]:
             "affine(values + now->result, values + now->first, NUMBERS + now->place, now->width,",
             "       now->second);",
         ]
-    second = ", b = values[now->second + i]" if name in _BINARY else ""
+    if name not in _FORMULAS:
+        raise InputError(f"The exported C cannot compute '{name}'. Write the barrier without it.")
+    arity = 1 if name == "copy" else OPERATIONS[name].arity
     return [
         f"{_EACH} {{",
-        f"    const double a = values[now->first + i]{second};",
+        f"    const double {', '.join(_ARGUMENTS[:arity])};",
         f"    values[now->result + i] = {_FORMULAS[name]};",
         "}",
     ]

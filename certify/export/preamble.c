@@ -22,7 +22,8 @@ typedef char constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1];
 #define EACH_INPUT(i) for (int i = 0; i < SACBF_INPUTS; i++)
 
 /* An affine instruction has its argument's width for `second`. Its numbers are, for each block of
- * eight rows, the biases and then the weights column by column. */
+ * eight rows, the biases and then the weights column by column. A `where` has its third argument's
+ * slot for `place`. */
 typedef struct {
     long op, result, width, first, second, place;
 } instruction;

@@ -6,23 +6,25 @@ from certify.export import literals
 from certify.results.certificate import Certificate
 from certify.runtime.kernel import tuning
 from certify.runtime.kernel.machine import Machine
-from certify.runtime.kernel.tape import LANES, OPCODES
+from certify.runtime.kernel.tape import LANES
 from certify.runtime.status import STATUSES
+from proofs.taylor.opcodes import NAMES, OPCODES
 from systems.arrays import Floats
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
-_PROBES = 16
+_PROBES = 16  # The number of points in the self-test.
 _LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.
 
 
 def operations_in(machine: Machine) -> list[str]:
-    return [OPCODES[code] for code in np.unique(machine.code[:, 0])]
+    return [NAMES[code] for code in np.unique(machine.code[:, 0])]
 
 
 def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
     """The header's macros."""
-    problem, terms = certificate.problem, certificate.terms
+    problem = certificate.problem
+    terms = certificate.terms
     numbers = {
         "PROVED": int(certificate.status == "proved"),
         "STATES": len(problem.states),
@@ -42,7 +44,9 @@ def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
 
 def tables(certificate: Certificate, machine: Machine) -> str:
     """The source's macros and constant arrays."""
-    head, axes, used = machine.heads[0], machine.axes, operations_in(machine)
+    head = machine.heads[0]
+    axes = machine.axes
+    used = operations_in(machine)
     probes, tolerances = _probes(certificate)
     numbers = {
         "LEVEL": head["level"],
@@ -61,7 +65,7 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         "DIRECTION_COUNT": len(machine.directions),
         "PROBE_COUNT": len(probes),
         **{name: value for name, value in vars(tuning).items() if name.isupper()},
-        **{f"OP_{name.upper()}": OPCODES.index(name) for name in used},
+        **{f"OP_{name.upper()}": OPCODES[name] for name in used},
     }
     arrays = {
         "DOMAIN_LOW": machine.domain[0],
@@ -75,7 +79,7 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         **({"NUMBERS": machine.numbers} if machine.numbers.size else {}),
     }
     code = [
-        f"{{OP_{OPCODES[op].upper()}, {', '.join(map(str, rest))}}},"
+        f"{{OP_{NAMES[op].upper()}, {', '.join(map(str, rest))}}},"
         for op, *rest in machine.code.tolist()
     ]
     return "\n".join(
@@ -90,7 +94,9 @@ def tables(certificate: Certificate, machine: Machine) -> str:
 
 def _probes(certificate: Certificate) -> tuple[Floats, Floats]:
     """Rows of (state, input, q, Q), and how far two evaluators' q and Q may differ."""
-    problem, barrier, allowance = certificate.problem, certificate.barrier, certificate.allowance
+    problem = certificate.problem
+    barrier = certificate.barrier
+    allowance = certificate.allowance
     box = problem.states * problem.inputs
     points = box.sample(_PROBES, np.random.default_rng(0))
     points[::4, : len(problem.states)] = certificate.safe_state

@@ -31,7 +31,8 @@ class CrownBounder:
         widest: float = 1.0,
     ) -> None:
         self.batch = batch
-        self._obligation, self._widest = obligation, widest
+        self._obligation = obligation
+        self._widest = widest
         self._lirpa = import_auto_lirpa()
         used = graph.variables(obligation.outputs)
         self._unused = np.array([name not in used for name in obligation.box.names])
@@ -45,7 +46,8 @@ class CrownBounder:
             return self._lirpa.BoundedModule(module, torch.zeros(2, len(names)), dict(_OPTIONS))
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
-        fixed, premises = self._obligation.table[rows], len(self._obligation.premises)
+        fixed = self._obligation.table[rows]
+        premises = len(self._obligation.premises)
         lower, upper = self._planes(np.hstack([low, fixed]), np.hstack([high, fixed]))
         with np.errstate(all="ignore"):
             vacuous = (-_top(-lower[:, :premises]) > 0).any(axis=1)
@@ -99,7 +101,8 @@ def _top(planes: Floats) -> Floats:
 def _best_sums(claims: Floats, premises: Floats) -> Floats:
     """claim − Σ μ·premise, trying for each premise the multipliers that cancel one slope."""
     for index in range(premises.shape[1]):
-        premise, start = premises[:, index, None], claims
+        premise = premises[:, index, None]
+        start = claims
         for side in range(1, claims.shape[2]):
             factor = np.clip(start[..., side] / premise[..., side], 0, 1e30)
             trial = start - factor[..., None] * premise

@@ -22,6 +22,10 @@ _UNARY: dict[str, Callable[..., torch.Tensor]] = {
 }
 
 
+def _unsupported(op: str) -> InputError:
+    return InputError(f"auto_LiRPA cannot bound '{op}'. Use --backend native.")
+
+
 @dataclass(frozen=True)
 class Form:
     """Σ weights[k] @ value k + bias. Value 0 is the input, and each stage adds one."""
@@ -76,7 +80,8 @@ class GraphModule(torch.nn.Module):
         self.last = Layer(forms[together], len(names))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
-        values, layers = [x], iter(self.layers)
+        values = [x]
+        layers = iter(self.layers)
         for function, arity in self._stages:
             values.append(function(*(next(layers)(values) for _ in range(arity))))
         return self.last(values)  # type: ignore[no-any-return]
@@ -90,6 +95,8 @@ class GraphModule(torch.nn.Module):
     def _form(self, node: Node, *args: Form) -> Form:
         if node.op == "variable":
             return Form({0: np.eye(len(self._names))[[self._names.index(node.name)]]}, np.zeros(1))
+        if node.op in graph.NONDETERMINISTIC:
+            raise _unsupported(node.op)
         if node.op == "constant":
             return Form({}, node.data[0])
         if node.op == "affine":
@@ -123,7 +130,7 @@ class GraphModule(torch.nn.Module):
             ),
         }
         if op not in rules:
-            raise InputError(f"auto_LiRPA cannot bound '{op}'. Use --backend native.")
+            raise _unsupported(op)
         return rules[op]()
 
     def _product(self, a: Form, b: Form) -> Form:

@@ -60,7 +60,7 @@ def tighten_quotient(y: Slots, a: Slots, divisor: Slots) -> None:
 
 
 @inlined
-def _straighten(low: Lanes, high: Lanes, left: float) -> tuple[Lanes, Lanes]:
+def _chord(low: Lanes, high: Lanes, left: float) -> tuple[Lanes, Lanes]:
     """A slope, and h with max(x, left·x) − slope·x in [0, 2h] on [low, high]. left is 0 or −1.
 
     The slope is one for which 1 − slope is exact.
@@ -74,7 +74,7 @@ def _straighten(low: Lanes, high: Lanes, left: float) -> tuple[Lanes, Lanes]:
 def kink(y: Slots, x: Slots, left: float) -> None:
     """max(x, left·x): relu for left = 0, and abs for left = −1."""
     low, high = x[LOW], x[HIGH]
-    slope, half = _straighten(low, high, left)
+    slope, half = _chord(low, high, left)
     y[LOW] = greater(greater(low, left * high), 0.0)
     y[HIGH] = greater(high, left * low)
     y[CONSTANT] = slope * x[CONSTANT] + half
@@ -82,18 +82,27 @@ def kink(y: Slots, x: Slots, left: float) -> None:
     y[FRESH] = half + EPS * (abs(slope) * x[SIZE] + half)
 
 
-@inner
-def extreme(y: Slots, a: Slots, a_terms: int, b: Slots, b_terms: int, sign: float) -> None:
-    """max for sign = 1 and min for sign = −1, as b + sign·relu(sign·(a − b))."""
-    centre, stray = a[CONSTANT] - b[CONSTANT], a[RESIDUAL] + b[RESIDUAL]
+@inlined
+def difference_range(a: Slots, a_terms: int, b: Slots, b_terms: int) -> tuple[Lanes, Lanes]:
+    """Bounds on a − b: the narrower of those from the models and from the intervals."""
+    centre = a[CONSTANT] - b[CONSTANT]
+    radius = a[RESIDUAL] + b[RESIDUAL]
     for term in range(1, max(a_terms, b_terms)):
         first = a[CONSTANT + term] if term < a_terms else splat(0.0)
         second = b[CONSTANT + term] if term < b_terms else splat(0.0)
-        stray += abs(first - second)
-    stray = stray * INFLATE + EPS * abs(centre)
-    low = sign * greater(centre - stray, -add_up(-a[LOW], b[HIGH]))
-    high = sign * lesser(centre + stray, add_up(a[HIGH], -b[LOW]))
-    slope, half = _straighten(lesser(low, high), greater(low, high), 0.0)
+        radius += abs(first - second)
+    radius = radius * INFLATE + EPS * abs(centre)
+    least = greater(centre - radius, -add_up(-a[LOW], b[HIGH]))
+    most = lesser(centre + radius, add_up(a[HIGH], -b[LOW]))
+    return least, most
+
+
+@inner
+def extreme(y: Slots, a: Slots, a_terms: int, b: Slots, b_terms: int, sign: float) -> None:
+    """max for sign = 1 and min for sign = −1, as b + sign·relu(sign·(a − b))."""
+    least, most = difference_range(a, a_terms, b, b_terms)
+    low, high = sign * least, sign * most
+    slope, half = _chord(lesser(low, high), greater(low, high), 0.0)
     y[LOW] = sign * greater(sign * a[LOW], sign * b[LOW])
     y[HIGH] = sign * greater(sign * a[HIGH], sign * b[HIGH])
     y[CONSTANT] = slope * a[CONSTANT] + (1 - slope) * b[CONSTANT] + sign * half

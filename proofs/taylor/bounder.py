@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from proofs.jit import aligned_zeros
 from proofs.obligation import Obligation, Verdicts
 from proofs.taylor import kernel, sums
 from proofs.taylor import layout as at
@@ -18,9 +19,9 @@ from systems.arrays import Floats, Ints
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
-_BATCH_SLOTS = 2**24  # Boxes times the tape's size. That many take about 15 ms.
-_MOST_BOXES = 2**13
-_WORSE_ROUNDING = 1000
+_BATCH_SLOTS = 2**24  # The boxes of a batch times the tape's size. That many take about 15 ms.
+_MOST_BOXES = 2**13  # In one batch.
+_WORSE_ROUNDING = 1000  # The factor by which multiplying out may widen a claim at one point.
 
 _local = threading.local()
 
@@ -31,14 +32,14 @@ def _workspace(*sizes: int) -> tuple[Floats, ...]:
     It is kept, since fresh pages cost more than a small batch does.
     """
     if len(getattr(_local, "work", ())) < LANES * sum(sizes):
-        room = np.zeros(LANES * (sum(sizes) + 1))
-        _local.work = room[-room.ctypes.data // 8 % LANES :]
+        _local.work = aligned_zeros(LANES * sum(sizes))
     ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     return tuple(_local.work[LANES * start : LANES * end] for start, end in ends)
 
 
 def _require_default_arithmetic() -> None:
-    small, one = sys.float_info.min, float(len("1"))
+    small = sys.float_info.min
+    one = float(len("1"))  # Python would fold arithmetic on a literal before the test runs.
     if not (small / 4 * 4 == small and one + small == one and one - small == one):
         raise FloatingPointError(
             "Some library has changed the rounding mode or flushes subnormal numbers to zero, so "
@@ -46,17 +47,41 @@ def _require_default_arithmetic() -> None:
         )
 
 
+def _into_lanes(rows: Floats) -> Floats:
+    """[boxes, columns] as [groups, columns·LANES]. The first box also fills the unused lanes."""
+    count, columns = rows.shape
+    groups = -(-count // LANES)
+    padded = np.zeros((groups * LANES, columns))
+    padded[:count] = rows
+    padded[count:] = padded[:1]
+    across = padded.reshape(groups, LANES, columns).transpose(0, 2, 1)
+    return np.ascontiguousarray(across).reshape(groups, columns * LANES)
+
+
+def _out_of_lanes(groups: Floats, count: int) -> Floats:
+    """The inverse of `_into_lanes`, for `count` boxes."""
+    columns = groups.shape[1] // LANES
+    across = groups.reshape(len(groups), columns, LANES).transpose(0, 2, 1)
+    return across.reshape(len(groups) * LANES, columns)[:count]
+
+
 class Encloser:
-    """Rigorous bounds on scalar `outputs`, over boxes of the variables `free`."""
+    """Rigorous bounds on scalar `outputs`, over boxes of the variables `free` + `unexpanded`."""
 
     def __init__(
-        self, outputs: Sequence[Node], free: Sequence[str], parameters: Sequence[str] = ()
+        self,
+        outputs: Sequence[Node],
+        free: Sequence[str],
+        parameters: Sequence[str] = (),
+        unexpanded: Sequence[str] = (),
     ) -> None:
-        self.tape = tape = Tape(outputs, free, parameters)
-        summary = sums.POLYNOMIAL + at.term_count(len(free), tape.quadratic) + len(free)
+        self.tape = tape = Tape(outputs, free, parameters, unexpanded)
+        self._variables = len(free) + len(unexpanded)
+        summary = sums.POLYNOMIAL + at.term_count(len(free), tape.quadratic) + self._variables
         notes = NOTES * int(tape.steps[:, at.WIDTH].max())
-        # The last has a factor and a summary for each output, and two summaries for their sums.
-        self._memory = tape.size, notes, len(outputs) + (len(outputs) + 2) * summary
+        factors_and_summaries = len(outputs) + (len(outputs) + 2) * summary
+        # The heuristics have a piece of their own, which comes last.
+        self._memory = tape.size, notes, factors_and_summaries, factors_and_summaries
 
     def enclose(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Lower and upper bounds [boxes, outputs], both NaN where an output may be undefined."""
@@ -76,31 +101,38 @@ class Encloser:
         parameters: Floats,
         premises: int = -1,
         entangled: bool = False,
+        full_widths: Floats | float = 1.0,
     ) -> tuple[Floats, Floats, Verdicts]:
+        """The bounds, and the verdicts if the first outputs are so many `premises`.
+
+        Premises and claims are `entangled` if they share errors that may cancel. `full_widths`
+        are the variables' widths in the whole domain, which only affect the scores.
+        """
         _require_default_arithmetic()
-        tape, count = self.tape, len(low)
+        tape = self.tape
+        count = len(low)
         if not (
-            low.shape == high.shape == (count, len(tape.free))
+            low.shape == high.shape == (count, self._variables)
             and parameters.shape == (count, len(tape.parameters))
         ):
             raise ValueError("The boxes do not have the tape's variables.")
-        groups, dims = -(-count // LANES), len(tape.free)
-        columns = np.zeros((groups * LANES, 2 * dims + len(tape.parameters)))
-        columns[:count] = np.hstack([low, high, parameters])
-        columns[count:] = columns[:1]
-        across = columns.reshape(groups, LANES, columns.shape[1]).transpose(0, 2, 1)
-        given = np.ascontiguousarray(across).reshape(groups, LANES * columns.shape[1])
-        ranges = kernel.SCORES + dims + 1
-        width = ranges + 2 * len(tape.outputs)
-        answers = np.zeros((groups, width * LANES))
         program = tape.steps, tape.numbers, tape.quadratic, tape.outputs
-        memory, reached = _workspace(*self._memory), np.empty(len(tape.steps), np.bool_)
+        sizes = len(tape.free), self._variables, premises
+        memory = _workspace(*self._memory)
+        reached = np.empty(len(tape.steps), np.bool_)
         with np.errstate(all="ignore"):
-            kernel.run(program, dims, premises, entangled, given, answers, memory, reached)
-        rows = answers.reshape(groups, width, LANES).transpose(0, 2, 1).reshape(-1, width)[:count]
-        closed, scores = rows[:, kernel.CLOSED] == 1, rows[:, kernel.SCORES : ranges]
-        verdicts = Verdicts(closed, scores[:, :-1], scores[:, -1], rows[:, kernel.ALARM])
-        return rows[:, ranges::2], rows[:, ranges + 1 :: 2], verdicts
+            given = _into_lanes(np.hstack([(high - low) / full_widths, low, high, parameters]))
+            columns = 2 * len(tape.outputs), 1, at.SCORES + self._variables
+            results = tuple(np.zeros((len(given), each * LANES)) for each in columns)
+            kernel.run(program, sizes, entangled, given, results, memory, reached)
+        ranges, closed, advice = (_out_of_lanes(each, count) for each in results)
+        verdicts = Verdicts(
+            closed=closed[:, 0] == 1,
+            scores=advice[:, at.SCORES :],
+            unexplained=advice[:, at.UNEXPLAINED],
+            alarm=advice[:, at.ALARM],
+        )
+        return ranges[:, 0::2], ranges[:, 1::2], verdicts
 
 
 class TaylorBounder:
@@ -111,44 +143,60 @@ class TaylorBounder:
     """
 
     def __init__(self, obligation: Obligation, *, every_form: bool = False) -> None:
-        box, used = obligation.box, graph.variables(obligation.outputs)
-        # A variable of no width, or of no effect, needs no place in the polynomials.
-        self._free = (box.width > 0) & np.array([name in used for name in box.names])
+        self._obligation = obligation
+        box = obligation.box
         names = np.array(box.names)
-        parameters = [*names[~self._free], *obligation.choice_names]
+        # A variable of no width, or of no effect, is a parameter of the tape.
+        varies = (box.width > 0) & np.isin(names, [*graph.variables(obligation.outputs)])
+        as_error = varies & np.isin(names, [*obligation.unexpanded])
+        as_dimension = varies & ~as_error
+        self._varying = np.concatenate([np.flatnonzero(as_dimension), np.flatnonzero(as_error)])
+        self._fixed = np.flatnonzero(~varies)
+        self._full_widths = box.width[self._varying]
+        parameters = [*names[self._fixed], *obligation.choice_names]
+
         premises, claims = parts(obligation.premises), parts(obligation.claims)
+        self._premises = len(premises)
         forms = dict.fromkeys(
             tuple(with_differences(claim, features=features) for claim in claims)
             for features in (True, False)
         )
-        free = list(names[self._free])
-        self._enclosers = [Encloser([*premises, *form], free, parameters) for form in forms]
-        self._premises, self._obligation = len(premises), obligation
+        self._enclosers = [
+            Encloser([*premises, *form], [*names[as_dimension]], parameters, [*names[as_error]])
+            for form in forms
+        ]
         if len(self._enclosers) > 1 and len(obligation.table) and not every_form:
             first, plain = map(self._rounding, self._enclosers)
             del self._enclosers[0 if plain < np.inf and not first <= _WORSE_ROUNDING * plain else 1]
         size = max(encloser.tape.size for encloser in self._enclosers)
         self.batch = LANES * max(1, min(_BATCH_SLOTS // size, _MOST_BOXES) // LANES)
+
+        def has_error(node: Node) -> bool:
+            if node.op == "variable":
+                return node.name in obligation.unexpanded
+            return node.op not in ("constant", "concat")
+
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))
-        self._entangled = any(node.args and node.op != "concat" for node in shared)
+        self._entangled = any(map(has_error, shared))
 
     def _rounding(self, encloser: Encloser) -> float:
         """The widest claim at one point. Multiplying out around a large offset makes it grow."""
-        centre, row = self._obligation.box.centre[None], self._obligation.table[:1]
-        point = centre[:, self._free]
-        least, most, _ = encloser.run(point, point, np.hstack([centre[:, ~self._free], row]))
+        centre = self._obligation.box.centre[None]
+        point = centre[:, self._varying]
+        parameters = np.hstack([centre[:, self._fixed], self._obligation.table[:1]])
+        least, most, _ = encloser.run(point, point, parameters)
         return float(np.max((most - least)[0, self._premises :]))
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
-        free, obligation = self._free, self._obligation
-        parameters = np.hstack([low[:, ~free], obligation.table[rows]])
-        given, (first, *others) = (low[:, free], high[:, free], parameters), self._enclosers
-        verdicts = first.run(*given, self._premises, self._entangled)[2]
+        parameters = np.hstack([low[:, self._fixed], self._obligation.table[rows]])
+        given = low[:, self._varying], high[:, self._varying], parameters
+        options = self._premises, self._entangled, self._full_widths
+        first, *others = self._enclosers
+        verdicts = first.run(*given, *options)[2]
         for other in others:
             left = np.flatnonzero(~verdicts.closed)
             least, most, fixed = (part[left] for part in given)
-            again = other.run(least, most, fixed, self._premises, self._entangled)[2]
-            verdicts.closed[left] = again.closed
+            verdicts.closed[left] = other.run(least, most, fixed, *options)[2].closed
         scores = np.full(low.shape, -np.inf)
-        scores[:, free] = verdicts.scores
+        scores[:, self._varying] = verdicts.scores
         return verdicts._replace(scores=scores)

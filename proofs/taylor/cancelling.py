@@ -5,18 +5,20 @@ any value that is not a sum or a product. A coefficient stays a graph of constan
 rounds here.
 """
 
+from collections import Counter
 from collections.abc import Iterable
 from itertools import product
 
 import numpy as np
 
 from systems.expressions import graph
+from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
 
-_WIDEST = 32
-_MOST_TERMS = 64
+_WIDEST = 32  # Wider vectors are not multiplied out.
+_MOST_TERMS = 64  # In one polynomial.
 _HIGHEST_DEGREE = 6
-_DEEPEST = 32
+_DEEPEST = 32  # In nodes.
 _MOST_WORK = 1000  # Terms in all, so that a network among the arguments is not multiplied out.
 
 Polynomial = dict[tuple[Node, ...], Node]  # From factors, in a fixed order, to their coefficient.
@@ -32,6 +34,49 @@ def cancelled(a: Node, b: Node) -> Node:
     if expand.work > _MOST_WORK or not any(map(_is_nonlinear, shared)):
         return a - b
     return graph.concat([_node(_sum([left, _negated(right)])) for left, right in sides])
+
+
+def divided(dividend: Node, divisor: Node) -> tuple[Node, Node]:
+    """A quotient and a remainder with dividend = quotient·divisor + remainder, wherever both are
+    defined. They come from long division of the polynomials, and the quotient may be 0.
+    """
+    if dividend.width > _WIDEST:
+        return graph.constant(np.zeros(dividend.width)), dividend
+    expand = _Expander()
+    results = [
+        _long_division(expand(dividend, i), expand(divisor, i)) for i in range(divisor.width)
+    ]
+    quotients, remainders = zip(*results, strict=True)
+    return graph.concat([*map(_node, quotients)]), graph.concat([*map(_node, remainders)])
+
+
+def _long_division(dividend: Polynomial, divisor: Polynomial) -> tuple[Polynomial, Polynomial]:
+    """Each step keeps the identity, so it holds wherever the division stops."""
+    quotient: Polynomial = {(): graph.constant(0.0)}
+    remainder = _sum([quotient, dividend])
+    usable = [factors for factors in divisor if factors and _is_clearly_nonzero(divisor[factors])]
+    if not usable:
+        return quotient, remainder
+    leading = max(usable, key=_graded_order)
+    others = {factors: value for factors, value in divisor.items() if factors != leading}
+    for _ in range(_MOST_TERMS):
+        multiples = [factors for factors in remainder if Counter(leading) <= Counter(factors)]
+        if not multiples:
+            break
+        highest = max(multiples, key=_graded_order)
+        factors = tuple((Counter(highest) - Counter(leading)).elements())
+        term = {factors: remainder.pop(highest) / divisor[leading]}
+        quotient = _sum([quotient, term])
+        remainder = _sum([remainder, _negated(_product(term, others))])
+    return quotient, remainder
+
+
+def _graded_order(factors: tuple[Node, ...]) -> tuple[int, list[bytes]]:
+    return len(factors), [factor.digest for factor in factors]
+
+
+def _is_clearly_nonzero(coefficient: Node) -> bool:
+    return bool(1e-12 < abs(Function([coefficient], ())(np.empty((1, 0))).item()) < np.inf)
 
 
 class _Expander:

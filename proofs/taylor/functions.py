@@ -1,12 +1,10 @@
 """What the kernels know of the library's functions: values, ranges and third derivatives."""
 
-import math
-
 import numpy as np
 
 from proofs.jit import inner
 from proofs.taylor.lanes import fused
-from proofs.taylor.layout import ATAN, COS, EXP, LOG, POWER, SIN, SOFTPLUS, TAN
+from proofs.taylor.opcodes import ATAN, COS, ERF, EXP, LOG, POWER, SIN, SOFTPLUS, TAN, library_value
 from proofs.taylor.rounding import EPS, LIBRARY, NORMAL, above, divide_up, multiply_up
 
 _UNDERFLOW = 2.0**-1000
@@ -14,26 +12,8 @@ _UNDERFLOW = 2.0**-1000
 
 @inner
 def value(op: int, exponent: float, x: float) -> float:
-    """The function at x, with a relative error of at most LIBRARY."""
-    if op == POWER:
-        result = np.power(x, exponent)
-    elif op == EXP:
-        result = np.exp(x)
-    elif op == LOG:
-        result = np.log(x)
-    elif op == SIN:
-        result = np.sin(x)
-    elif op == COS:
-        result = np.cos(x)
-    elif op == TAN:
-        result = np.tan(x)
-    elif op == ATAN:
-        result = np.arctan(x)
-    elif op == SOFTPLUS:
-        result = max(x, 0.0) + np.log1p(np.exp(-abs(x)))
-    else:
-        result = math.erf(x)
-    return result  # type: ignore[no-any-return]
+    """The function at x, with a relative error of at most LIBRARY. NaN for an unknown `op`."""
+    return np.power(x, exponent) if op == POWER else library_value(op, x)
 
 
 @inner
@@ -72,7 +52,8 @@ def survey(
     op: int, exponent: float, low: float, high: float, at_low: float, at_high: float
 ) -> tuple[float, float, float, bool]:
     """Over [low, high]: the function's least and greatest value, a bound on |f'''| that may fall
-    short by rounding (1% at most), and whether f'' keeps one sign. NaN if it may be undefined.
+    short by rounding (1% at most), and whether f'' keeps one sign. NaN if it may be undefined,
+    and for an unknown `op`.
     """
     first, second = _at(op, exponent, low, at_low), _at(op, exponent, high, at_high)
     least, most = min(first[0], second[0]), max(first[1], second[1])
@@ -110,4 +91,6 @@ def survey(
         return least, most, 2 / (1 + near * near) ** 1.5, not spans_zero
     if op == SOFTPLUS:
         return max(least, 0.0), most, min(0.0963, np.exp(-near) + _UNDERFLOW), True
-    return max(least, -1.0), min(most, 1.0), 2.257, not spans_zero
+    if op == ERF:
+        return max(least, -1.0), min(most, 1.0), 2.257, not spans_zero
+    return undefined

@@ -64,6 +64,11 @@ def root(x: Lanes) -> Lanes:
     return np.sqrt(x)
 
 
+def integer_below(x: Lanes) -> Lanes:
+    """The greatest integer that is not above x."""
+    return np.floor(x)
+
+
 def fused(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """a·b + c with a single rounding."""
 
@@ -89,7 +94,8 @@ def binary_exponent(x: Lanes) -> Lanes:
     return np.frexp(x)[1] - 1.0
 
 
-_DOUBLES, _WORDS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_WORDS = ir.VectorType(ir.IntType(64), LANES)
 
 
 def _type(name: str, stored: Any) -> Any:
@@ -102,7 +108,10 @@ def _type(name: str, stored: Any) -> Any:
 _lanes = _type("LanesType", _DOUBLES)
 _mask = _type("MaskType", ir.VectorType(ir.IntType(1), LANES))
 _slots = _type("SlotsType", _DOUBLES.as_pointer())
-_array, _float, _integer, _truth = types.float64[::1], types.float64, types.int64, types.boolean
+_array = types.float64[::1]
+_float = types.float64
+_integer = types.int64
+_truth = types.boolean
 
 
 def _repeat(builder: Any, value: Any) -> Any:
@@ -204,6 +213,7 @@ def _define_all() -> None:
     _define(abs, _lanes, [_lanes], _intrinsic("fabs"))
     _define(splat, _lanes, [_lanes], lambda builder, x: x)
     _define(root, _lanes, [_lanes], _intrinsic("sqrt"))
+    _define(integer_below, _lanes, [_lanes], _intrinsic("floor"))
     _define(anywhere, _truth, [_mask], _emit_anywhere)
     _define(multiply_add, _lanes, [_lanes] * 3, _intrinsic("fmuladd"))
     _define(power_of_two, _lanes, [_lanes], _emit_power)

@@ -28,7 +28,7 @@ SIZE = 9  # Bounds the whole polynomial.
 CONSTANT = 10  # The polynomial's coefficients start here.
 
 # Columns of the tape.
-OP = 0
+OP = 0  # One of the `opcodes`.
 ARG_A = 1
 ARG_B = 2
 WIDTH = 3
@@ -36,31 +36,13 @@ DIMS = 4  # How many of the free variables the polynomial covers.
 TERMS = 5
 START = 6  # The first slot of its first element.
 STRIDE = 7  # Slots from one element to the next.
-DATA = 8  # Where its numbers start; for an input, which one it is.
+DATA = 8  # Where its numbers start; for a variable, which one it is.
 
-# Operations. From ADD on they are elementwise, and from TANH on they are smooth and unary.
-FREE = 0
-PARAMETER = 1
-NUMBER = 2
-GATHER = 3
-AFFINE = 4
-ADD = 5
-SUB = 6
-MUL = 7
-DIV = 8  # Its second argument is the reciprocal of the divisor.
-MIN = 9
-MAX = 10
-KINK = 11  # max(x, slope·x), which is relu or abs.
-TANH = 12
-POWER = 13
-EXP = 14
-LOG = 15
-SIN = 16
-COS = 17
-TAN = 18
-ATAN = 19
-SOFTPLUS = 20
-ERF = 21
+# Slots of the heuristics' advice on a box.
+ALARM = 0  # An estimate of the violation at the centre.
+PROGRESS = 1  # How near to closing the sum is for which the box should be split.
+UNEXPLAINED = 2  # The looseness that no one variable explains.
+SCORES = 3  # From here on, how much splitting each variable should help.
 
 TILE = 4  # A layer's weights are stored in groups of this many outputs.
 

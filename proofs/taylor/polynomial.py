@@ -23,8 +23,10 @@ from proofs.taylor.rounding import EPS, HUGE, INFLATE, TINY, greater, lesser
 @inlined
 def follow(y: Slots, terms: int, a: Slots, a_terms: int) -> None:
     """Set y's residual, and its terms after the constant, to SLOPE_A·a."""
-    slope, fresh = y[SLOPE_A], y[FRESH] * INFLATE + TINY
-    y[FRESH], y[RESIDUAL] = fresh, abs(slope) * a[RESIDUAL] + fresh
+    slope = y[SLOPE_A]
+    fresh = y[FRESH] * INFLATE + TINY
+    y[FRESH] = fresh
+    y[RESIDUAL] = abs(slope) * a[RESIDUAL] + fresh
     for term in range(CONSTANT + 1, CONSTANT + terms):
         y[term] = slope * a[term] if term < CONSTANT + a_terms else splat(0.0)
 
@@ -41,12 +43,17 @@ def follow_second(y: Slots, b: Slots, b_terms: int) -> None:
 @inlined
 def follow_with_square(y: Slots, x: Slots, dims: int, factor: Lanes) -> None:
     """`follow`, and add factor·(x's linear terms)². Note that t² = ½ + ½(2t² − 1)."""
-    slope, fresh, constant = y[SLOPE_A], y[FRESH] * INFLATE + TINY, y[CONSTANT]
-    y[FRESH], y[RESIDUAL] = fresh, abs(slope) * x[RESIDUAL] + fresh
+    slope = y[SLOPE_A]
+    fresh = y[FRESH] * INFLATE + TINY
+    constant = y[CONSTANT]
+    y[FRESH] = fresh
+    y[RESIDUAL] = abs(slope) * x[RESIDUAL] + fresh
     first = CONSTANT + 1
     for i in range(dims):
         linear = x[first]
-        y[first], scaled, second = slope * linear, 2 * factor * linear, CONSTANT + 1
+        y[first] = slope * linear
+        scaled = 2 * factor * linear
+        second = CONSTANT + 1
         for j in range(i):
             y[first + 1 + j] = multiply_add(scaled, x[second], slope * x[first + 1 + j])
             second += j + 2
@@ -74,23 +81,28 @@ def add_product(y: Slots, a: Slots, a_dims: int, b: Slots, b_dims: int) -> None:
 @inlined
 def finish(y: Slots, dims: int, quadratic: bool) -> None:
     """Bound the parts of the model, narrow the interval by it, and mark what is undefined."""
-    linear, curved, first = splat(0.0), splat(0.0), CONSTANT + 1
+    linear = splat(0.0)
+    curved = splat(0.0)
+    first = CONSTANT + 1
     for i in range(dims):
         linear += abs(y[first])
         first += 1
         for _ in range(i + 1 if quadratic else 0):
             curved += abs(y[first])
             first += 1
-    centre, residual = y[CONSTANT], y[RESIDUAL] * INFLATE
+    centre = y[CONSTANT]
+    residual = y[RESIDUAL] * INFLATE
     linear, curved = linear * INFLATE, curved * INFLATE
     size = (abs(centre) + linear + curved) * INFLATE
-    stray = linear + curved + residual + EPS * (size + residual)
+    radius = linear + curved + residual + EPS * (size + residual)
     low, high = y[LOW], y[HIGH]
     defined = (size + residual <= HUGE) & (low <= high)  # False for any NaN.
-    y[LOW] = where(defined, greater(low, centre - stray), np.nan)
-    y[HIGH] = where(defined, lesser(high, centre + stray), np.nan)
+    y[LOW] = where(defined, greater(low, centre - radius), np.nan)
+    y[HIGH] = where(defined, lesser(high, centre + radius), np.nan)
     y[RESIDUAL] = where(defined, residual, np.nan)
-    y[LINEAR], y[REST], y[SIZE] = linear, curved + residual, size
+    y[LINEAR] = linear
+    y[REST] = curved + residual
+    y[SIZE] = size
 
 
 @inner
@@ -106,8 +118,10 @@ def upper_bound(terms: Slots, dims: int, quadratic: bool) -> Lanes:
         if quadratic:
             for j in range(i):
                 total += abs(terms[first + 1 + j])
-            bend = terms[first + 1 + i]
-            total += where(slope < -4 * bend, -bend - slope * (slope / (8 * bend)), slope + bend)
+            curve = terms[first + 1 + i]
+            total += where(
+                slope < -4 * curve, -curve - slope * (slope / (8 * curve)), slope + curve
+            )
         else:
             total += slope
     return terms[0] + total * INFLATE

@@ -1,4 +1,8 @@
-"""Exact identities that turn an obligation into one with tighter bounds."""
+"""Exact identities that turn an obligation into one with tighter bounds.
+
+Each identity treats a node as one number, whatever it computes. So they hold for each value of an
+error term or a hull, and none reaches into a hull or into a branch of a `where`.
+"""
 
 from collections.abc import Sequence
 
@@ -8,9 +12,9 @@ from proofs.taylor.cancelling import cancelled
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
-_MOST_PARTS = 8
-_DEEPEST = 64
-_DEEPEST_FEATURE = 12
+_MOST_PARTS = 8  # Maxima are taken apart into about this many premises, or claims.
+_DEEPEST = 64  # The most nodes through which a difference is carried in a network.
+_DEEPEST_FEATURE = 12  # The same, ahead of the network's first layer.
 
 
 def parts(nodes: Sequence[Node]) -> list[Node]:

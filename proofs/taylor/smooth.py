@@ -36,11 +36,14 @@ def sample_tanh(x: Slots, notes: Slots) -> None:
 
 @inlined
 def survey_tanh(x: Slots, notes: Slots) -> None:
-    low, high, at_low, at_high = x[LOW], x[HIGH], notes[AT_LOW], notes[AT_HIGH]
+    low, high = x[LOW], x[HIGH]
+    at_low, at_high = notes[AT_LOW], notes[AT_HIGH]
     least = greater(at_low - 2 * TANH_ERROR, where(low >= 0, 0.0, -1.0))
     most = lesser(at_high + 2 * TANH_ERROR, where(high <= 0, 0.0, 1.0))
-    notes[LEAST], notes[MOST], notes[THIRD] = least, most, third_derivative(least, most)
-    notes[ERROR], notes[UNDER], notes[OVER] = TANH_ERROR, -np.inf, np.inf
+    notes[LEAST], notes[MOST] = least, most
+    notes[THIRD] = third_derivative(least, most)
+    notes[ERROR] = TANH_ERROR
+    notes[UNDER], notes[OVER] = -np.inf, np.inf
     wide = high - low > _WIDE
     if anywhere(wide):
         under, over = chord_gaps(low, high, at_low, at_high)
@@ -55,10 +58,13 @@ def sample(op: int, exponent: float, x: Slots, notes: Floats) -> None:
         low, high = notes[LEAST * LANES + lane], notes[MOST * LANES + lane]
         at_low, at_high = functions.value(op, exponent, low), functions.value(op, exponent, high)
         at_middle = functions.value(op, exponent, 0.5 * (low + high))
-        least, most, third, one_way = functions.survey(op, exponent, low, high, at_low, at_high)
+        least, most, third, no_inflection = functions.survey(
+            op, exponent, low, high, at_low, at_high
+        )
         error = 2 * LIBRARY * max(abs(at_low), abs(at_middle), abs(at_high))
         under, over = -np.inf, np.inf
-        if one_way:  # A convex function is nowhere further from its chord than twice at the middle.
+        if no_inflection:
+            # A convex function is at most twice as far from its chord as at the middle.
             gap = 2.01 * (at_middle - 0.5 * (at_low + at_high))
             under, over = min(gap, 0.0) - 5 * error, max(gap, 0.0) + 5 * error
         found = at_low, at_middle, at_high, error, third, under, over, least, most
@@ -74,26 +80,28 @@ def fit(y: Slots, x: Slots, notes: Slots, quadratic: bool) -> Lanes:
     """
     kept = 1.0 if quadratic else 0.0  # A first-order model cannot keep the linear terms' square.
     middle, radius = 0.5 * (x[LOW] + x[HIGH]), 0.5 * (x[HIGH] - x[LOW])
-    linear, rest = kept * x[LINEAR], x[REST] + (1 - kept) * x[LINEAR]
+    linear = kept * x[LINEAR]
+    rest = x[REST] + (1 - kept) * x[LINEAR]
     at_low, at_middle, at_high = notes[AT_LOW], notes[AT_MIDDLE], notes[AT_HIGH]
     inverse = 1 / radius
     mean = 0.5 * (at_low + at_high)
-    slope, bend = 0.5 * (at_high - at_low) * inverse, mean - at_middle
+    slope = 0.5 * (at_high - at_low) * inverse
+    bend = mean - at_middle  # How far the chord lies above the function at the middle.
     curve = bend * inverse * inverse
     steepest = abs(slope) + 2 * abs(bend) * inverse
-    noise = 2 * notes[ERROR] + EPS * (
+    rounding = 2 * notes[ERROR] + EPS * (
         abs(at_low) + abs(at_middle) + abs(at_high) + steepest * (abs(middle) + radius)
     )
-    miss = _INTERPOLATION * radius * radius * radius * notes[THIRD] + noise
-    under = greater(lesser(-bend, 0.0) - miss, notes[UNDER])
-    over = lesser(greater(-bend, 0.0) + miss, notes[OVER])
+    interpolation_error = _INTERPOLATION * radius * radius * radius * notes[THIRD] + rounding
+    under = greater(lesser(-bend, 0.0) - interpolation_error, notes[UNDER])
+    over = lesser(greater(-bend, 0.0) + interpolation_error, notes[OVER])
 
     resolved = radius > 2.0**-40 * abs(middle) + 2.0**-200  # Else `middle` is off centre.
     least, most = notes[LEAST], notes[MOST]
     flat_error = 0.5 * (most - least)
-    chord_error = 0.5 * (over - under) + noise
+    chord_error = 0.5 * (over - under) + rounding
     # Of (linear + rest)², only linear² is kept. rest² lies in [0, rest²], so it is centred.
-    parabola_error = miss + abs(curve) * rest * (2 * linear + 0.5 * rest)
+    parabola_error = interpolation_error + abs(curve) * rest * (2 * linear + 0.5 * rest)
     chord = resolved & (chord_error < flat_error)
     error = where(chord, chord_error, flat_error)
     parabola = resolved & (parabola_error < error)

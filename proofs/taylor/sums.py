@@ -1,7 +1,7 @@
 """Weighted sums of the outputs' models.
 
 A *summary* has one output's residual bound, its size, its polynomial with every term of the tape,
-and the blame of each variable.
+and each variable's share of the residual.
 """
 
 from typing import NamedTuple
@@ -12,33 +12,40 @@ from proofs.taylor.polynomial import upper_bound
 from proofs.taylor.rounding import EPS, INFLATE, TINY, add_up
 
 # Slots of a summary.
-RESIDUAL, SIZE, POLYNOMIAL = 0, 1, 2
+RESIDUAL, SIZE, POLYNOMIAL = range(3)
 
 
 class Outputs(NamedTuple):
-    summaries: Slots
-    total: int
-    dims: int
+    factors: Slots  # The weight of each output in a sum.
+    summaries: Slots  # One for each output, one for their sum, and a spare one.
+    total: int  # The number of outputs.
+    dims: int  # The number of variables in the polynomials.
+    variables: int  # The number of variables, with the unexpanded ones, which come last.
     terms: int
     quadratic: bool
 
 
 @inlined
+def summary_size(outputs: Outputs) -> int:
+    return POLYNOMIAL + outputs.terms + outputs.variables
+
+
+@inlined
 def summary(outputs: Outputs, index: int) -> Slots:
-    """Number `total` is for a sum."""
-    return outputs.summaries + index * (POLYNOMIAL + outputs.terms + outputs.dims)
+    return outputs.summaries + index * summary_size(outputs)
 
 
 @inner
-def combine(outputs: Outputs, factors: Slots) -> Slots:
+def combine(outputs: Outputs) -> Slots:
     """The summary of Σ factors·outputs. An output with the factor 0 is left out, even if NaN."""
     result = summary(outputs, outputs.total)
-    for slot in range(POLYNOMIAL + outputs.terms + outputs.dims):
+    for slot in range(summary_size(outputs)):
         result[slot] = 0.0
     for index in range(outputs.total):
-        factor, part = factors[index], summary(outputs, index)
+        factor = outputs.factors[index]
+        part = summary(outputs, index)
         if anywhere(factor != 0):
-            for slot in range(POLYNOMIAL + outputs.terms + outputs.dims):
+            for slot in range(summary_size(outputs)):
                 signed = POLYNOMIAL <= slot < POLYNOMIAL + outputs.terms
                 result[slot] += where(
                     factor != 0, (factor if signed else abs(factor)) * part[slot], 0.0
@@ -57,6 +64,7 @@ def ceiling(outputs: Outputs, total: Slots) -> Lanes:
 
 
 @inlined
-def select(outputs: Outputs, factors: Slots, index: int, factor: float) -> None:
+def select(outputs: Outputs, index: int) -> None:
+    """Give one output the factor 1, and all others the factor 0."""
     for other in range(outputs.total):
-        factors[other] = splat(factor if other == index else 0.0)
+        outputs.factors[other] = splat(1.0 if other == index else 0.0)

@@ -21,7 +21,7 @@ TANH_ERROR = 2.0**-48  # Absolute.
 
 _LN2 = math.log(2)
 _SERIES = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
-_LOG_SHORTFALL = 1e-4
+_LOG_SHORTFALL = 1e-4  # Bounds how far `_log_from_below` lies below the logarithm.
 
 
 @inlined
@@ -53,19 +53,19 @@ def _log_from_below(x: Lanes) -> Lanes:
 def chord_gaps(low: Lanes, high: Lanes, at_low: Lanes, at_high: Lanes) -> tuple[Lanes, Lanes]:
     """Bounds on tanh minus its chord, which is extreme at the ends or where the slopes agree.
 
-    That is at ±turn. A turn that is too small makes the bulge too large, which is safe.
+    That is at ±tangency. If that comes out too small, the bulge is too large, which is safe.
     """
     slope = (at_high - at_low) / (high - low)
     usable = (slope > 2.0**-400) & (slope < 1)
     height = root(1 - slope)
-    turn = 0.5 * _log_from_below((1 + height) * (1 + height) / slope)
-    bulge = height - slope * turn
+    tangency = 0.5 * _log_from_below((1 + height) * (1 + height) / slope)
+    bulge = height - slope * tangency
     intercept = at_low - slope * low
-    right = (low <= turn + _LOG_SHORTFALL) & (turn - _LOG_SHORTFALL <= high)
-    left = (low <= _LOG_SHORTFALL - turn) & (-turn - _LOG_SHORTFALL <= high)
-    noise = (EPS + TANH_ERROR) * (4 + abs(slope * low))
-    under = where(left, lesser(-bulge - intercept, 0.0), 0.0) - noise
-    over = where(right, greater(bulge - intercept, 0.0), 0.0) + noise
+    right = (low <= tangency + _LOG_SHORTFALL) & (tangency - _LOG_SHORTFALL <= high)
+    left = (low <= _LOG_SHORTFALL - tangency) & (-tangency - _LOG_SHORTFALL <= high)
+    rounding = (EPS + TANH_ERROR) * (4 + abs(slope * low))
+    under = where(left, lesser(-bulge - intercept, 0.0), 0.0) - rounding
+    over = where(right, greater(bulge - intercept, 0.0), 0.0) + rounding
     return where(usable, under, -np.inf), where(usable, over, np.inf)
 
 

@@ -86,7 +86,7 @@ FAULTS = {
     ),
     "flipped sign of a multiplier": (
         "taylor/kernel.py",
-        "lesser(factors[premise], 0.0)",
+        "lesser(proposed[premise], 0.0)",
         "0.5",
         "implications",
     ),
@@ -153,6 +153,93 @@ FAULTS = {
         "total[factors] if",
         "cancelled_terms",
     ),
+    "sign taken as 1 at zero": (
+        "taylor/jumps.py",
+        "where(x > 0, 1.0,",
+        "where(x >= 0, 1.0,",
+        "jumps",
+        "sign",
+    ),
+    "dropped jump of a floor": (
+        "taylor/jumps.py",
+        "where(jumps, 0.5 + EPS",
+        "where(jumps, EPS",
+        "jumps",
+        "floor",
+    ),
+    "first branch taken at zero": (
+        "taylor/jumps.py",
+        "condition[LOW] > 0",
+        "condition[LOW] >= 0",
+        "jumps",
+        "where",
+    ),
+    "halved gap between two branches": (
+        "taylor/jumps.py",
+        "0.5 * greater(-least, most)",
+        "0.25 * greater(-least, most)",
+        "jumps",
+        "where",
+    ),
+    "undefined condition ignored": (
+        "taylor/jumps.py",
+        "half_gap + 0 * condition[RESIDUAL]",
+        "where(half_gap > 0, half_gap, 0.0)",
+        "undefined_branches",
+    ),
+    "ignored branch cut": (
+        "taylor/jumps.py",
+        "lower_half = rise[HIGH] < 0",
+        "lower_half = rise[HIGH] <= 0",
+        "jumps",
+        "atan2",
+    ),
+    "error that cancels through a hull": (
+        "taylor/forward.py",
+        "y[at.FRESH] = x[at.RESIDUAL]\n    y[at.SLOPE_A] = 0.0",
+        "y[at.FRESH] = 0.0\n    y[at.SLOPE_A] = 1.0",
+        "error_terms",
+    ),
+    "error term left out of the backward pass": (
+        "taylor/backward.py",
+        "op <= opcodes.CONSTANT",
+        "op <= opcodes.ERROR_TERM",
+        "error_terms",
+    ),
+    "unexpanded variable fixed at one end": (
+        "taylor/forward.py",
+        "_error_leaf(y, given[data], given[variables + data])",
+        "_error_leaf(y, given[data], given[data])",
+        "unexpanded_variables",
+    ),
+    "dropped jump in the rounding of a sign": (
+        "rounding_error.py",
+        "error, 0.0, 2.0)",
+        "error, 0.0, 0.0)",
+        "rounding_at_jumps",
+        "sign",
+    ),
+    "floor of a difference taken as exact": (
+        "rounding_error.py",
+        "if known[0] == _Accuracy.EXACT:",
+        "if known[0] != _Accuracy.INEXACT:",
+        "rounding_at_jumps",
+        "floor",
+    ),
+    "dropped jump in the rounding of a where": (
+        "rounding_error.py",
+        " + _size(remainder)",
+        "",
+        "rounding_at_jumps",
+        "where",
+    ),
+    "ignored branch cut in rounding": (
+        "rounding_error.py",
+        "if known[0] == _Accuracy.INEXACT:",
+        "if False:",
+        "rounding_at_jumps",
+        "atan2",
+    ),
     "skipped half of a box": (
         "tree.py",
         "= low[rows + 1, axes] =",
@@ -186,6 +273,22 @@ FAULTS = {
     ),
 }
 
+# Faults of the heuristics, in the same form. They may cost tightness, but never soundness.
+HARMLESS = {
+    "heuristics that overwrite all that they are given": (
+        "taylor/heuristics.py",
+        "    best = ceiling(outputs, total)\n",
+        "    factors[0], factors[claim] = 5.0, 0.0\n"
+        "    for index in range(outputs.total + 2):\n"
+        "        summary(outputs, index)[POLYNOMIAL] = -9.0\n"
+        "    return\n",
+        "implications",
+        0,
+        160,
+        0.3,
+    ),
+}
+
 
 def is_compiled(module):
     return module.startswith(("proofs.taylor", "proofs.jit")) and not numba.config.DISABLE_JIT
@@ -207,9 +310,8 @@ def notices(folder, check, *arguments):
 
 
 def faults(in_kernel):
-    return {
-        name: each for name, each in FAULTS.items() if each[0].startswith("taylor") == in_kernel
-    }
+    every = FAULTS | HARMLESS
+    return {name: each for name, each in every.items() if each[0].startswith("taylor") == in_kernel}
 
 
 def main():

@@ -12,7 +12,7 @@ from proofs.branch_and_bound.search import Search
 from proofs.obligation import Obligation
 from proofs.replay import replay
 from proofs.rounding_error import error_bound
-from proofs.taylor import layout
+from proofs.taylor import layout, opcodes
 from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
 from proofs.taylor.cancelling import cancelled
 from proofs.taylor.lanes import LANES
@@ -33,6 +33,7 @@ BINARY = [name for name, op in OPERATIONS.items() if op.arity == 2 and name != "
 FUNCTIONS = {
     **{name: lambda a, b, name=name: graph.apply(name, a) for name in UNARY},
     **{name: lambda a, b, name=name: graph.apply(name, a, b) for name in BINARY},
+    "where": lambda a, b: graph.where(a, b, a * b - 0.5),
     **{f"power {p}": lambda a, b, p=p: a**p for p in EXPONENTS},
 }
 
@@ -63,7 +64,7 @@ def holds_values(node, names, low, high, rng, count=6):
 
 def _model(tape, slots, point):
     unit = [mp.mpf(0)] * len(tape.free)
-    for step in tape.steps[tape.steps[:, layout.OP] == layout.FREE]:
+    for step in tape.steps[tape.steps[:, layout.OP] == opcodes.FREE]:
         start, index = step[layout.START] + layout.CONSTANT, step[layout.DATA]
         if radius := slots[start + layout.term_count(index, tape.quadratic)]:
             unit[index] = (mp.mpf(point[index]) - slots[start]) / radius
@@ -96,6 +97,66 @@ def landmarks(name, seed=0, count=40):
     centres = np.pi / 2 * rng.integers(-5, 6, (count, 2)) + rng.normal(0, 0.02, (count, 2))
     radii = rng.uniform(0.1, 1.5, (count, 2))
     assert holds_values(FUNCTIONS[name](X, Y), NAMES, centres - radii, centres + radii, rng, 12)
+
+
+def boxes_at_jumps(rng, count):
+    """Boxes of two variables whose ends lie on, next to and far from 0 and other integers."""
+    steps = [0, 0, 0, 5e-324, -5e-324, 2e-16, -2e-16, 1e-3, -1e-3, 0.4, -0.4, 1.7]
+    ends = rng.choice([-2, -1, 0, 0, 0, 1], (count, 2, 1)) + rng.choice(steps, (count, 2, 2))
+    return ends.min(axis=2), ends.max(axis=2)
+
+
+def jumps(name, seed=0, count=96):
+    """An operation with a jump is bounded on every such box, and rightly."""
+    rng = np.random.default_rng(seed)
+    for arguments in ((X, Y), (X + 0.5 * X * Y, Y - X * X)):
+        node = FUNCTIONS[name](*arguments)
+        assert holds_values(node, NAMES, *boxes_at_jumps(rng, count), rng, 7) == count
+
+
+def undefined_branches():
+    """Only the condition, and a branch that may be taken, make a `where` undefined."""
+    root = graph.apply("sqrt", X)
+    low, high = np.array([[-1.0], [-1.0], [-1.0], [1.0]]), np.array([[-0.5], [0.0], [1.0], [4.0]])
+    least, most = Encloser([graph.where(X, root, 3 * X)], "x").enclose(low, high)
+    np.testing.assert_array_equal(least[:, 0], [-3, -3, np.nan, 1])
+    np.testing.assert_array_equal(most[:, 0], [-1.5, 0, np.nan, 2])
+    nodes = [graph.where(root, 1, 2), graph.apply("sign", root), graph.apply("floor", root)]
+    nodes += [graph.apply("atan2", root, 1), graph.apply("atan2", 1, root), graph.hull(root, "h")]
+    assert np.isnan(Encloser(nodes, "x").enclose(low[:3], high[:3])).all()
+
+
+def error_terms():
+    """An error term cancels against itself, and against nothing else, not even its own hull."""
+    e, other = graph.error_term("e"), graph.error_term("other")
+    value = X + 0.5 * e
+    first, second = graph.hull(value, "first"), graph.hull(value, "second")
+    ranges = {
+        value: (0.5, 2.5),
+        (value + e) - 3 * (0.5 * e): (1, 2),
+        e - other: (-2, 2),
+        first - X: (-0.5, 0.5),
+        first - value: (-1, 1),
+        first - second: (-1, 1),
+        (first + X) - first: (1, 2),
+        graph.hull(graph.apply("sign", e), "sign"): (-1, 1),
+    }
+    least, most = Encloser([*ranges], "x").enclose(np.array([[1.0]]), np.array([[2.0]]))
+    for low, high, (true_low, true_high) in zip(least[0], most[0], ranges.values(), strict=True):
+        assert true_low - 1e-6 <= low <= true_low
+        assert true_high <= high <= true_high + 1e-6
+
+
+def unexpanded_variables(seed=0):
+    """With y carried as an error term, the range still holds every value."""
+    rng = np.random.default_rng(seed)
+    node = graph.apply("sin", X + 2 * Y) - 0.7 * Y + X * Y
+    centres, radii = rng.uniform(-1, 1, (16, 2)), 10 ** rng.uniform(-3, -0.5, (16, 2))
+    lows, highs = centres - radii, centres + radii
+    least, most = Encloser([node], ["x"], unexpanded=["y"]).enclose(lows, highs)
+    for box, (low, high) in enumerate(zip(lows, highs, strict=True)):
+        for point in points_in(low, high, 8, rng):
+            assert least[box, 0] <= real(node, NAMES, point) <= most[box, 0]
 
 
 def network(sizes, activation, rng, gain=1.5):
@@ -160,10 +221,10 @@ def feature_differences(seed=0):
         assert abs(real(rewritten, NAMES, point) - real(claim, NAMES, point)) < 1e-50
 
 
-def _formula(rng, depth):
+def formula(rng, depth):
     if not depth:
         return [X, Y, graph.apply("cos", X), graph.constant(rng.normal())][rng.integers(4)]
-    a, b = _formula(rng, depth - 1), _formula(rng, rng.integers(depth))
+    a, b = formula(rng, depth - 1), formula(rng, rng.integers(depth))
     pair = graph.concat([a, b])
     forms = [a + b, a - b, -a, a * b, a / 0.3, a / (2 + b * b), a**2, b**3, b**4]
     forms += [graph.affine(pair, rng.normal(size=(1, 2)), [0.7]), graph.select(pair * pair, [1])]
@@ -174,7 +235,7 @@ def cancelled_terms(seed=0, count=40):
     """Multiplied out, a difference of random formulas keeps its real value."""
     rng = np.random.default_rng(seed)
     for _ in range(count):
-        a, b = (graph.concat([_formula(rng, 3) + X * Y, _formula(rng, 2)]) for _ in range(2))
+        a, b = (graph.concat([formula(rng, 3) + X * Y, formula(rng, 2)]) for _ in range(2))
         point = rng.uniform(-1, 1, 2)
         for index in range(2):
             left, right, gap = (
@@ -195,7 +256,7 @@ def contained_premises():
         assert (closed == (factor > 0 > shift)).all()
 
 
-def implications(seed=0, boxes=160):
+def implications(seed=0, boxes=160, closed_share=0.7):
     """A closed box has no grid point that meets the premises and breaks a claim."""
     rng = np.random.default_rng(seed)
     shared = graph.apply("sin", 3 * X) * Y
@@ -211,7 +272,7 @@ def implications(seed=0, boxes=160):
         premise, claim = obligation.evaluate(centre + radius * grid)
         fails.append(np.any((premise < -1e-12) & (claim > 1e-12)))
     assert not np.any(closed & fails)
-    assert closed.sum() > 0.7 * (boxes - sum(fails)) > 0
+    assert closed.sum() > closed_share * (boxes - sum(fails)) > 0
     assert any(fails)
 
 
@@ -257,3 +318,20 @@ def rounding_errors(name, seed=0):
             points[known], Function([node], NAMES)(points[known])[:, 0], bounds[known], strict=True
         ):
             assert abs(real(node, NAMES, point) - computed) <= bound <= 1e-3 * (1 + abs(computed))
+
+
+def rounding_at_jumps(name):
+    """numpy's error is within the bound, also where rounding moves an argument across a jump."""
+    sides = [0, 1e-20, -1e-20, 3e-9, -3e-9, 1 - 3e-9, -1, 3]
+    points = np.array(list(itertools.product(sides, repeat=2)), dtype=np.float64)
+    spoilt = (X + 1e8) - 1e8, (Y - 1e8) + 1e8
+    largest = 0
+    for arguments in (spoilt, (X, spoilt[1]), (spoilt[0], Y), (X - Y, Y)):
+        node = FUNCTIONS[name](*arguments)
+        bounds = Encloser([error_bound(node)], (), NAMES).at(points)[1][:, 0]
+        computed = Function([node], NAMES)(points)[:, 0]
+        for point, value, bound in zip(points, computed, bounds, strict=True):
+            error = abs(real(node, NAMES, point) - value)
+            assert error <= bound, f"at {point}"
+            largest = max(largest, error)
+    assert largest > 0.4, "no argument crossed a jump"

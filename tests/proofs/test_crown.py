@@ -14,7 +14,8 @@ from systems.expressions.evaluation import Function
 from tests.proofs.soundness import FUNCTIONS, NAMES, X, Y, network
 
 BOX = Box.of({"x": (0.2, 1.2), "y": (0.3, 1.0)})
-KNOWN = [name for name in FUNCTIONS if name not in ("erf", "power 40")]
+LACKING = ("erf", "sign", "floor", "atan2", "where")
+KNOWN = [name for name in FUNCTIONS if name not in (*LACKING, "power 40")]
 
 
 def test_the_torch_module_computes_the_graph():
@@ -53,9 +54,13 @@ def test_auto_lirpa_bounds_each_operation(name):
         assert plane[..., 0] == pytest.approx(Function([node], NAMES)(points), rel=0.05, abs=0.01)
 
 
-def test_an_operation_that_it_lacks_is_named():
-    with pytest.raises(InputError, match=r"'erf'.*--backend native"):
-        GraphModule([graph.apply("erf", X)], NAMES)
+@pytest.mark.parametrize(
+    "node",
+    [*(FUNCTIONS[name](X, Y) for name in LACKING), graph.error_term("e"), graph.hull(X, "h")],
+)
+def test_an_operation_that_it_lacks_is_named(node):
+    with pytest.raises(InputError, match=rf"'{node.op}'.*--backend native"):
+        GraphModule([node], NAMES)
 
 
 def test_a_missing_library_gets_a_remedy(monkeypatch):

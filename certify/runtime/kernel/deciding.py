@@ -9,7 +9,11 @@ import math
 
 from certify.runtime.kernel import codes, tuning
 from certify.runtime.kernel.interpreter import at, run_inputs, run_state
-from certify.runtime.kernel.linearised_step import is_snug, needed_fall, short_step
+from certify.runtime.kernel.linearised_step import (
+    is_near_boundary,
+    linearised_step,
+    needed_decrease,
+)
 from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.search import lowest, nearest
 from certify.runtime.kernel.tape import LANES
@@ -21,7 +25,8 @@ from systems.arrays import Floats
 @inner
 def _value(machine: Machine, chosen: Floats) -> float:
     """Q at an input, for the state that was last set. It takes the first lane."""
-    head, values = machine.heads[0], machine.values
+    head = machine.heads[0]
+    values = machine.values
     for index in range(len(chosen)):
         values[machine.axes[index].place] = chosen[index]
     run_inputs(machine, 1)
@@ -44,8 +49,11 @@ def _admitted(machine: Machine, chosen: Floats, value: float) -> bool:
 @inner
 def _best_action(machine: Machine) -> tuple[int, float]:
     """The witness action of least Q, skipping NaN; and the least Q, keeping NaN."""
-    head, values = machine.heads[0], machine.values
-    best, least, undefined = 0, math.inf, False
+    head = machine.heads[0]
+    values = machine.values
+    best = 0
+    least = math.inf
+    undefined = False
     for first in range(0, head.actions, LANES):
         count = min(LANES, head.actions - first)
         for lane in range(count):
@@ -57,7 +65,8 @@ def _best_action(machine: Machine) -> tuple[int, float]:
             value = values[at(machine, head.state_action, lane)]
             undefined |= math.isnan(value)
             if value < least:
-                best, least = first + lane, value
+                best = first + lane
+                least = value
     return best, math.nan if undefined else least
 
 
@@ -78,7 +87,9 @@ def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
 
     Returns PASSED for a covered state and otherwise its status; and q.
     """
-    head, values, domain = machine.heads[0], machine.values, machine.domain
+    head = machine.heads[0]
+    values = machine.values
+    domain = machine.domain
     inside = True
     for index in range(len(state)):
         given = state[index]
@@ -100,32 +111,36 @@ def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
 @inner
 def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, float]:
     """Replace a finite reference by an input. Returns how it was found, and its Q."""
-    head, axes = machine.heads[0], machine.axes
+    head = machine.heads[0]
+    axes = machine.axes
     found = codes.PASSED
     for index in range(len(chosen)):
         axis = axes[index]
-        room = tuning.FARTHEST * head.extent / math.sqrt(axis.weight)
-        axis.reference = clip(chosen[index], axis.low - room, axis.high + room)
+        farthest = tuning.FARTHEST * head.extent / math.sqrt(axis.weight)
+        axis.reference = clip(chosen[index], axis.low - farthest, axis.high + farthest)
         if not axis.low <= chosen[index] <= axis.high:
-            found, chosen[index] = codes.CORRECTED, clip(chosen[index], axis.low, axis.high)
+            found = codes.CORRECTED
+            chosen[index] = clip(chosen[index], axis.low, axis.high)
         axis.centre = axis.least = chosen[index]
-    head.iterations_left, head.queued = head.max_iterations, 0
+    head.iterations_left = head.max_iterations
+    head.queued = 0
     head.best_cost = head.least_value = math.inf
     if in_safe_set:
         value = _value(machine, chosen)
         if _admitted(machine, chosen, value):
             return found, value
         head.least_value = value if math.isfinite(value) else math.inf
-        fall, stretch = needed_fall(machine, value), 1.0
-        for _ in range(tuning.GLANCES):
-            if not short_step(machine, fall, stretch):
+        decrease = needed_decrease(machine, value)
+        stretch = 1.0
+        for _ in range(tuning.LINEARISED_STEPS):
+            if not linearised_step(machine, decrease, stretch):
                 break
             for index in range(len(chosen)):
                 chosen[index] = axes[index].trial
             reached = _value(machine, chosen)
-            if _admitted(machine, chosen, reached) and is_snug(machine, reached):
+            if _admitted(machine, chosen, reached) and is_near_boundary(machine, reached):
                 return codes.CORRECTED, reached
-            stretch *= fall / (value - reached)
+            stretch *= decrease / (value - reached)
         if nearest(machine, value):
             for index in range(len(chosen)):
                 chosen[index] = axes[index].best
@@ -161,7 +176,8 @@ def decide(machine: Machine, state: Floats, chosen: Floats) -> tuple[int, float,
     if not valid:
         for index in range(len(chosen)):
             chosen[index] = machine.axes[index].rest
-    found, value = codes.INVALID, math.nan
+    found = codes.INVALID
+    value = math.nan
     if place != codes.INVALID:
         found, value = _choose(machine, chosen, place == codes.PASSED or place == codes.TERMINAL)
     if not (valid and _rounds_as_assumed(head.tiny)):
@@ -183,13 +199,17 @@ def _differ(states: Floats, one: int, other: int) -> bool:
 @inner
 def measure(machine: Machine, states: Floats, inputs: Floats, report: Floats) -> None:
     """A row of `report` gets the state's status (PASSED if covered), Q and q. NaN off the boxes."""
-    head, values = machine.heads[0], machine.values
-    place, state_value = codes.INVALID, math.nan
+    head = machine.heads[0]
+    values = machine.values
+    place = codes.INVALID
+    state_value = math.nan
     first = count = 0
     for row in range(len(states)):
         if row == 0 or _differ(states, row - 1, row):
             place, state_value = _set_state(machine, states[row])
-        report[row, 0], report[row, 1], report[row, 2] = place, math.nan, state_value
+        report[row, 0] = place
+        report[row, 1] = math.nan
+        report[row, 2] = state_value
         for index in range(len(machine.axes)):
             values[at(machine, machine.axes[index].place, row - first)] = inputs[row, index]
         known = place != codes.INVALID and place != codes.OUTSIDE_DOMAIN
@@ -201,4 +221,5 @@ def measure(machine: Machine, states: Floats, inputs: Floats, report: Floats) ->
                 for done in range(first, row + 1):
                     if _in_box(machine, inputs[done]):
                         report[done, 1] = values[at(machine, head.state_action, done - first)]
-            first, count = row + 1, 0
+            first = row + 1
+            count = 0

@@ -11,16 +11,16 @@ from proofs.jit import inner
 
 
 @inner
-def _queue_nudged(machine: Machine, first: int) -> None:
-    """Queue the point, nudged along one axis after another. Axis -1 leaves it as it is."""
+def _queue_differences(machine: Machine, first: int) -> None:
+    """Queue the point, moved a little along one axis after another. Axis -1 leaves it as it is."""
     axes = machine.axes
     for moved in range(first, min(first + LANES, len(axes))):
         for axis in axes:
             axis.trial = axis.point
         if moved >= 0:
             axis = axes[moved]
-            nudge = tuning.DIFFERENCE * (axis.high - axis.low)
-            axis.trial += nudge if axis.point + nudge <= axis.high else -nudge
+            increment = tuning.DIFFERENCE * (axis.high - axis.low)
+            axis.trial += increment if axis.point + increment <= axis.high else -increment
         enqueue(machine)
 
 
@@ -30,23 +30,27 @@ def linearise(machine: Machine, value: float) -> tuple[float, float]:
 
     `value` is Q at the point, or NaN if that is yet to be computed.
     """
-    head, axes, values = machine.heads[0], machine.axes, machine.values
-    bend = 0.0
+    head = machine.heads[0]
+    axes = machine.axes
+    values = machine.values
+    curvature = 0.0
     for first in range(-1 if math.isnan(value) else 0, len(axes), LANES):
         count = min(LANES, len(axes) - first)
-        _queue_nudged(machine, first)
+        _queue_differences(machine, first)
         flush(machine)
         for lane in range(count):
             if first + lane < 0:
                 value = values[head.state_action]
                 continue
             axis = axes[first + lane]
-            nudge = values[at(machine, axis.place, lane)] - axis.point
+            increment = values[at(machine, axis.place, lane)] - axis.point
             rise = values[at(machine, head.state_action, lane)] - value
-            slope = rise / nudge if nudge != 0.0 else 0.0
-            bend += axis.step * (slope - axis.tangent)
-            axis.former, axis.tangent, axis.slope = axis.slope, slope, slope
-    return value - head.threshold, bend
+            slope = rise / increment if increment != 0.0 else 0.0
+            curvature += axis.step * (slope - axis.tangent)
+            axis.former = axis.slope
+            axis.tangent = slope
+            axis.slope = slope
+    return value - head.threshold, curvature
 
 
 @inner
@@ -79,23 +83,27 @@ def project(machine: Machine, share: float, excess: float) -> float:
     The predicted Q falls with the push, and is linear between the pushes at which a coordinate
     meets a limit.
     """
-    weak, left = 0.0, excess + _shift(machine, share, 0.0)
+    lower = 0.0
+    left = excess + _shift(machine, share, 0.0)
     if left <= 0.0:
         return 0.0
-    strong, over = math.inf, 0.0
+    upper = math.inf
+    over = 0.0
     for index in range(2 * len(machine.axes)):
         axis = machine.axes[index // 2]
         aim = axis.point + share * (axis.reference - axis.point)
         push = (aim - (axis.high if index % 2 else axis.low)) * axis.weight / axis.slope
-        if weak < push < strong:
+        if lower < push < upper:
             remaining = excess + _shift(machine, share, push)
             if remaining > 0.0:
-                weak, left = push, remaining
+                lower = push
+                left = remaining
             else:
-                strong, over = push, remaining
-    push = weak + (strong - weak) * left / (left - over) if strong < math.inf else weak
+                upper = push
+                over = remaining
+    push = lower + (upper - lower) * left / (left - over) if upper < math.inf else lower
     _shift(machine, share, push)
-    return push if strong < math.inf else 0.0
+    return push if upper < math.inf else 0.0
 
 
 @inner
@@ -107,7 +115,10 @@ def _project_on_both(
     That finds the tip of a wedge, about which one plane would zigzag. It is a projection on the
     right blend of the two. Returns the push, and the blend's excess.
     """
-    weak, strong, mix, push = 0.0, 1.0, 0.0, 0.0
+    lower = 0.0
+    upper = 1.0
+    mix = 0.0
+    push = 0.0
     for _ in range(tuning.BLEND_ROUNDS):
         push = project(machine, share, excess + mix * (carried - excess))
         new, old = excess, carried
@@ -116,8 +127,8 @@ def _project_on_both(
             old += axis.former * (axis.trial - axis.point)
         if mix == 0.0 and not (carried <= excess and old > max(new, 0.0)):
             break
-        weak, strong = (mix, strong) if old > new else (weak, mix)
-        mix = 0.5 * (weak + strong)
+        lower, upper = (mix, upper) if old > new else (lower, mix)
+        mix = 0.5 * (lower + upper)
         for axis in machine.axes:
             axis.slope = axis.tangent + mix * (axis.former - axis.tangent)
     return push, excess + mix * (carried - excess)
@@ -128,40 +139,45 @@ def descend(machine: Machine, reach: float, value: float) -> bool:
     """Sequential quadratic programming from the point, with a secant estimate of curvature.
 
     No step is longer than `reach`, which shrinks whenever the path turns back. Returns whether it
-    settled at the best input so far. `value` is Q at the point if its slopes are set, or else NaN.
+    converged to the best input so far. `value` is Q at the point if its slopes are set, else NaN.
     """
-    head, axes = machine.heads[0], machine.axes
+    head = machine.heads[0]
+    axes = machine.axes
     multiplier = length = size = carried = 0.0
     if math.isnan(value):
         for axis in axes:
             axis.step = axis.slope = axis.tangent = 0.0
     for _ in range(tuning.DESCENT_STEPS):
-        excess, bend = value - head.threshold, 0.0
+        excess = value - head.threshold
+        curvature = 0.0
         if math.isnan(value):
-            excess, bend = linearise(machine, value)
-        scale, value = span(machine), math.nan
+            excess, curvature = linearise(machine, value)
+        scale = span(machine)
+        value = math.nan
         if head.iterations_left <= 0 or not 0.0 < scale < math.inf:
             return False
-        share = length / (length + multiplier * bend) if multiplier * bend > 0.0 else 1.0
+        share = length / (length + multiplier * curvature) if multiplier * curvature > 0.0 else 1.0
         push, carried = _project_on_both(machine, share, excess + tuning.INSIDE * scale, carried)
         multiplier = push / share
-        gain = distance = turn = wanted = 0.0
+        gain = distance = alignment = wanted = 0.0
         for axis in axes:
-            move, away = axis.trial - axis.point, axis.point - axis.reference
+            move = axis.trial - axis.point
+            away = axis.point - axis.reference
             gain -= axis.weight * move * (away + 0.5 * move)
             distance += axis.weight * away * away
-            turn += axis.weight * move * axis.step
+            alignment += axis.weight * move * axis.step
             if move != 0.0:
                 wanted = max(wanted, abs(move) / (axis.high - axis.low))
-        settled = excess <= 0.0 and gain <= tuning.TOLERANCE * head.extent * math.sqrt(distance)
-        if settled or wanted < tuning.DIFFERENCE:
+        converged = excess <= 0.0 and gain <= tuning.TOLERANCE * head.extent * math.sqrt(distance)
+        if converged or wanted < tuning.DIFFERENCE:
             for axis in axes:
                 axis.trial = axis.point
-            room = tuning.RING_GAP * head.extent * math.sqrt(distance)
-            return bool(settled and trial_cost(machine) <= head.best_cost + room)
-        if turn < 0.0:
+            tolerance = tuning.RING_GAP * head.extent * math.sqrt(distance)
+            return bool(converged and trial_cost(machine) <= head.best_cost + tolerance)
+        if alignment < 0.0:
             reach = max(0.6 * size, 10.0 * tuning.INSIDE)
-        size, length = min(wanted, reach), 0.0
+        size = min(wanted, reach)
+        length = 0.0
         for axis in axes:
             axis.step = (axis.trial - axis.point) * size / wanted
             axis.point = clip(axis.point + axis.step, axis.low, axis.high)

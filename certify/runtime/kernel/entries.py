@@ -6,7 +6,7 @@ from pathlib import Path
 from certify.runtime.kernel.deciding import decide, measure
 from certify.runtime.kernel.handle import machine_at
 from proofs.jit import lean_entry, source_digest
-from proofs.taylor import lanes
+from proofs.taylor import lanes, opcodes
 from systems.arrays import Floats, Ints
 
 Filtering = Callable[[Ints, Floats, Floats, Floats], tuple[int, float, float, int]]
@@ -23,7 +23,8 @@ def _entries(digest: int) -> tuple[Filtering, Measuring]:
         """States and inputs are flat. Returns what the last row of `report` would get."""
         machine = machine_at(handle)
         n, m = machine.domain.shape[1], len(machine.axes)
-        status, margin, state_margin = 0, 0.0, 0.0
+        status = 0
+        margin = state_margin = 0.0
         for row in range(len(states) // n):
             state, chosen = states[row * n : (row + 1) * n], inputs[row * m : (row + 1) * m]
             status, margin, state_margin = decide(machine, state, chosen)
@@ -39,4 +40,5 @@ def _entries(digest: int) -> tuple[Filtering, Measuring]:
     return filter_rows, measure_rows
 
 
-filter_rows, measure_rows = _entries(source_digest(Path(__file__).parent, Path(lanes.__file__)))
+_SHARED_SOURCES = Path(lanes.__file__), Path(opcodes.__file__)
+filter_rows, measure_rows = _entries(source_digest(Path(__file__).parent, *_SHARED_SOURCES))

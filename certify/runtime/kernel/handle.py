@@ -10,7 +10,8 @@ from numba.extending import intrinsic
 from certify.runtime.kernel.machine import AXIS, HEAD, Machine
 from systems.arrays import Ints
 
-_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
+_VECTOR = types.float64[::1]
+_MATRIX = types.float64[:, ::1]
 _RECORDS = [from_dtype(dtype)[::1] for dtype in (AXIS, HEAD)]
 _PARTS = (types.int64[:, ::1], _VECTOR, _VECTOR, types.int64[::1], *[_MATRIX] * 3, *_RECORDS)
 
@@ -29,7 +30,8 @@ def handle_of(machine: Machine) -> Ints:
 
 
 def _emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    table, parts = context.make_array(signature.args[0])(context, builder, args[0]).data, []
+    table = context.make_array(signature.args[0])(context, builder, args[0]).data
+    parts = []
     for row, kind in enumerate(_PARTS):
         places = (cgutils.gep_inbounds(builder, table, 3 * row + column) for column in range(3))
         address, rows, columns = map(builder.load, places)

@@ -49,11 +49,15 @@ def affine(
 
     Several sums at once keep the processor busy: those of all lanes, or of one lane's blocks.
     """
-    (rows, columns), done = shape, 0
+    rows, columns = shape
+    done = 0
     blocks = (rows + BLOCK - 1) // BLOCK
-    by_block, by_lane = (columns + 1, 0, 1), (0, size, size // BLOCK)
+    by_block = (columns + 1, 0, 1)
+    by_lane = (0, size, size // BLOCK)
     while done < blocks:
-        w, out, count = weights + done * (columns + 1), y + done, 1
+        w = weights + done * (columns + 1)
+        out = y + done
+        count = 1
         if lanes == 4:
             _blocks(4, w, x, out, columns, by_lane)
         elif lanes == 3:
@@ -92,6 +96,7 @@ def _tanh(x: Lanes) -> Lanes:
 def squash(values: Floats, result: int, source: int, width: int, sigmoid: bool) -> None:
     """tanh or sigmoid. The rest of the last block is computed too, and is never used."""
     blocks = (width + BLOCK - 1) // BLOCK
-    x, y = slots(values[source : source + blocks * BLOCK]), slots(values[result:])
+    x = slots(values[source : source + blocks * BLOCK])
+    y = slots(values[result:])
     for block in range(blocks):
         y[block] = 0.5 + 0.5 * _tanh(0.5 * x[block]) if sigmoid else _tanh(x[block])

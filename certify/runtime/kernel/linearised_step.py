@@ -10,7 +10,7 @@ from proofs.jit import inner
 
 
 @inner
-def needed_fall(machine: Machine, value: float) -> float:
+def needed_decrease(machine: Machine, value: float) -> float:
     """Take the slopes at the centre, where Q is `value`. Returns by how much Q should fall."""
     for axis in machine.axes:
         axis.point = axis.centre
@@ -19,14 +19,15 @@ def needed_fall(machine: Machine, value: float) -> float:
 
 
 @inner
-def short_step(machine: Machine, fall: float, stretch: float) -> bool:
-    """Set the trial where the slopes predict `stretch` times that fall, if that is near."""
+def linearised_step(machine: Machine, decrease: float, stretch: float) -> bool:
+    """Set the trial where the slopes predict `stretch` times that decrease, if that is near."""
     head = machine.heads[0]
-    if head.iterations_left <= 0 or not abs(stretch - 1.0) <= tuning.MOST_BEND:
+    if head.iterations_left <= 0 or not abs(stretch - 1.0) <= tuning.MOST_MISMATCH:
         return False
-    if not project(machine, 1.0, stretch * fall) > 0.0:
+    if not project(machine, 1.0, stretch * decrease) > 0.0:
         return False
-    length, longest = 0.0, tuning.SHORT * head.extent
+    length = 0.0
+    longest = tuning.LONGEST_LINEARISED * head.extent
     for axis in machine.axes:
         length += axis.weight * (axis.trial - axis.centre) * (axis.trial - axis.centre)
     head.iterations_left -= length <= longest * longest
@@ -34,7 +35,7 @@ def short_step(machine: Machine, fall: float, stretch: float) -> bool:
 
 
 @inner
-def is_snug(machine: Machine, value: float) -> bool:
+def is_near_boundary(machine: Machine, value: float) -> bool:
     """Whether an input with this Q is as near the boundary as a descent would come."""
-    room = (tuning.INSIDE + tuning.TOLERANCE) * span(machine)
-    return bool(machine.heads[0].threshold - value <= room)
+    tolerance = (tuning.INSIDE + tuning.TOLERANCE) * span(machine)
+    return bool(machine.heads[0].threshold - value <= tolerance)

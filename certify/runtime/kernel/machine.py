@@ -12,6 +12,7 @@ from certify.results.certificate import Certificate
 from certify.runtime.arguments import scaled_weights, whole
 from certify.runtime.kernel.tape import LANES, record
 from certify.theory.thresholds import round_down
+from proofs.jit import aligned_zeros
 from systems.arrays import Floats, Ints
 from systems.box import Box
 
@@ -53,20 +54,21 @@ class Machine(NamedTuple):
 
     def fresh(self) -> "Machine":
         """A copy that shares nothing that the kernels write."""
-        values = _aligned(self.values)
+        values = _aligned_copy(self.values)
         return self._replace(values=values, axes=self.axes.copy(), heads=self.heads.copy())
 
 
 def threshold_of(certificate: Certificate) -> float:
     """The largest computed Q that is admitted: κ − η, rounded down."""
-    kappa, allowance = certificate.terms.kappa, certificate.allowance.state_action
-    return round_down(Fraction(kappa) - Fraction(allowance))
+    allowance = certificate.allowance.state_action
+    return round_down(Fraction(certificate.terms.kappa) - Fraction(allowance))
 
 
 def build_machine(
     certificate: Certificate, weights: ArrayLike | None, max_iterations: int
 ) -> Machine:
-    problem, barrier = certificate.problem, certificate.barrier
+    problem = certificate.problem
+    barrier = certificate.barrier
     inputs = problem.inputs
     weights = scaled_weights(weights, inputs)
     max_iterations = min(whole(max_iterations, "max_iterations", 0), 2**31 - 1)
@@ -79,22 +81,27 @@ def build_machine(
 
     heads = np.zeros(1, HEAD)
     heads["state_action"], heads["state"], heads["terminal"] = places[:3]
-    heads["slots"], heads["split"], heads["actions"] = tape.size, tape.split, len(actions)
-    heads["level"], heads["threshold"] = certificate.terms.level, threshold_of(certificate)
-    heads["max_iterations"], heads["tiny"] = max_iterations, sys.float_info.min
+    heads["slots"] = tape.size
+    heads["split"] = tape.split
+    heads["actions"] = len(actions)
+    heads["level"] = certificate.terms.level
+    heads["threshold"] = threshold_of(certificate)
+    heads["max_iterations"] = max_iterations
+    heads["tiny"] = sys.float_info.min
     heads["extent"] = np.max(inputs.width * np.sqrt(weights))
     axes = np.zeros(len(inputs), AXIS)
     axes["place"] = len(problem.states) + np.arange(len(inputs))
     axes["expert"] = places[3:] or -1
-    axes["low"], axes["high"], axes["weight"] = inputs.low, inputs.high, weights
+    axes["low"], axes["high"] = inputs.low, inputs.high
+    axes["weight"] = weights
     axes["rest"] = inputs.clip(np.zeros(len(inputs)))
 
     seeds = spread(inputs, 33 if np.count_nonzero(inputs.width) > 1 else 17)
     fresh = ~(seeds[:, None] == actions).all(axis=2).any(axis=1)
     return Machine(
         code=tape.code,
-        numbers=_aligned(tape.numbers),
-        values=_aligned(np.zeros(LANES * tape.size)),
+        numbers=_aligned_copy(tape.numbers),
+        values=_aligned_copy(np.zeros(LANES * tape.size)),
         shared=tape.shared,
         domain=np.array([problem.states.low, problem.states.high]),
         seeds=np.ascontiguousarray(np.vstack([actions, seeds[fresh]])),
@@ -121,7 +128,7 @@ def spread(box: Box, count: int) -> Floats:
 
 
 def _directions(box: Box) -> Floats:
-    """Unit vectors all around, in the coordinates that have room."""
+    """Unit vectors all around, in the coordinates whose range has a width."""
     free = np.flatnonzero(box.width > 0)
     if len(free) == 2:
         angles = np.arange(16) * np.pi / 8
@@ -135,9 +142,8 @@ def _directions(box: Box) -> Floats:
     return directions
 
 
-def _aligned(numbers: Floats) -> Floats:
+def _aligned_copy(numbers: Floats) -> Floats:
     """A copy that starts on a cache line, so that no block straddles two."""
-    room = np.zeros(len(numbers) + 8)
-    copy = room[-room.ctypes.data % 64 // 8 :][: len(numbers)]
+    copy = aligned_zeros(len(numbers))
     copy[:] = numbers
     return copy

@@ -2,7 +2,7 @@
 
 A local descent starts at the reference. Since Q is not convex, seeds and a ring of probes then
 try the region nearer than the best input so far, and any that is admitted starts a new descent.
-certify/export/search.c is this file, `descent`, `glance` and `trials` in C.
+certify/export/search.c is this file, `descent`, `linearised_step` and `trials` in C.
 """
 
 import math
@@ -16,9 +16,10 @@ from proofs.jit import inner
 
 
 @inner
-def _sow(machine: Machine, limit: float) -> None:
+def _try_seeds(machine: Machine, limit: float) -> None:
     """Try the expert's input and the seeds, where they cost less than `limit`."""
-    head, axes = machine.heads[0], machine.axes
+    head = machine.heads[0]
+    axes = machine.axes
     for row in range(0 if head.actions else -1, len(machine.seeds)):
         for index in range(len(axes)):
             axis = axes[index]
@@ -29,9 +30,10 @@ def _sow(machine: Machine, limit: float) -> None:
 
 
 @inner
-def _ring(machine: Machine) -> None:
+def _try_ring(machine: Machine) -> None:
     """Try inputs all around the centre, each a little nearer to the reference than the best."""
-    head, axes = machine.heads[0], machine.axes
+    head = machine.heads[0]
+    axes = machine.axes
     floor = 0.0
     for axis in axes:
         floor += axis.weight * (axis.centre - axis.reference) * (axis.centre - axis.reference)
@@ -40,12 +42,14 @@ def _ring(machine: Machine) -> None:
     if not (cost > 0.0 and head.best_cost > gap * gap):
         return
     for row in range(len(machine.directions)):
-        lean, blocked = 0.0, False
+        offset = 0.0
+        blocked = False
         for index in range(len(axes)):
-            axis, heading = axes[index], machine.directions[row, index]
-            lean += axis.weight * heading * (axis.centre - axis.reference)
+            axis = axes[index]
+            heading = machine.directions[row, index]
+            offset += axis.weight * heading * (axis.centre - axis.reference)
             blocked |= heading != 0.0 and axis.centre == (axis.high if heading > 0 else axis.low)
-        radius = cost / (lean + math.sqrt(lean * lean + cost))
+        radius = cost / (offset + math.sqrt(offset * offset + cost))
         for index in range(len(axes)):
             axes[index].trial = axes[index].centre + radius * machine.directions[row, index]
         if not blocked and enqueue(machine):
@@ -54,21 +58,22 @@ def _ring(machine: Machine) -> None:
 
 @inner
 def nearest(machine: Machine, value: float) -> bool:
-    """Search from the centre, where Q is `value` and `needed_fall` has taken the slopes.
+    """Search from the centre, where Q is `value` and `needed_decrease` has taken the slopes.
 
     Returns whether `best` holds an input that seems admitted.
     """
-    head, axes = machine.heads[0], machine.axes
+    head = machine.heads[0]
+    axes = machine.axes
     for start in range(tuning.STARTS):
-        settled = descend(machine, tuning.SHRINK**start, value if start == 0 else math.nan)
+        converged = descend(machine, tuning.SHRINK**start, value if start == 0 else math.nan)
         before = head.best_cost
         if start == 0:
-            _sow(machine, before)
+            _try_seeds(machine, before)
         if before < math.inf:
-            _ring(machine)
+            _try_ring(machine)
         flush(machine)
         found = head.best_cost < math.inf
-        if head.best_cost == before and (settled if found else start > 0):
+        if head.best_cost == before and (converged if found else start > 0):
             break
         # The next descent starts at the first admitted one of a few inputs on the way there.
         for axis in axes:
@@ -87,10 +92,10 @@ def nearest(machine: Machine, value: float) -> bool:
 def lowest(machine: Machine) -> None:
     """Leave in `least` the input of least Q: the best seed, refined by a compass search."""
     axes = machine.axes
-    _sow(machine, math.inf)
+    _try_seeds(machine, math.inf)
     flush(machine)
     reach = 0.125
-    for _ in range(tuning.POLISH_ROUNDS):
+    for _ in range(tuning.COMPASS_ROUNDS):
         for index in range(2 * len(axes)):
             for axis in axes:
                 axis.trial = axis.least

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proofs.taylor import opcodes
 from systems.arrays import Floats, Ints
 from systems.errors import InputError
 from systems.expressions.graph import Node, walk
@@ -18,13 +19,11 @@ LANES = 4
 BLOCK = 8  # A layer's neurons are computed this many at a time.
 _LAYERS = ("affine", "tanh", "sigmoid")
 
-OPCODES = (
-    *("constant", "copy", "affine", "tanh", "sigmoid", "relu", "add", "sub", "mul", "div", "min"),
-    *("max", "power", "neg", "abs", "sqrt", "exp", "log", "sin", "cos", "tan", "atan", "softplus"),
-    "erf",
+# The operations that become one instruction with the opcode of the same name.
+ELEMENTWISE = (
+    *("add", "sub", "mul", "div", "min", "max", "where", "atan2", "sign", "floor", "neg", "abs"),
+    *("relu", "sigmoid", "sqrt", "tanh", "power", *opcodes.LIBRARY_FUNCTIONS),
 )
-(CONSTANT, COPY, AFFINE, TANH, SIGMOID, RELU, ADD, SUB, MUL, DIV, MIN) = range(11)
-(MAX, POWER, NEG, ABS, SQRT, EXP, LOG, SIN, COS, TAN, ATAN, SOFTPLUS, ERF) = range(11, len(OPCODES))
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +31,9 @@ class FilterTape:
     """A row of `code` is (opcode, result slot, width, first slot, second slot, place in numbers).
 
     An affine row has its argument's width for a second slot. Its numbers are, for each block of
-    rows, the biases and then the weights column by column. The states fill the first slots and
-    the inputs the next. The rows before `split` do not depend on the inputs. A layer's slots, and
-    each node's numbers, are whole blocks.
+    rows, the biases and then the weights column by column. A `where` has its third argument's slot
+    for a place. The states fill the first slots and the inputs the next. The rows before `split`
+    do not depend on the inputs. A layer's slots, and each node's numbers, are whole blocks.
     """
 
     code: Ints
@@ -42,7 +41,7 @@ class FilterTape:
     split: int
     size: int  # In slots.
     slots: dict[Node, int]
-    shared: Ints  # The slots that do not depend on the inputs, of outputs and for the later rows.
+    shared: Ints  # The slots that depend on the state alone, and that every lane needs.
 
 
 def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]) -> FilterTape:
@@ -53,7 +52,8 @@ def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]
     sections: tuple[list[tuple[int, ...]], ...] = ([], [])
     numbers: list[Floats] = [np.empty(0)]
     places: dict[bytes, int] = {}  # Q often holds q's network, whose weights are then stored once.
-    size, end = len(names), 0
+    size = len(names)  # The slots that are taken.
+    end = 0  # The numbers that are stored.
     for node in walk(outputs):
         if node.name in inputs or varying.intersection(node.args):
             varying.add(node)
@@ -77,18 +77,21 @@ def record(outputs: Sequence[Node], states: Sequence[str], inputs: Sequence[str]
 
 
 def _instructions(node: Node, slots: dict[Node, int], place: int) -> list[tuple[int, ...]]:
-    result, args = slots[node], [slots[arg] for arg in node.args]
+    result = slots[node]
+    args = [slots[arg] for arg in node.args]
     if node.op == "select":
         return _copies(result, args[0] + node.data[0])
     if node.op == "concat":
         return _copies(result, np.concatenate([slots[a] + np.arange(a.width) for a in node.args]))
     if node.op == "constant":
-        return [(CONSTANT, result, node.width, 0, 0, place)]
+        return [(opcodes.CONSTANT, result, node.width, 0, 0, place)]
     if node.op == "affine":
-        return [(AFFINE, result, node.width, args[0], node.args[0].width, place)]
-    if node.op not in OPCODES:
+        return [(opcodes.AFFINE, result, node.width, args[0], node.args[0].width, place)]
+    if node.op not in ELEMENTWISE:
         raise InputError(f"The filter cannot compute '{node.op}'. Write the barrier without it.")
-    return [(OPCODES.index(node.op), result, node.width, args[0], args[-1], 0)]
+    if node.op == "where":
+        return [(opcodes.WHERE, result, node.width, *args)]
+    return [(opcodes.OPCODES[node.op], result, node.width, args[0], args[-1], 0)]
 
 
 def _copies(result: int, sources: Ints) -> list[tuple[int, ...]]:
@@ -96,7 +99,7 @@ def _copies(result: int, sources: Ints) -> list[tuple[int, ...]]:
     starts = [0, *(np.flatnonzero(np.diff(sources) != 1) + 1)]
     ends = [*starts[1:], len(sources)]
     return [
-        (COPY, result + start, end - start, sources[start], sources[start], 0)
+        (opcodes.COPY, result + start, end - start, sources[start], sources[start], 0)
         for start, end in zip(starts, ends, strict=True)
     ]
 

@@ -27,8 +27,10 @@ def trial_cost(machine: Machine) -> float:
 @inner
 def flush(machine: Machine) -> None:
     """Compute Q at the queued inputs. Keep the nearest that is admitted, and the one of least Q."""
-    head, values = machine.heads[0], machine.values
-    count, head.queued = head.queued, 0
+    head = machine.heads[0]
+    values = machine.values
+    count = head.queued
+    head.queued = 0
     if count == 0 or head.iterations_left <= 0:
         return
     head.iterations_left -= 1

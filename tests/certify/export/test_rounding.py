@@ -1,21 +1,32 @@
-"""Both filters must round within what the proof allows for. mpmath is the judge."""
+"""Both filters must round within what the proof allows for. mpmath is the reference."""
 
+import itertools
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
 
-from certify import SafetyFilter
+from certify import InputError, SafetyFilter
+from certify.export.operations import cases
+from certify.runtime.kernel.codes import PASSED
+from certify.runtime.kernel.entries import measure_rows
+from certify.runtime.kernel.handle import handle_of
+from certify.runtime.kernel.machine import build_machine
+from certify.runtime.kernel.tape import record
+from proofs.taylor import opcodes
 from systems.expressions import graph
+from systems.expressions.evaluation import Function
 from systems.expressions.operations import OPERATIONS
 from tests.certify.export.compiled import FASTEST, SANITIZED, compiled
 from tests.certify.runtime.builders import claim, problem, proved, safety
 from tests.certify.runtime.exact import FUNCTIONS, exact, mp
 
-OTHER = 0.7  # The second argument of a binary operation.
+OTHER = 0.7  # The second argument of an operation.
+THIRD = -1.3
 CASES = [(op, OTHER) for op in OPERATIONS] + [("power", p) for p in (2, 3, -2, 32, 33)]
 CORRECTLY_ROUNDED = ("add", "sub", "mul", "div", "sqrt", "neg", "abs", "min", "max", "relu")
+CORRECTLY_ROUNDED += ("sign", "floor", "where")
 ABSOLUTE = ("tanh", "sigmoid", "softplus")
 
 
@@ -30,7 +41,7 @@ def every_operation():
     )
     terms = [
         graph.variable(f"k{i}")
-        * graph.apply(op, *[graph.variable(f"x{i}"), other][: OPERATIONS[op].arity])
+        * graph.apply(op, *[graph.variable(f"x{i}"), other, THIRD][: OPERATIONS[op].arity])
         for i, (op, other) in enumerate(CASES)
     ]
     wide = replace(wide, barrier=replace(wide.barrier, state_action=graph.reduce("add", terms)))
@@ -60,7 +71,8 @@ def test_each_operation_keeps_the_contract(op, other):
     )
     if op not in ("sqrt", "log") and (op, other) != ("power", OTHER):
         arguments *= rng.choice([-1, 1], len(arguments))
-    truths = [FUNCTIONS[op](*[mp.mpf(x), mp.mpf(other)][: OPERATIONS[op].arity]) for x in arguments]
+    rest = [mp.mpf(other), mp.mpf(THIRD)][: OPERATIONS[op].arity - 1]
+    truths = [FUNCTIONS[op](mp.mpf(x), *rest) for x in arguments]
     for values in computed(CASES.index((op, other)), arguments):
         for value, truth in zip(values, truths, strict=True):
             if op in CORRECTLY_ROUNDED:
@@ -72,11 +84,57 @@ def test_each_operation_keeps_the_contract(op, other):
 def test_each_operation_keeps_a_nan():
     x, u = graph.variable("x"), graph.variable("u")
     for op, operation in OPERATIONS.items():
-        for args in [[graph.apply("sqrt", x), 3], [3, graph.apply("sqrt", x)]][: operation.arity]:
+        for args in [[graph.apply("sqrt", x), 3, 3], [3, graph.apply("sqrt", x), 3]][
+            : operation.arity
+        ]:
             base = problem()
             value = graph.apply(op, *args[: operation.arity]) + u
             unproved = claim(replace(base, barrier=replace(base.barrier, state_action=value)))
             assert np.isnan(SafetyFilter(unproved).action_value([[-1]], [[0]])), op
+
+
+def test_both_filters_take_the_right_side_of_each_jump():
+    x, y = graph.variable("x0"), graph.variable("x1")
+    root = graph.apply("sqrt", y)
+    nodes = [graph.apply("sign", y), graph.apply("floor", y), graph.apply("atan2", y, x)]
+    nodes += [graph.where(y, root, x), graph.where(1 / y, 1, 2), graph.apply("atan2", 0, root)]
+    pairs = graph.where(graph.concat([x, y]), graph.concat([y, x]), graph.constant([5, 7]))
+    value = graph.affine(pairs, [[1, 10]], [0])
+    for index, node in enumerate(nodes):  # The input k0 picks one of them.
+        value = graph.where(graph.variable("k0") - (index + 0.5) / 8, node, value)
+    base = every_operation()
+    barrier = replace(base.problem.barrier, state_action=value)
+    certificate = replace(base, problem=replace(base.problem, barrier=barrier))
+    sides = [-2.5, -1, -5e-324, -0.0, 0.0, 5e-324, 1, 2.5]
+    rows = np.array(list(itertools.product(sides, sides, np.arange(7) / 8)))
+    states, inputs = np.ones((2, len(rows), len(CASES) + 1)) * [[[1]], [[0]]]
+    states[:, 1:3] = rows[:, :2]
+    inputs[:, 1] = rows[:, 2]
+    expected = Function([value], ["x0", "x1", "k0"])(rows)[:, 0]
+    assert 0 < np.isnan(expected).sum() < len(rows) / 5
+    for evaluate in evaluators(certificate):
+        np.testing.assert_allclose(evaluate(states, inputs), expected, rtol=1e-15, atol=1e-320)
+
+
+@pytest.mark.parametrize("node", [graph.error_term("e"), graph.hull(graph.variable("x"), "h")])
+def test_the_filter_and_the_export_refuse_error_terms_and_hulls(node):
+    with pytest.raises(InputError, match=node.op):
+        record([node], ["x"], ["u"])
+    with pytest.raises(InputError, match=node.op):
+        cases([node.op])
+
+
+@pytest.mark.parametrize("opcode", [-1, opcodes.HULL, max(opcodes.NAMES) + 1])
+def test_an_unknown_opcode_makes_the_filter_compute_nan(opcode):
+    base = problem()
+    value = graph.apply("erf", graph.variable("x") + graph.variable("u"))
+    certificate = claim(replace(base, barrier=replace(base.barrier, state_action=value)))
+    machine = build_machine(certificate, None, 0)
+    machine.code[machine.code[:, 0] == opcodes.ERF, 0] = opcode
+    report = np.zeros((1, 3))
+    measure_rows(handle_of(machine), np.zeros((1, 1)), np.zeros((1, 1)), report)
+    assert report[0, 0] == PASSED
+    assert np.isnan(report[0, 1])
 
 
 @pytest.mark.parametrize(

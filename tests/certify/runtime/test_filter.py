@@ -12,7 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from certify import InputError, SafetyFilter
 from certify.runtime.kernel import entries
 from proofs.jit import source_digest
-from proofs.taylor import lanes
+from proofs.taylor import lanes, opcodes
 from systems.expressions.evaluation import Function
 from tests.certify.runtime.builders import NAMES, claim, problem, proved, random_network, safety
 
@@ -217,7 +217,8 @@ def test_the_filter_loads_no_heavy_library(tmp_path):
 @pytest.mark.parametrize("entry", [entries.filter_rows, entries.measure_rows])
 def test_the_compiled_cache_is_keyed_on_every_kernel_file(entry):
     held = [cell.cell_contents for cell in entry.py_func.__closure__]
-    assert held == [source_digest(Path(entries.__file__).parent, Path(lanes.__file__))]
+    shared = Path(lanes.__file__), Path(opcodes.__file__)
+    assert held == [source_digest(Path(entries.__file__).parent, *shared)]
 
 
 def test_a_new_thread_does_not_wait_for_the_compiler():

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from proofs.taylor import functions, layout, tanh
+from proofs.taylor import functions, opcodes, tanh
 from proofs.taylor.lanes import LANES, slots
 from proofs.taylor.rounding import LIBRARY
 from tests.proofs import soundness
@@ -51,7 +51,7 @@ def test_the_maths_library_is_well_within_its_allowance(name):
         points *= rng.choice([-1, 1], len(points))
     for x in points:
         wanted = REFERENCES[name](mp.mpf(x))
-        assert abs(library_value(getattr(layout, name), x) - wanted) <= LIBRARY / 4 * abs(wanted)
+        assert abs(library_value(getattr(opcodes, name), x) - wanted) <= LIBRARY / 4 * abs(wanted)
 
 
 @pytest.mark.parametrize(
@@ -64,12 +64,14 @@ def test_what_the_kernel_believes_of_each_function_against_its_derivatives(name,
     function = (lambda x: x**exponent) if name == "POWER" else REFERENCES[name]
     for centre in np.pi / 2 * np.arange(-4, 6).repeat(2) + rng.normal(0, 0.3, 20):
         low, high = centre - rng.uniform(0, 1.4), centre + rng.uniform(0, 1.4)
-        least, most, third, one_way = surveyed(getattr(layout, name), exponent, low, high)
+        least, most, third, no_inflection = surveyed(getattr(opcodes, name), exponent, low, high)
         if not np.isnan(least):
             known += 1
             rows = [mp.taylor(function, mp.mpf(x), 3) for x in np.linspace(low, high, 7)]
             assert all(least <= row[0] <= most and abs(6 * row[3]) <= 1.01 * third for row in rows)
-            assert not (one_way and min(row[2] for row in rows) < 0 < max(row[2] for row in rows))
+            assert not (
+                no_inflection and min(row[2] for row in rows) < 0 < max(row[2] for row in rows)
+            )
     assert known >= 6
 
 
