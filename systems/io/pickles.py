@@ -77,6 +77,7 @@ class PickleReader:
         self.values = 0
         self.precisions: set[str] = set()
         self._read_storage: Callable[[str], bytes] = {"": b""}.__getitem__
+        self._open: set[int] = set()  # The containers that are being rebuilt, by their id.
         self._storages: dict[tuple[str, str], NDArray[Any]] = {}
 
     def plain(self, content: bytes) -> Any:
@@ -116,6 +117,15 @@ class PickleReader:
                 f"holds more than the limit of {MAX_VALUES:,} values, or of {MAX_DEPTH} levels. "
                 "Save the weights alone, with torch.save(model.state_dict(), path)."
             )
+        if id(value) in self._open:
+            return None  # It refers back to a container of its own, which is read only once.
+        self._open.add(id(value))
+        try:
+            return self._plain_value(value, depth)
+        finally:
+            self._open.remove(id(value))
+
+    def _plain_value(self, value: Any, depth: int) -> Any:
         if isinstance(value, dict):
             return {
                 self._key(key, depth): self._rebuild(item, depth + 1) for key, item in value.items()
@@ -130,8 +140,10 @@ class PickleReader:
         return key if isinstance(key, str | int) else str(self._rebuild(key, depth + 1))
 
     def _call(self, call: "_RecordedCall", depth: int) -> Any:
-        function, args = call.function, call.args
-        if function in _TENSORS and args[0][1].function in _STORAGE_TYPES:
+        function = call.function
+        args = call.args
+        # A seventh argument holds flags, such as that the stored numbers are to be negated.
+        if function in _TENSORS and args[0][1].function in _STORAGE_TYPES and not any(args[6:]):
             return self._tensor(*args[:4])
         if function in _PARAMETERS:
             return self._rebuild(args[0], depth)
@@ -149,7 +161,8 @@ class PickleReader:
             given = [arg for arg in args if isinstance(arg, list | dict)]
             return self._rebuild({**dict(*given), **call.items}, depth)
         if function == "copyreg._reconstructor":
-            function, args = args[0].function, args[2:]
+            function = args[0].function
+            args = args[2:]
         contents = dict(call.items)
         for number, part in enumerate([*args, *call.appended]):
             contents[number] = part
@@ -160,7 +173,8 @@ class PickleReader:
         return PickledObject(function, self._rebuild(contents, depth))
 
     def _tensor(self, storage: Any, offset: int, shape: Any, strides: Any) -> NDArray[Any]:
-        kind, key = _STORAGE_TYPES[storage[1].function], storage[2]
+        kind = _STORAGE_TYPES[storage[1].function]
+        key = storage[2]
         if (kind, key) not in self._storages:
             self._storages[kind, key] = typed_array(self._read_storage(key), kind, self.precisions)
         flat = self._storages[kind, key]
@@ -179,7 +193,8 @@ class PickleReader:
             return str(call.args[0])
         if name == "scalar":
             dtype, data = call.args
-            shape, is_fortran = (), False
+            shape = ()
+            is_fortran = False
         elif name == "_reconstruct":
             shape, dtype, is_fortran, data = call.state[-4:]
         elif name == "_frombuffer":

@@ -74,6 +74,7 @@ class Accounting:
         """
         widths = [layers[0].weight.shape[1], *(len(x.weight) for x in layers)] if layers else []
         doubts: dict[str, str] = {}
+        records = []
         unrelated = []
         for name, entry in unused.items():
             if self.is_ignored(name):
@@ -83,6 +84,8 @@ class Accounting:
                 self.leave_out([name])
             elif doubt:
                 doubts[name] = doubt
+            elif entry.value is None or _is_record_of_training(name, entry.value):
+                records.append(name)
             else:
                 unrelated.append(name)
         for pattern in sorted(self._unmatched):
@@ -91,11 +94,16 @@ class Accounting:
             raise InputError(f"has no entry '{pattern}' to ignore. {hint}")
         if doubts:
             raise InputError(self._refusal(doubts))
-        groups = (
-            ("These entries of the file are not used, as was asked", self._asked),
-            ("These entries of the file are not used, and seem no part of the function", unrelated),
-        )
-        return [f"{text}: {', '.join(self._briefly(names))}." for text, names in groups if names]
+        groups = {
+            "as was asked": self._briefly(self._asked, 24),
+            "and seem to be no part of the function": self._briefly(unrelated, 200),
+            "being empty or records of training": self._briefly(records),
+        }
+        return [
+            f"These entries of the file are not used, {reason}: {', '.join(names)}."
+            for reason, names in groups.items()
+            if names
+        ]
 
     def _refusal(self, doubts: Mapping[str, str]) -> str:
         reasons: dict[str, list[str]] = {}
@@ -144,7 +152,12 @@ def _doubt(
     name: str, value: Any, widths: Sequence[int], activations: Sequence[str], in_module: bool
 ) -> str | None:
     """Why an unused entry could belong to the function, or None if it could not."""
-    if value is None or value is False or _is_record_of_training(name, value):
+    last = name.rpartition(".")[2]
+    is_parameter = in_module and isinstance(value, np.ndarray) and value.dtype.kind == "f"
+    if value is None or value is False:
+        return None
+    # A module's own name, such as `scheduler_net`, does not make its parameters records.
+    if _is_record_of_training(last if is_parameter else name, value):
         return None
     if isinstance(value, str | tuple):
         texts = (value,) if isinstance(value, str) else value
@@ -152,26 +165,24 @@ def _doubt(
             return None if _agree(name, texts, activations) else _ACTIVATION
         if all(text.lower() in ("", "none", "off", "no") for text in texts):
             return None
-    last = name.rpartition(".")[2]
-    if _is_whole(value) and has(vocabulary.SIZE, last):
+    if _is_size(last, value):
         return None
-    if value is True and has(vocabulary.ACTIVATION, last):
-        return _STRUCTURE
     if value is True and is_activation(last.rpartition("_")[2]):
         return _STRUCTURE  # Such as final_tanh = True.
     if has(vocabulary.SCALING, name):
         return _SCALING
-    if has(vocabulary.STRUCTURE, name) or last.lower() in ("w0", "first_w0"):
+    if has(vocabulary.STRUCTURE, name) or has(vocabulary.ACTIVATION, last):
         return _STRUCTURE
-    # A flag `bias = True` adds nothing to what the stored layers show.
-    if has(vocabulary.LAYER, last) and not isinstance(value, bool | str):
+    if _may_be_layer(last, value):
         return _LAYER
+    if is_parameter and not _is_data(name):
+        return _SHAPE
     if has(vocabulary.INCIDENTAL, last) and np.size(value) == 1:
         return None
     if isinstance(value, Unreadable):
         return f"cannot be looked into (it is {value.kind})"
     if isinstance(value, np.ndarray) and not _is_data(name):
-        return _SHAPE if in_module or _fits(value.shape, widths) else None
+        return _SHAPE if _fits(value.shape, widths) else None
     if isinstance(value, float) and not _is_whole(value) and has(vocabulary.SIGNAL, last):
         return _SCALING
     return None
@@ -182,17 +193,49 @@ def _is_record_of_training(name: str, value: Any) -> bool:
     container, _, last = name.rpartition(".")
     if has(vocabulary.SCALING, last) and has(vocabulary.SIGNAL, last):
         return False
-    if has(vocabulary.TRAINING, last):
+    if has(vocabulary.TRAINING, last) or vocabulary.TRAINING_SETTING.fullmatch(last.lower()):
         return True
-    if not has(vocabulary.TRAINING, container):
+    if vocabulary.PPO_CLIP.fullmatch(last.lower()):
+        return isinstance(value, float) and value < 0.5
+    if has(vocabulary.ACTIVATION, last):
         return False
-    return not (isinstance(value, str) and has(vocabulary.ACTIVATION, last))
+    parent = container.rstrip(".0123456789").rpartition(".")[2]
+    return is_trainer_state(container) or has(vocabulary.MEASUREMENTS, parent)
+
+
+def is_trainer_state(container: str) -> bool:
+    """Whether a container belongs to an optimiser, a scheduler or a trainer's callbacks."""
+    return has(vocabulary.TRAINER, container) or "opt_state" in container
+
+
+def _is_size(last: str, value: Any) -> bool:
+    """`max_layer_size` and `hidden_dims` are sizes, and `hidden_gain` and `W_hidden` are not."""
+    others = " ".join(word for word in vocabulary.words(last) if word[:3] not in ("min", "max"))
+    return (
+        _is_whole(value)
+        and np.squeeze(value).ndim < 2
+        and has(vocabulary.SIZE, last)
+        and not has(vocabulary.SCALING, others)
+        and not has(vocabulary.LAYER, others)
+    )
+
+
+def _may_be_layer(last: str, value: Any) -> bool:
+    # A flag `bias = True` adds nothing to what the stored layers show.
+    if not has(vocabulary.LAYER, last) or isinstance(value, bool | str):
+        return False
+    # One number with a name such as `safety_weight` weighs a term of the loss.
+    others = " ".join(vocabulary.words(last) - {"weight"})
+    is_function = any(
+        has(x, others) for x in (vocabulary.LAYER, vocabulary.SIGNAL, vocabulary.PART)
+    )
+    return not isinstance(value, int | float) or not others or is_function
 
 
 def _is_data(name: str) -> bool:
     """Whether the name says that an array is a setting or data of training."""
     last = name.rpartition(".")[2]
-    # A vector named gamma is the gain of a normalisation, and `data.P` may be anything.
+    # An array named gamma may be the gain of a normalisation.
     return has(vocabulary.INCIDENTAL, last.replace("gamma", ""))
 
 

@@ -182,7 +182,7 @@ def activation_names(count: int, options: LoadOptions, stored: Sequence[str] | N
             return list(stored)
     elif hidden is None and count > 1:
         raise InputError(
-            "holds weights, and does not say which activation joins them. State it: "
+            "holds weights, and does not say which activation follows each. State it: "
             'activation="tanh" in load_network, --activation in `sacbf inspect`, or in [networks] '
             'net = { file = "…", activation = "tanh" }.'
         )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from systems.errors import InputError, suggestion
-from systems.networks.accounting import Accounting
+from systems.networks.accounting import Accounting, is_trainer_state
 from systems.networks.dense import (
     COLUMNS,
     OTHER_FORMS,
@@ -46,7 +46,7 @@ class StoredLayer:
 
 
 def stored_layers(entries: Mapping[str, Entry]) -> dict[str, StoredLayer]:
-    found = {}
+    found: dict[str, StoredLayer] = {}
     for name, entry in entries.items():
         layer, _, last = name.rpartition(".")
         if last in _CONVENTIONS and isinstance(entry.value, np.ndarray) and entry.value.ndim == 2:
@@ -68,6 +68,10 @@ def read_layers(
     accounting = Accounting(options)
     entries = {name: entry for name, entry in saved.items() if not accounting.is_ignored(name)}
     available = stored_layers(entries)
+    # The moments of an optimiser may have the names and the shapes of the layers.
+    outside = {name: layer for name, layer in available.items() if not is_trainer_state(name)}
+    if options.layers is None and outside:
+        available = outside
     names = chosen_layers(available, options.layers)
     if not 0 < len(names) <= MAX_LAYERS:
         scope = f" in {options.layers}" if options.layers else ""
@@ -82,11 +86,13 @@ def read_layers(
     others = _of_other_networks(entries, available, names)
     accounting.leave_out(others)
     used.update(others)
+    # A file's top level is a state dictionary only if it holds nothing but arrays.
+    is_bare = all(isinstance(entry.value, np.ndarray) for entry in entries.values())
     left_out = accounting.notes(
         {name: entry for name, entry in entries.items() if name not in used},
         layers,
         activation_names(len(layers), options, stored),
-        state_dicts=set(containers.values()) - {""},
+        state_dicts={name for name in containers.values() if name or is_bare},
     )
     remarks = [*layout_notes, *left_out, *notes]
     return chain(layers, options, stored=stored, after=after, notes=remarks, precisions=precisions)

@@ -61,11 +61,29 @@ TRAINING = _any_of(
     r"""
     epochs? steps timesteps iters? iterations? episodes? ep lrs? learning loss losses mse rmse
     mae accuracy scores? perf performance rewards? returns grads? gradients? decay patience fail
-    seeds? rng random opt optim optimi[sz]ers? adam adamw sgd sched schedul\w* callbacks? loops?
+    seeds? rng optim optimi[sz]ers? adam adamw sgd sched schedul\w* callbacks? loops?
     versions? workers dropout init entropy ent kl penalty reg regulari[sz]\w* noise explor\w*
     elapsed
     """
 )
+
+# Usual settings of training, as whole names, which hold a word of scaling or of structure.
+TRAINING_SETTING = _any_of(
+    r"""
+    (\w+_)?(update|save|eval|log|print|train|policy|network|plot|test|val|checkpoint)_freq\w*
+    (vf|value|critic|actor|policy|lambda)_coef\w* norm(alize)?_adv\w* max_time (\w+_)?random_state
+    opt opt_state
+    """
+)
+
+# The range to which PPO clips its ratio of probabilities, if it is one small number.
+PPO_CLIP = _any_of(r"(ppo_)?clip_(eps|epsilon|range|ratio|coef|param) eps_clip")
+
+# A container of the state of training, at any depth below it.
+TRAINER = _any_of(r"optim optimi[sz]ers? adam adamw sgd sched schedul\w* callbacks? loops? rng")
+
+# A container whose own entries are measurements of training: `losses.mean`, `history.acc`.
+MEASUREMENTS = _any_of(r"loss losses scores? history metrics? logs?")
 
 # A count or a size, if its value is whole: `max_layer_size`, `hidden_dims`.
 SIZE = _any_of(

@@ -33,6 +33,7 @@ from systems.networks.entries import Unreadable, dotted, flatten, joined
 from systems.networks.matlab.scaling import Variables, loose_scaling, object_scaling
 from systems.networks.network import Network
 from systems.networks.tensors import Array
+from systems.networks.vocabulary import LAYER, has
 
 _ACTIVATIONS = ("act_fcns", "activation_fcns", "activations", "transferFcn", "transferFcns")
 # These names are also used for other things, so they count only with one activation a layer.
@@ -158,11 +159,12 @@ def _variables(
             if isinstance(value, Mapping) and f"{chosen}.".startswith(f"{full}."):
                 gather(fields.pop(full)[1], full)
         for full, (key, value) in fields.items():
-            if isinstance(options.layers, str) and full in holders:
-                accounting.leave_out([full])  # It is another network than the chosen one.
-                continue
             # Weights outside the chosen struct must not be taken for its own.
             is_foreign = name != chosen and name in holders
+            is_other_network = full in holders or (is_foreign and has(LAYER, key))
+            if isinstance(options.layers, str) and is_other_network:
+                accounting.leave_out([full])
+                continue
             short = f"/{full}" if key in variables or is_foreign else key
             variables[short] = value
             full_names[short] = full

@@ -110,7 +110,7 @@ def _without_repeated_labels(labels: str, x: TensorLike) -> tuple[str, TensorLik
     """A label that stands twice, as in "ii", takes the diagonal."""
     unique = "".join(dict.fromkeys(labels))
     given, wanted = ([unique.index(label) for label in text] for text in (labels, unique))
-    return unique, move(x, lambda array: np.einsum(array, given, wanted))  # type: ignore[arg-type]
+    return unique, move(x, lambda array: np.einsum(array, given, wanted))
 
 
 def _contracted(

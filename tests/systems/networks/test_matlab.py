@@ -82,6 +82,7 @@ def read(tmp_path):
         {"network": CELLS | {"activation_fcns": cells("poslin", "purelin")}},
         CELLS
         | {"W": cells(W1[..., None, None], W2[..., None, None]), "act_fcns": ["ReLU", "Linear"]},
+        CELLS | {"act": cells("relu", "linear")},
         {"W1": W1.T, "b1": B1.T, "W2": W2.T, "b2": B2, "activations": ["relu", "linear"]},
     ],
 )
@@ -130,6 +131,11 @@ def test_stored_scaling_gives_physical_units(read, variables):
         (CELLS | {"PS": INPUT}, "PS.ymin, which may be scaling"),
         (CELLS | {"x1_step1": INPUT | {"gain": [1, 2, 3]}}, "3 numbers for 2 values"),
         (CELLS | {"y1_step1": OUTPUT | {"gain": 0}}, "divides by zero"),
+        (CELLS | {"x1_step1": INPUT | {"limit": 3}}, r"x1_step1\.limit, which may be scaling"),
+        (CELLS | {"more": cells(1, cells({"std": 3}))}, r"more\.1\.0\.std, which may be scaling"),
+        (CELLS | {"act": "relu"}, "act, which names another activation"),
+        (CELLS | {"z": 1j}, "z, which cannot be looked into"),
+        (network_object(userdata={"gain": 2}), r"net\.userdata\.gain"),
         (CELLS | {"b": cells(B1)}, "2 cells in W, but 1 in b"),
         (CELLS | {"W": cells(W1, W2[:, :3])}, r"layer W\{2\}"),
         (CELLS | {"W": cells(W1 * np.nan, W2)}, r"W\{1\} holds a NaN"),
@@ -170,6 +176,22 @@ def test_nnet_clips_and_scales(nnet):
     nnet.write_text(nnet.read_text().replace("190,190,", "190,"))
     with pytest.raises(InputError, match="line 6: expected the largest inputs"):
         load_network(nnet)
+
+
+def test_nnet_with_placeholders_for_its_limits_and_scaling(nnet):
+    lines = nnet.read_text().splitlines()
+    nnet.write_text("\n".join([lines[1], "2,4,1,1", *"00000", *lines[8:]]))
+    np.testing.assert_allclose(load_network(nnet)(POINTS), bare(POINTS, relu))
+    nnet.write_text("\n".join([*lines[:4], "0", *lines[5:]]))
+    with pytest.raises(InputError, match="1 values for the least inputs and 2"):
+        load_network(nnet)
+
+
+def test_version_4(tmp_path):
+    path = tmp_path / "net.mat"
+    savemat(path, NUMBERED | {"act": ["relu  ", "linear"], "epochs": 3}, format="4")
+    np.testing.assert_allclose(load_network(path)(POINTS), bare(POINTS, relu))
+    fuzz(path, load_network, 200)
 
 
 def test_a_damaged_file_loads_or_raises_input_error(read, nnet, tmp_path):

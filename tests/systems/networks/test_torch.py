@@ -256,7 +256,7 @@ def test_a_small_checkpoint_cannot_fill_the_memory(saved):
         saved({"weight": torch.ones(1).expand(10**5, 10**5)})
 
 
-@pytest.mark.parametrize("saver", ["state", "safetensors", "npz"])
+@pytest.mark.parametrize("saver", ["state", "legacy", "safetensors", "npz"])
 def test_a_damaged_checkpoint_loads_or_raises_input_error(saver, tmp_path):
     SAVERS[saver](chain(1).state_dict(), tmp_path / "weights.npz")
     fuzz(tmp_path / "weights.npz", lambda path: load_network(path, activation="tanh"), 150)
