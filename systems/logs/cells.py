@@ -71,7 +71,8 @@ class Numbers:
             )
         if self.ambiguous is not None and self.ambiguous[0] != mark:
             self.finish()
-        self.mark, self.ambiguous = mark, None
+        self.mark = mark
+        self.ambiguous = None
 
     def finish(self) -> None:
         """Raise an InputError if a number is still ambiguous."""

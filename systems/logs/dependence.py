@@ -8,11 +8,13 @@ Grouping too much only weakens a bound, so each test leans that way. No test of 
 that units are independent, which remains an assumption.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from systems.arrays import Bools, Floats, Ints
+from systems.box import LARGEST_LIMIT
 from systems.dynamics.transitions import Transitions
 from systems.logs.hashing import Hashes, row_hashes, single_precision
 from systems.logs.near_copies import near_copies
@@ -72,7 +74,7 @@ def group_units(log: Transitions, problem: Problem) -> Grouping:
     """Group the units of a log that is not empty. A unit that depends on no other is alone."""
     labels = np.arange(len(log)) if log.episodes is None else log.episodes
     of_row = np.unique(labels, return_inverse=True)[1]
-    units = _Units(log, of_row)
+    units = _Units(_bounded(log), of_row)
     links = [_copies(units), near_copies(_signatures(units, problem)), _overlaps(units)]
     links.append(_continuations(units, _components(len(units), links)))
     groups = _components(len(units), links)
@@ -80,10 +82,27 @@ def group_units(log: Transitions, problem: Problem) -> Grouping:
     as_logged = np.argsort(np.unique(of_row, return_index=True)[1])
     first, last = units.first[as_logged], units.last[as_logged]
     states, next_states = units.log.states, units.log.next_states
-    ends = Ends(states[first], states[last], next_states[last], groups[as_logged])
-    if seem_to_continue(ends, log):  # It does not tell which unit continues which.
+    end_inputs = None if units.log.next_inputs is None else units.log.next_inputs[last]
+    ends = Ends(states[first], states[last], next_states[last], end_inputs, groups[as_logged])
+    if seem_to_continue(ends, units.log):  # It does not tell which unit continues which.
         groups = np.zeros_like(groups)
     return Grouping(of_row, groups)
+
+
+def _bounded(log: Transitions) -> Transitions:
+    """Clip what no problem's range can hold, such as a sensor's error code. It would overflow."""
+
+    def clipped(values: Floats) -> Floats:
+        if np.all(abs(values) <= LARGEST_LIMIT):
+            return values
+        return np.nan_to_num(values).clip(-LARGEST_LIMIT, LARGEST_LIMIT)
+
+    return replace(
+        log,
+        states=clipped(log.states),
+        inputs=clipped(log.inputs),
+        next_states=clipped(log.next_states),
+    )
 
 
 def _copies(units: _Units) -> Links:
@@ -103,7 +122,8 @@ def _overlaps(units: _Units) -> Links:
     heads = units.heads[units.state_hashes[units.heads] != units.next_hashes[units.heads]]
     later = np.ones(len(units.of_row), dtype=np.bool_)
     later[units.first] = False
-    hashes, of_row = units.row_hashes, units.of_row
+    hashes = units.row_hashes
+    of_row = units.of_row
     return _matches(hashes[heads], of_row[heads], hashes[later], of_row[later])
 
 

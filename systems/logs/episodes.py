@@ -138,7 +138,10 @@ def _from_trajectories(rows: Rows, problem: Problem) -> Transitions:
     states, next_states = rows.states[now], rows.states[then]
     if rows.episodes is None:
         _check_related(states, next_states, problem)
-    return Transitions(states, rows.inputs[now], next_states, episodes[now], tuple(rows.notes))
+    notes = tuple(rows.notes)
+    return Transitions(
+        states, rows.inputs[now], next_states, episodes[now], notes, rows.inputs[then]
+    )
 
 
 def _unnamed_episodes(rows: Rows) -> Ints:

@@ -18,7 +18,7 @@ _FINEST_LEVEL = 26
 _LEAST_HALVINGS = 5  # For a cell to count as isolated.
 _CONVINCING_BITS = 20  # An isolated cell with a chance below 2⁻²⁰ is a set of near-copies.
 _CONVINCING_SHARE = 0.2  # So are all isolated cells if they hold this share. Chance gives 0.05.
-_MOST_MISSES = 64
+_MOST_MISSES = 64  # Balls in a row that hold no set, before the search of balls stops.
 _GRID_SHIFTS = (0.318309886, 0.707106781)  # What one grid's lines divide, the other keeps together.
 
 
@@ -85,7 +85,9 @@ def _on_grid(points: Floats) -> Ints:
             sure |= level == _FINEST_LEVEL
             convincing[rows[sure]] = leaders[sure]
             undecided &= ~sure
-        rows, sizes, halvings = rows[undecided], sizes[undecided], halvings[undecided]
+        rows = rows[undecided]
+        sizes = sizes[undecided]
+        halvings = halvings[undecided]
     links = np.stack([np.arange(len(points)), convincing])
     if is_isolated.mean() >= _CONVINCING_SHARE:
         links = np.hstack([links, np.stack([np.arange(len(points)), isolated])])

@@ -1,7 +1,7 @@
 """Test whether the units of a log continue one another although they share no state.
 
 A recording that is cut into trajectories loses the step across each cut, and thinning or added
-noise hides the join in the same way. Both tests here count how often one distance is the smallest
+noise hides the join in the same way. The tests here count how often one distance is the smallest
 of several, and compare that count with what independent units would give.
 """
 
@@ -19,6 +19,7 @@ _MOST_FITTED_ROWS = 2**16
 # The middle one of three distances is the least in a third of the cases if they are unrelated, and
 # in fewer if they follow a trend. This leaves some more for a distribution that does neither.
 _CHANCE_OF_MIDDLE = 0.4
+_CLEARLY_LESS = 4  # A factor between distances, for a prediction that should be nearly exact.
 
 
 class Ends(NamedTuple):
@@ -27,13 +28,18 @@ class Ends(NamedTuple):
     start: Floats
     before_end: Floats
     end: Floats
+    end_input: Floats | None  # The input of the step that is lost, if the log has it.
     groups: Ints  # Units of one group are already known to depend on one another.
 
 
 def seem_to_continue(ends: Ends, log: Transitions) -> bool:
     if ends.groups.max() < _SIGNIFICANT**2:  # Too few groups for any count to be significant.
         return False
-    return _neighbours_are_close(ends) or _ends_lead_to_starts(ends, log)
+    return (
+        _neighbours_are_close(ends)
+        or _ends_lead_to_starts(ends, log)
+        or _last_inputs_lead_to_starts(ends, log)
+    )
 
 
 def _neighbours_are_close(ends: Ends) -> bool:
@@ -71,12 +77,9 @@ def _ends_lead_to_starts(ends: Ends, log: Transitions) -> bool:
     A linear fit of the next state to the state continues each unit. If the units are independent,
     the distance to the nearest start has no reason to dip at exactly one of the steps.
     """
-    from scipy.spatial import KDTree
-
     rows = slice(None, None, 1 + len(log) // _MOST_FITTED_ROWS)
     centre = log.states[rows].mean(axis=0)
-    spread = log.states[rows].std(axis=0)
-    spread = np.where(spread > 0, spread, 1.0)
+    spread = _spread(log.states[rows])
 
     def scaled(states: Floats) -> Floats:
         return np.asarray((states - centre) / spread)
@@ -89,20 +92,73 @@ def _ends_lead_to_starts(ends: Ends, log: Transitions) -> bool:
     variances, directions = np.linalg.eigh(errors.T @ errors / len(errors))
     whitening = directions / np.sqrt(np.maximum(variances, 1e-12))
 
-    chosen = np.unique(ends.groups, return_index=True)[1]
-    chosen = chosen[:: 1 + len(chosen) // _MOST_QUERIES]
+    chosen = _one_of_each_group(ends)
     path = [scaled(ends.before_end[chosen]), scaled(ends.end[chosen])]
     for _ in range(2):
         path.append(path[-1] @ slopes + drift)
-    starts = KDTree(scaled(ends.start) @ whitening, balanced_tree=False)
-    distances, nearest = starts.query(np.array(path) @ whitening, k=3)
-    distances = np.where(ends.groups[nearest] == ends.groups[chosen, None], np.inf, distances)
+    starts = scaled(ends.start) @ whitening
+    return _passes_through_starts(np.array(path) @ whitening, starts, ends.groups, chosen, 1)
+
+
+def _last_inputs_lead_to_starts(ends: Ends, log: Transitions) -> bool:
+    """Whether the input on a trajectory's last row takes the plant to the start of another.
+
+    The step is predicted by a linear fit to the rows of the log with the nearest state and input.
+    """
+    from scipy.spatial import KDTree
+
+    if ends.end_input is None:
+        return False
+    chosen = _one_of_each_group(ends)
+    chosen = chosen[np.isfinite(ends.end_input[chosen]).all(axis=1)]
+    rows = slice(None, None, 1 + len(log) // _MOST_FITTED_ROWS)
+    pairs = np.hstack([log.states[rows], log.inputs[rows]])
+    neighbours = 2 * (pairs.shape[1] + 1)
+    if not len(chosen) or len(pairs) < neighbours:
+        return False
+    spread = _spread(pairs)
+    pairs /= spread
+    queries = np.hstack([ends.end[chosen], ends.end_input[chosen]]) / spread
+    queries = queries.clip(-1e100, 1e100)  # A placeholder input may be as large as a float can be.
+    nearest = KDTree(pairs, balanced_tree=False).query(queries, k=neighbours)[1]
+    offsets = pairs[nearest] - queries[:, None]
+    design = np.concatenate([np.ones((*nearest.shape, 1)), offsets], axis=2)
+    predicted = (np.linalg.pinv(design) @ log.next_states[rows][nearest])[:, 0]
+    end = ends.end[chosen]
+    scale = spread[: end.shape[1]]
+    path = np.array([end, predicted, 2 * predicted - end]) / scale
+    return _passes_through_starts(path, ends.start / scale, ends.groups, chosen, _CLEARLY_LESS)
+
+
+def _passes_through_starts(
+    path: Floats, starts: Floats, groups: Ints, chosen: Ints, factor: float
+) -> bool:
+    """Whether, at one step of the paths, the distance to another group's start dips too often.
+
+    `path` is [steps, chosen units, states]. A dip is less than the distances at both neighbouring
+    steps, by `factor`.
+    """
+    from scipy.spatial import KDTree
+
+    distances, nearest = KDTree(starts, balanced_tree=False).query(path, k=3)
+    distances = np.where(groups[nearest] == groups[chosen, None], np.inf, distances)
     least = distances.min(axis=2)
-    dips = (least[1:-1] < least[:-2]) & (least[1:-1] < least[2:])
+    dips = factor * least[1:-1] < np.minimum(least[:-2], least[2:])
     # Many predictions may fall on one spot, so a start counts once however many lead to it.
     closest = np.take_along_axis(nearest, distances.argmin(axis=2)[..., None], axis=2)[1:-1, :, 0]
     reached = max(len(np.unique(start[dip])) for start, dip in zip(closest, dips, strict=True))
     return _exceeds_chance(reached, len(chosen), _CHANCE_OF_MIDDLE)
+
+
+def _one_of_each_group(ends: Ends) -> Ints:
+    units = np.unique(ends.groups, return_index=True)[1]
+    return units[:: 1 + len(units) // _MOST_QUERIES]
+
+
+def _spread(values: Floats) -> Floats:
+    """The standard deviation of each column, or 1 if it is constant."""
+    deviations = values.std(axis=0)
+    return np.where(deviations > 0, deviations, 1.0)
 
 
 def _exceeds_chance(successes: int, trials: int, chance: float) -> bool:

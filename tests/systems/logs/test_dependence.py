@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from systems.dynamics.transitions import Transitions
+from systems.logs import load_log
 from systems.logs.dependence import group_units
 from tests.certify.runtime.builders import problem
 
@@ -102,3 +103,28 @@ def test_the_beginning_of_a_run_is_a_copy_of_it():
     episodes = np.repeat(np.arange(30), np.arange(1, 31))
     log = Transitions(x[0, rows], u[0, rows], x[0, rows + 1], episodes)
     assert not group_units(log, LINE).groups.any()
+
+
+@pytest.mark.parametrize(("is_cut", "expected"), [(True, 1), (False, 300)])
+def test_shuffled_trajectories_of_a_line_whose_last_inputs_are_logged(tmp_path, is_cut, expected):
+    """The starts lie much closer together than one step, so only the input shows the join."""
+    rng, rows, state = np.random.default_rng(0), [], 0.0
+    for episode in rng.permutation(300):
+        state = state if is_cut else rng.uniform(-1, 1)
+        for push in rng.uniform(-1, 1, 10):
+            rows.append((episode, state, push))
+            state = 0.9 * np.sin(state) + 0.2 * push
+    table = np.array(sorted(rows, key=lambda row: row[0]))
+    np.savetxt(tmp_path / "log.csv", table, "%.6f", ",", header="episode,x,u")
+    found = group_units(load_log(tmp_path / "log.csv", LINE), LINE)
+    assert len(set(found.groups)) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("outlier", [1e30, -1.7e308, np.nan])
+def test_an_outlier_or_a_tiny_log_does_no_harm(outlier):
+    x, u = runs(200, 3, 2)
+    x[7, 0] = x[9, -1] = u[11, 1] = outlier
+    assert groups(x, u) >= 199
+    assert groups(x[:1], u[:1]) == 1
+    assert groups(0 * x[20:], 0 * u[20:]) == 1
