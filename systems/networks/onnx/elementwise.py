@@ -13,6 +13,7 @@ from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.expressions.operations import OPERATIONS
 from systems.networks import activations, tensors
+from systems.networks.onnx.angles import restore_atan2
 from systems.networks.onnx.shapes import Context, known
 from systems.networks.tensors import Array, Tensor, TensorLike, elementwise, move, within_limit
 from systems.networks.tidying import tidy
@@ -140,7 +141,8 @@ def choose(
     """`a` where the test holds, and `b` elsewhere.
 
     A choice that is a known continuous function is written as that, since its bounds are tighter.
-    That is not done if there are no `notes` to record it in.
+    That is not done if there are no `notes` to record it in. That is so for sacbf's own files, in
+    which an atan2 that the writer has spelt out is put back.
     """
     if isinstance(test, Inequality):
 
@@ -148,7 +150,8 @@ def choose(
             if notes is not None and (node := _continuous(larger, smaller, first, second, notes)):
                 return node
             if test.is_strict:
-                return graph.where(_difference(larger, smaller), first, second)
+                node = graph.where(_difference(larger, smaller), first, second)
+                return restore_atan2(node) if notes is None else node
             return graph.where(_difference(smaller, larger), second, first)
 
         return elementwise(switch, test.larger, test.smaller, a, b)

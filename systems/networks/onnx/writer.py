@@ -1,4 +1,4 @@
-"""Write a graph as a float64 ONNX model, one ONNX node for each of ours."""
+"""Write a graph as a float64 ONNX model, one ONNX node for each of ours that ONNX has."""
 
 from typing import Any
 
@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from onnx import ModelProto, NodeProto, TensorProto, helper, numpy_helper
 
+from systems.errors import InputError
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.networks.network import Network, input_vector
+from systems.networks.onnx.angles import atan2_by_cases
 from systems.networks.onnx.elementwise import NAMES
 
 PRODUCER = "sacbf"
@@ -56,6 +58,13 @@ class _Writer:
             self.names[node] = self.translate(node)
 
     def translate(self, node: Node) -> str:
+        if node.op in graph.NONDETERMINISTIC:
+            raise InputError(f"ONNX cannot hold '{node.op}', which has no single value.")
+        if node.op == "atan2":
+            by_cases = atan2_by_cases(*node.args)
+            for part in graph.walk([by_cases]):
+                self.add(part)
+            return self.names[by_cases]
         if node.op == "constant":
             return self.emit("Constant", [], value=numpy_helper.from_array(node.data[0][None]))
         if node.op == "concat":
