@@ -167,7 +167,7 @@ def _doubt(
             return None
     if _is_size(last, value):
         return None
-    if value is True and is_activation(last.rpartition("_")[2]):
+    if value is True and any(map(is_activation, vocabulary.words(last))):
         return _STRUCTURE  # Such as final_tanh = True.
     if has(vocabulary.SCALING, name):
         return _SCALING
@@ -183,8 +183,11 @@ def _doubt(
         return f"cannot be looked into (it is {value.kind})"
     if isinstance(value, np.ndarray) and not _is_data(name):
         return _SHAPE if _fits(value.shape, widths) else None
-    if isinstance(value, float) and not _is_whole(value) and has(vocabulary.SIGNAL, last):
-        return _SCALING
+    if isinstance(value, float):
+        # MATLAB stores counts as floats too, so a whole number such as `inputs` is no gain.
+        is_signal = has(vocabulary.SIGNAL, last) and (not _is_whole(value) or last[-1:] != "s")
+        if is_signal or not vocabulary.words(name):
+            return _SCALING
     return None
 
 
@@ -268,7 +271,8 @@ def _agree(name: str, texts: Sequence[str], activations: Sequence[str]) -> bool:
     """Whether the activations that an entry names are those in use."""
     if not activations:
         return True  # The file is a graph, which has its activations in it.
-    hidden, last = activations[:-1], activations[-1:]
+    hidden = activations[:-1]
+    last = activations[-1:]
     if len(texts) == 1:
         meant = last if has(vocabulary.LAST, name.rpartition(".")[2]) or not hidden else hidden
         return all(describes(texts[0], each) for each in meant)

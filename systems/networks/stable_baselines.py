@@ -84,8 +84,8 @@ def read_agent(archive: zipfile.ZipFile, reader: PickleReader, options: LoadOpti
     if is_actor:
         after = _action_limits(_table(data.get("action_space")), reader, is_squashed)
         notes.append("This is the actor's deterministic action, without its exploration noise.")
-    if "log_std" in entries:
-        entries["log_std"] = Entry(None)  # It sets the exploration noise alone.
+    for name in entries.keys() & {"log_std", "actor.log_std"}:
+        entries[name] = Entry(None)  # It sets the exploration noise alone.
     entries |= _other_entries(archive, data, policy, reader, is_on_policy)
     return read_layers(
         entries, options, stored=stored, after=after, notes=notes, precisions=reader.precisions

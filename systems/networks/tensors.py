@@ -160,6 +160,7 @@ def _beside(constant: Tensor, lead: Tensor, axis: int) -> Tensor:
 
 
 def _one_row_along(rows: Ints, axis: int) -> Ints:
+    """The row of each line along `axis`. A line that crosses rows is an error."""
     first = np.take(rows, [0], axis)
     if (rows != first).any():
         raise _mixed()

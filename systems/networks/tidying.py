@@ -31,6 +31,7 @@ def pick(x: Node, indices: Ints) -> Node:
 
 
 def _tidied(node: Node, args: list[Node]) -> Node:
+    """The simplest form of one node, given its arguments in their simplest forms."""
     first = args[0]
     last = args[-1]
     if node.op == "select":
@@ -61,6 +62,7 @@ def _is_permutation(node: Node) -> bool:
 
 
 def _join(parts: list[Node]) -> Node:
+    """`graph.concat`, but as one selection if all parts are selected from one node."""
     if all(part.op == "select" and part.args == parts[0].args for part in parts):
         return pick(parts[0].args[0], np.concatenate([part.data[0] for part in parts]))
     return graph.concat(parts)

@@ -29,7 +29,7 @@ SCALING = _any_of(
     lb ub lo hi low lower high upper clip\w* clamp\w* sat saturat\w* caps? deadzone deadband
     factors? mult mul multipliers? coefs? coeffs? coefficients? divisors? denom\w* amp amplitudes?
     magnitudes? stats statistics pre post preproc\w* postproc\w* transforms? pca ps
-    k k[pdi] goal setpoint equilibrium trim
+    div divide multiply k k[pdi] goal setpoint equilibrium trim
     """
 )
 
@@ -72,7 +72,8 @@ TRAINING_SETTING = _any_of(
     r"""
     (\w+_)?(update|save|eval|log|print|train|policy|network|plot|test|val|checkpoint)_freq\w*
     (vf|value|critic|actor|policy|lambda)_coef\w* norm(alize)?_adv\w* max_time (\w+_)?random_state
-    opt opt_state
+    opt opt_state use_amp total_it (mean|avg|best|max)_return
+    ((mean|avg|max|min|val|test|train)_)*(errors?|violations?|success\w*)
     """
 )
 

@@ -15,12 +15,14 @@ from onnx import AttributeProto, TensorProto, defs, helper, inliner, numpy_helpe
 
 from systems.errors import InputError
 from systems.io.files import located
+from systems.networks.onnx.einsum import einsum
 from systems.networks.onnx.elementwise import ELEMENTWISE_OPERATORS
 from systems.networks.onnx.layers import LAYER_OPERATORS
 from systems.networks.onnx.shapes import SHAPE_OPERATORS
 from systems.networks.tensors import Array, within_limit
 
 OPERATORS = SHAPE_OPERATORS | ELEMENTWISE_OPERATORS | LAYER_OPERATORS
+OPERATORS["Einsum"] = lambda _, /, *operands, equation: einsum(equation, operands)
 OLDEST_OPSET = 6
 NEWEST_OPSET = 28
 MAX_NODES = 100_000

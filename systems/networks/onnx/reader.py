@@ -13,7 +13,7 @@ from systems.errors import InputError
 from systems.expressions import graph
 from systems.io.files import located
 from systems.networks.accounting import Accounting
-from systems.networks.dense import LoadOptions
+from systems.networks.dense import LoadOptions, listed
 from systems.networks.entries import flatten
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
 from systems.networks.onnx.elementwise import Inequality, choose
@@ -45,11 +45,17 @@ def _left_out(model: Model, options: LoadOptions) -> list[str]:
     """
     metadata = {k: v for k, v in model.metadata.items() if not str(k).startswith(NOTE_KEY)}
     unused: dict[str, Any] = {"metadata": metadata} if metadata else {}
+    harmless = []
     for name in model.unneeded_constants:
         # PyTorch's exporters leave a policy's log_std behind, which sets its noise alone.
-        is_scaling = has(SCALING, str(name)) and not str(name).endswith("log_std")
-        unused[name] = model.constants[name] if is_scaling and name in model.unread else None
-    return Accounting(options).notes(flatten(unused) if unused else {}, [], [])
+        if name in model.unread and has(SCALING, str(name)) and not str(name).endswith("log_std"):
+            unused[name] = model.constants[name]
+        else:
+            harmless.append(str(name))
+    notes = Accounting(options).notes(flatten(unused) if unused else {}, [], [])
+    if harmless:
+        notes.append(f"No output depends on these stored tensors: {listed(harmless, 200)}.")
+    return notes
 
 
 def _read_graph(model: Model) -> Network:

@@ -41,6 +41,7 @@ class Context:
 
 
 def known(value: Any, what: str) -> Array:
+    """The value, which must not depend on the model's input."""
     if not isinstance(value, np.ndarray):
         raise InputError(f"its {what} must be a stored constant. Export it as one.")
     return value

@@ -14,8 +14,9 @@ from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.networks import activations
 from systems.networks.network import CAST_NOTE
+from systems.networks.onnx.einsum import einsum
 from systems.networks.onnx.elementwise import Inequality, choose, combine, greater, negated
-from systems.networks.onnx.layers import einsum, log_softmax, matmul, normalised, reduced, softmax
+from systems.networks.onnx.layers import log_softmax, matmul, normalised, reduced, softmax
 from systems.networks.tensors import (
     Array,
     Tensor,
