@@ -41,8 +41,10 @@ def export_c(
             f"The name {name!r} cannot begin C names. Use up to 40 of a-z, 0-9 and _, "
             "starting with a letter."
         )
-    machine, prefix = build_machine(certificate, weights, max_iterations), name.upper()
-    macros, data = sizes(certificate, machine, prefix), tables(certificate, machine)
+    machine = build_machine(certificate, weights, max_iterations)
+    prefix = name.upper()
+    macros = sizes(certificate, machine, prefix)
+    data = tables(certificate, machine)
     if check and (checked := checker.check(certificate)).certificate is None:
         raise InputError(f"{certificate.problem.source}: is not exported. {checked.message}")
     # The source refuses the header of another export, whose sizes may differ.

@@ -45,7 +45,8 @@ def pack(outputs: Sequence[Node], *, nondeterministic: bool = False) -> Packed:
 def unpack(packed: Packed, *, nondeterministic: bool = False) -> list[Node]:
     """The outputs again. Every node passes the checks that building it by hand would."""
     built: dict[int, Node] = {}
-    used, budget = 0, SizeLimit()
+    used = 0  # How many of the numbers have been read.
+    budget = SizeLimit()
     try:
         budget.spend(len(packed.nodes))
         for index, entry in enumerate(packed.nodes):
