@@ -43,8 +43,9 @@ if TYPE_CHECKING:
     from systems.errors import InputError
     from systems.logs import load_log
     from systems.networks import load_network
+    from systems.problems.from_python import make_problem
     from systems.problems.problem import Problem
-    from systems.problems.problem_file import load_problem
+    from systems.problems.problem_file import load_problem, save_problem
 
 __all__ = [
     "Alarm",
@@ -66,7 +67,9 @@ __all__ = [
     "load_log",
     "load_network",
     "load_problem",
+    "make_problem",
     "run",
+    "save_problem",
     "write_report",
 ]
 
@@ -88,6 +91,8 @@ _HOMES = {
     "Result": "certify.results.result",
     "load_log": "systems.logs",
     "load_problem": "systems.problems.problem_file",
+    "make_problem": "systems.problems.from_python",
+    "save_problem": "systems.problems.problem_file",
     "SafetyFilter": "certify.runtime.safety_filter",
     "load_network": "systems.networks",
     "certify": "certify.certifying",

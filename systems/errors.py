@@ -15,3 +15,31 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if near := difflib.get_close_matches(name.casefold(), by_case, n=1):
         return f"Did you mean '{by_case[near[0]]}'?"
     return f"Choose from: {', '.join(names)}." if names else "None is defined."
+
+
+def spelling_hint(name: str, known: Iterable[str]) -> str:
+    """Like `suggestion`, for the name of a quantity or of a mathematical function.
+
+    Such names differ in meaning when they differ by a prefix or a suffix, as `dx` and `x` do, or
+    `asinh` and `sinh`. A user who followed that hint would describe another plant. So a name is
+    offered only for what is plainly a slip of the keys.
+    """
+    names = list(known)
+    near = [other for other in names if _is_slip(name.casefold(), other.casefold())]
+    if len(near) == 1:
+        return f"Did you mean '{near[0]}'?"
+    return f"Choose from: {', '.join(names)}." if names else "None is defined."
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Whether they differ by a doubled last letter, a missing or extra inner letter, or a swap."""
+    if typed == meant or (typed == meant + meant[-1:] and typed[-1].isalpha()):
+        return True
+    shorter, longer = sorted((typed, meant), key=len)
+    if len(longer) < 4 or len(longer) - len(shorter) > 1:
+        return False
+    for at in range(1, len(longer) - 1):
+        swapped = longer[:at] + longer[at + 1] + longer[at] + longer[at + 2 :]
+        if longer[at : at + 2].isalpha() and shorter in (swapped, longer[:at] + longer[at + 1 :]):
+            return len(shorter) == len(longer) or shorter not in (longer[:-1], longer[1:])
+    return False

@@ -2,30 +2,40 @@
 
 import math
 import re
-from collections.abc import Mapping
-from itertools import pairwise
-from typing import NamedTuple, NoReturn
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NoReturn
 
-from systems.errors import InputError, suggestion
+from systems.errors import InputError, spelling_hint
 from systems.expressions import graph
+from systems.expressions.conditions import (
+    Inequality,
+    Junction,
+    Predicate,
+    choice,
+    constraint_functions,
+)
+from systems.expressions.functions import EQUIVALENTS, FUNCTIONS, WRAP_HINT
 from systems.expressions.graph import Node
 from systems.expressions.size_limit import SizeLimit
 from systems.networks.network import Network
 
 MAX_DEPTH = 100
 
-_UNARY = ("abs", "sqrt", "exp", "log", "sin", "cos", "tan", "atan", "tanh", "sigmoid", "relu")
-FUNCTIONS = (*_UNARY, "min", "max", "clip")
 NAME = re.compile(r"[^\W\d]\w*")
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|[<>=]=|\S")
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_COMPARISONS = ("<=", ">=", "<", ">")
 _HINTS = {
     "^": "Write powers with **.",
     "<": "The safe set includes its boundary: write <=, with a margin if you need one.",
     ">": "The safe set includes its boundary: write >=, with a margin if you need one.",
     ",": "Write decimals with a point.",
+    "%": WRAP_HINT,
+    "|": "Write `or` between two comparisons, and abs(x) for a magnitude.",
+    "&": "Write `and` between two comparisons.",
     "−": "Write the minus sign as -.",
     "–": "Write the minus sign as -.",
     "≤": "Write <=.",
@@ -33,12 +43,14 @@ _HINTS = {
 }
 
 
-class Scope(NamedTuple):
-    """The names that an expression may use."""
+@dataclass
+class Scope:
+    """The names that the expressions of one problem may use, and what they have used so far."""
 
     values: Mapping[str, Node]
     networks: Mapping[str, Network]
-    budget: SizeLimit | None = None  # Shared by all the expressions of a problem.
+    size_limit: SizeLimit = field(default_factory=SizeLimit)
+    version: int = 1  # The oldest version of the problem file that has all that was parsed.
 
 
 def parse_expression(text: str, scope: Scope) -> Node:
@@ -51,17 +63,32 @@ def parse_expression(text: str, scope: Scope) -> Node:
 def parse_constraint(text: str, scope: Scope) -> list[Node]:
     """Nodes that are all <= 0 exactly where the constraint holds; `a <= x <= b` gives two."""
     parser = _Parser(text, scope)
-    sides, signs = [parser.sum()], []
-    while parser.token in ("<=", ">="):
-        signs.append(parser.take())
-        sides.append(parser.sum())
-    if not signs:
-        parser.expect("<=", "<= or >=")
+    predicate = parser.predicate(("<=", ">="))
     parser.expect("", "an operator or the end")
-    return [
-        left - right if sign == "<=" else right - left
-        for sign, (left, right) in zip(signs, pairwise(sides), strict=True)
-    ]
+    return constraint_functions(predicate)
+
+
+def _bracketed_predicates(text: str) -> set[int]:
+    """The columns of the brackets that enclose comparisons, as in `(a <= b) or (c <= d)`.
+
+    A comparison belongs to the innermost bracket around it, and to each enclosing one up to the
+    nearest call.
+    """
+    found: set[int] = set()
+    opened: list[tuple[int, bool]] = []  # The column of each open bracket, and if it is a call's.
+    before = ""
+    for match in _TOKEN.finditer(text):
+        if match[0] == "(":
+            is_call = bool(NAME.fullmatch(before)) and before not in ("and", "or")
+            opened.append((match.start(), is_call))
+        elif match[0] == ")" and opened:
+            column, is_call = opened.pop()
+            if column in found and not is_call and opened:
+                found.add(opened[-1][0])
+        elif match[0] in _COMPARISONS and opened:
+            found.add(opened[-1][0])
+        before = match[0]
+    return found
 
 
 class _Parser:
@@ -70,15 +97,19 @@ class _Parser:
     def __init__(self, text: str, scope: Scope) -> None:
         self.text = text
         self.scope = scope
-        self.budget = scope.budget or SizeLimit()
         self.tokens = _TOKEN.finditer(text)
+        self.predicate_columns = _bracketed_predicates(text)
         self.depth = 0
-        self.token, self.column = "", 0
+        self.token = ""
+        self.column = 0
         self.take()
 
     def take(self) -> str:
-        taken, match = self.token, next(self.tokens, None)
-        self.token, self.column = (match[0], match.start()) if match else ("", len(self.text))
+        """Move to the next token, and return the one that was current."""
+        taken = self.token
+        match = next(self.tokens, None)
+        self.token = match[0] if match else ""
+        self.column = match.start() if match else len(self.text)
         return taken
 
     def fail(self, message: str, column: int | None = None) -> NoReturn:
@@ -96,6 +127,48 @@ class _Parser:
             self.unexpected(wanted)
         self.take()
 
+    def descend(self) -> None:
+        self.scope.size_limit.spend(1)
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            self.fail(f"nested more than {MAX_DEPTH} deep. Name its parts under [define].")
+
+    def needs_version(self, version: int) -> None:
+        self.scope.version = max(self.scope.version, version)
+
+    def predicate(self, signs: tuple[str, ...]) -> Predicate:
+        """Comparisons by these `signs`, joined by `and` and `or`."""
+        return self.junction("or", lambda: self.junction("and", lambda: self.comparison(signs)))
+
+    def junction(self, word: Literal["and", "or"], part: Callable[[], Predicate]) -> Predicate:
+        parts = [part()]
+        while self.token == word:
+            self.take()
+            self.needs_version(2)
+            parts.append(part())
+        return parts[0] if len(parts) == 1 else Junction(word, tuple(parts))
+
+    def comparison(self, signs: tuple[str, ...]) -> Predicate:
+        if self.token == "(" and self.column in self.predicate_columns:
+            self.needs_version(2)
+            self.descend()
+            self.take()
+            inner = self.predicate(signs)
+            self.expect(")", "')'")
+            self.depth -= 1
+            return inner
+        left = self.sum()
+        chain: list[Predicate] = []
+        while self.token in signs:
+            sign = self.take()
+            right = self.sum()
+            smaller, larger = (left, right) if sign[0] == "<" else (right, left)
+            chain.append(Inequality(smaller, larger, strict=len(sign) == 1))
+            left = right
+        if not chain:
+            self.unexpected(" or ".join(signs))
+        return Junction("and", tuple(chain))
+
     def sum(self) -> Node:
         node = self.product()
         while self.token in ("+", "-"):
@@ -109,10 +182,7 @@ class _Parser:
         return node
 
     def factor(self) -> Node:
-        self.budget.spend(1)
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            self.fail(f"nested more than {MAX_DEPTH} deep. Name its parts under [define].")
+        self.descend()
         if self.token in ("+", "-"):
             node = -self.factor() if self.take() == "-" else self.factor()
         else:
@@ -134,41 +204,68 @@ class _Parser:
             return self.call(name, column) if self.token == "(" else self.value(name, column)
         self.expect("(", "a number, a name or '('")
         node = self.sum()
+        if self.token in _COMPARISONS:
+            self.fail("a comparison is not a number. Write where(a > b, 1, 0).")
         self.expect(")", "')'")
         return node
 
     def value(self, name: str, column: int) -> Node:
         if name == "pi":
             return graph.constant(math.pi)
-        if name in FUNCTIONS or name in self.scope.networks:
-            self.fail(f"'{name}' needs arguments, as in {name}(x).", column)
         if name not in self.scope.values:
-            hint = suggestion(name, [*self.scope.values, "pi"])
+            if name in FUNCTIONS or name == "where" or name in self.scope.networks:
+                self.fail(f"'{name}' needs arguments, as in {name}(x).", column)
+            hint = spelling_hint(name, [*self.scope.values, "pi"])
             self.fail(f"unknown name '{name}'. {hint}", column)
         return self.scope.values[name]
 
     def call(self, name: str, column: int) -> Node:
-        known = [*self.scope.networks, *FUNCTIONS]
-        if name not in known:
-            self.fail(f"unknown function '{name}'. {suggestion(name, known)}", column)
+        if name in self.scope.values:
+            self.fail(
+                f"'{name}' is a quantity of this problem, and not a function. "
+                f"Write {name}*(…) for a product, or rename it to call a function of that name.",
+                column,
+            )
+        if network := self.scope.networks.get(name):
+            args = self.arguments(name, network.inputs, column)
+            self.scope.size_limit.spend_copies(network.node)
+            return self.output(name, network.apply(args))
+        if name == "where":
+            return self.where()
+        if name not in FUNCTIONS:
+            known = [*self.scope.networks, *FUNCTIONS, "where"]
+            hint = EQUIVALENTS.get(name.casefold()) or spelling_hint(name, known)
+            self.fail(f"unknown function '{name}'. {hint}", column)
+        function = FUNCTIONS[name]
+        self.needs_version(function.version)
+        return function.build(*self.arguments(name, function.arity, column))
+
+    def arguments(self, name: str, wanted: int | None, column: int) -> list[Node]:
         self.take()
         args = [self.sum()]
         while self.token == ",":
             self.take()
             args.append(self.sum())
         self.expect(")", "',' or ')'")
-        if name in ("min", "max"):
-            if len(args) < 2:
-                self.fail(f"{name} takes two or more arguments.", column)
-            return graph.reduce(name, args)
-        network = self.scope.networks.get(name)
-        wanted = network.inputs if network else 3 if name == "clip" else 1
-        if len(args) != wanted:
+        if wanted is None and len(args) < 2:
+            self.fail(f"{name} takes two or more arguments.", column)
+        if wanted not in (None, len(args)):
             self.fail(f"{name} takes {wanted} argument(s), but was given {len(args)}.", column)
-        if network:
-            self.budget.spend_copies(network.node)
-            return self.output(name, network.apply(args))
-        return graph.clip(*args) if name == "clip" else graph.apply(name, *args)
+        return args
+
+    def where(self) -> Node:
+        usage = "as in where(a > b, x, y)"
+        self.needs_version(2)
+        self.descend()
+        self.take()
+        predicate = self.predicate(_COMPARISONS)
+        self.expect(",", f"',', {usage}")
+        if_true = self.sum()
+        self.expect(",", f"',', {usage}")
+        if_false = self.sum()
+        self.expect(")", f"')', {usage}")
+        self.depth -= 1
+        return choice(predicate, if_true, if_false)
 
     def output(self, name: str, outputs: Node) -> Node:
         if self.token != "[":

@@ -4,7 +4,7 @@ import numpy as np
 
 from systems.arrays import Floats
 from systems.box import Box
-from systems.errors import InputError, suggestion
+from systems.errors import InputError, spelling_hint
 from systems.problems.schema import Assumptions
 
 
@@ -34,7 +34,7 @@ def _range(entry: float | list[float]) -> list[float]:
 def _check_complete(place: str, keys: list[str], names: tuple[str, ...]) -> None:
     for key in keys:
         if key not in names:
-            raise InputError(f"{place}.{key}: unknown name. {suggestion(key, names)}")
+            raise InputError(f"{place}.{key}: unknown name. {spelling_hint(key, names)}")
     for name in names:
         if name not in keys:
             raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from systems.arrays import Floats
 from systems.box import Box
+from systems.dynamics.periodic import Period, wrap_states
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.networks.network import Network
@@ -18,33 +19,62 @@ class Barrier:
     The witness of feasibility is exactly one of `actions` [count, inputs] and `expert`.
     """
 
-    state: Node  # q, or B if `is_cbf`. For a lone Q, the least of Q over `actions`.
+    state: Node  # q, or B if `is_cbf`. If `is_lone`, the least of Q over `actions`.
     state_action: Node  # Q
-    is_cbf: bool
-    is_lone: bool
+    is_cbf: bool  # Whether the state barrier is a known CBF, for Theorem 1.
+    is_lone: bool  # Whether the user gave Q and no state barrier.
     beta: float | None
     actions: Floats | None
     expert: tuple[Node, ...] | None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Problem:
-    """Made by `load_problem`. All else follows from `document` and `networks`."""
+    """Made by `load_problem` or `make_problem`. All else follows from `document` and `networks`.
+
+    The filter is given a *reading*, which is the true state plus a measurement error. The barrier,
+    the experts and the domain are about readings, and the plant and the constraints are about the
+    true state. Every graph here takes periodic states already wrapped.
+    """
 
     source: str  # What error messages call the problem.
     document: Document
     networks: Mapping[str, Network]
-    states: Box
+    states: Box  # The domain.
     inputs: Box
+    periods: tuple[Period, ...]  # One for each periodic state.
+    parameters: Box  # Unknown to the filter: new at each step, and constant within it.
     disturbance: Box  # Has the states' names, and [0, 0] where there is none.
-    dynamics: tuple[Node, ...] | None  # The next state, before the disturbance.
+    measurement: Box  # The measurement error, in the same form.
+    dynamics: tuple[Node, ...] | None  # In discrete time: the next state, before the disturbance.
+    derivatives: tuple[Node, ...] | None  # In continuous time: the rate of change of each state.
+    sample_time: float | None  # How long an input is held.
     safe: tuple[Node, ...]  # Each is <= 0 on the constraint set.
-    terminal: Node | None  # Is <= 0 on the terminal set.
-    expert: tuple[Node, ...] | None  # What the learners may use.
+    true_terminal: Node | None  # Is <= 0 on the terminal set.
+    terminal: Node | None  # Is <= 0 at the readings whose true state is surely terminal.
+    expert: tuple[Node, ...] | None  # A policy that the learners may use.
     cbf: Node | None  # A known CBF, which the supervised learner needs.
-    barrier: Barrier | None
+    barrier: Barrier | None  # None unless [barrier] has a state_action.
+    state_barrier: Node | None  # The `state` of [barrier], whether or not it has a state_action.
     # The stated range of each partial derivative of f: (low, high), [states, states + inputs].
     jacobian: tuple[Floats, Floats] | None = None
+
+    @property
+    def name(self) -> str:
+        return self.document.name
+
+    @property
+    def periodic(self) -> tuple[str, ...]:
+        """The names of the periodic states."""
+        return tuple(period.name for period in self.periods)
+
+    @property
+    def has_equations(self) -> bool:
+        return self.dynamics is not None or self.derivatives is not None
+
+    @property
+    def has_measurement_error(self) -> bool:
+        return bool(self.measurement.low.any() or self.measurement.high.any())
 
     @property
     def independent_rows(self) -> bool:
@@ -52,13 +82,13 @@ class Problem:
         return self.document.assumptions.independent_rows
 
     @property
-    def name(self) -> str:
-        return self.document.name
-
-    @property
     def constraint(self) -> Node:
         """h, which is <= 0 exactly on the constraint set."""
         return graph.reduce("max", self.safe)
+
+    def wrap(self, states: Floats) -> Floats:
+        """The states [..., states] with the periodic ones wrapped into their ranges."""
+        return wrap_states(self.periods, states) if self.periods else states
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: states {self.states.names}, inputs {self.inputs.names}>"

@@ -25,6 +25,7 @@ MAX_BYTES = 4 * 2**20
 _PLANTS = Path(__file__).parents[1] / "plants"
 _NUMBER_LIST = re.compile(r"\[\n((?: +[-+.0-9e]+,\n)+) *\]")  # tomli_w gives each number a line.
 _UNDECODED = "\ufffd"
+# A pattern in a line that is not valid TOML, and the advice for it. The first match is taken.
 _HINTS = (
     (_UNDECODED, " Save the file as UTF-8."),
     ("[“”„‘’]", ' Use straight quotes, as in "p".'),
@@ -35,7 +36,7 @@ _HINTS = (
     (r"=\s*[-+]?\d+,\d|\d;", " Write decimals with a point, and separate numbers by commas."),
     (r"(?<![\w\"])\.\d|\d\.(?!\d)", " Write a digit on both sides of a point, as in 0.5."),
     (r"=\s*(True|False|TRUE|FALSE)", " Write true and false in lower case."),
-    (r"=\s*\[.*\bpi\b", " A range takes numbers only, such as 3.1416."),
+    (r"=\s*\[.*\bpi\b", ' Put an expression in quotes, as in ["-pi", "pi"].'),
     (r"=\s*[^\s\"'\[{]", ' Put an expression or a path in quotes, as in "p + v".'),
 )
 
@@ -46,6 +47,11 @@ def built_in_names() -> list[str]:
 
 def load_problem(source: PathLike) -> Problem:
     """Read a problem file, or the built-in system of that name."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"load_problem takes a path or the name of a built-in system, and was given a "
+            f"{type(source).__name__}. For tables in Python, use certify.make_problem(**tables)."
+        )
     path = Path(source)
     if not path.is_file() and str(source) in built_in_names():
         path = _PLANTS / f"{source}.toml"
@@ -97,6 +103,8 @@ def with_barrier(problem: Problem, table: BarrierTable, networks: Mapping[str, N
 
 def save_problem(problem: Problem, path: PathLike) -> None:
     """Write a problem file, with its networks as ONNX files beside it."""
+    if not isinstance(problem, Problem) or not isinstance(path, str | os.PathLike):
+        raise InputError('save_problem takes a problem and a path, as in (problem, "plant.toml").')
     folder = Path(path).parent
     models = {name: network_to_onnx(network) for name, network in problem.networks.items()}
     files: dict[str, str] = {}
@@ -106,11 +114,25 @@ def save_problem(problem: Problem, path: PathLike) -> None:
         files[name] = next(
             file for file in choices if _folded(file) not in taken and _is_free(folder / file)
         )
-    text = tomli_w.dumps(problem.document.model_copy(update={"networks": files}).plain())
+    tables = problem.document.model_copy(update={"networks": files}).plain()
+    # tomli_w writes a nested table after the other keys, which would reorder the states.
+    states = "".join(_state_line(name, entry) for name, entry in tables["states"].items())
+    text = tomli_w.dumps(tables | {"states": {}}).replace(
+        "\n[states]\n", f"\n[states]\n{states}", 1
+    )
     text = _NUMBER_LIST.sub(lambda found: f"[{' '.join(found[1].split()).rstrip(',')}]", text)
     for name, model in models.items():
         write_atomically(folder / files[name], model)
     write_atomically(path, text)
+
+
+def _state_line(name: str, entry: list[Any] | dict[str, Any]) -> str:
+    if isinstance(entry, list):
+        return tomli_w.dumps({name: entry})
+    key = tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+    ends = (tomli_w.dumps({"end": end}).removeprefix("end = ").strip() for end in entry["range"])
+    periodic = "true" if entry.get("periodic") else "false"
+    return f"{key} = {{ range = [{', '.join(ends)}], periodic = {periodic} }}\n"
 
 
 def _folded(name: str) -> str:

@@ -1,4 +1,8 @@
-"""The schema of a problem file: what it says, before any expression is parsed."""
+"""The schema of a problem file: what it says, before any expression is parsed.
+
+Version 2 adds continuous time, periodic states, parameters, measurement error, matrices, more
+functions and more options for networks. A problem that uses none of these is written as version 1.
+"""
 
 import reprlib
 from typing import Annotated, Any, Literal
@@ -7,17 +11,26 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from systems.errors import InputError, suggestion
 
-VERSION = 1
+VERSION = 2
 MAX_VARIABLES = 1000
+
+TOP_OF_FILE = "Put sample_time at the top of the file, ahead of the first table."
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Size = Annotated[float, Field(allow_inf_nan=False, ge=0, le=1e60)]
 Expression = str | Number
-Ranges = dict[str, list[float]]
+Range = list[float | str]  # Each end is a number, or a constant expression.
+Ranges = dict[str, Range]
+Equations = dict[str, Expression | list[list[Expression]]]  # A list is a matrix, A or B.
 
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class StateTable(Table):
+    range: Range
+    periodic: bool = False
 
 
 class Constraints(Table):
@@ -59,14 +72,18 @@ class BarrierTable(Table):
 
 
 class Document(Table):
-    version: int = VERSION
+    version: int = 1  # Building the problem raises it to the version that its content needs.
     name: str = "problem"
-    states: Annotated[Ranges, Field(min_length=1, max_length=MAX_VARIABLES)]
+    sample_time: Expression | None = None
+    states: Annotated[dict[str, Range | StateTable], Field(min_length=1, max_length=MAX_VARIABLES)]
     inputs: Annotated[Ranges, Field(min_length=1, max_length=MAX_VARIABLES)]
+    parameters: Annotated[Ranges, Field(max_length=MAX_VARIABLES)] = {}
     networks: dict[str, str | NetworkTable] = {}
     define: dict[str, Expression] = {}
-    dynamics: dict[str, Expression] | None = None
+    dynamics: Equations | None = None
+    derivatives: Equations | None = None
     disturbance: Ranges = {}
+    measurement: Ranges = {}
     constraints: Constraints
     learning: Learning = Learning()
     assumptions: Assumptions = Assumptions()
@@ -80,10 +97,9 @@ class Document(Table):
 def read_document(data: Any) -> Document:
     """Validate parsed TOML or JSON."""
     version = data.get("version", VERSION) if isinstance(data, dict) else VERSION
-    if isinstance(version, int) and version != VERSION:
+    if isinstance(version, int) and not 1 <= version <= VERSION:
         raise InputError(
-            f"it has format version {version}, and this sacbf reads version {VERSION}. "
-            "Upgrade sacbf."
+            f"it has format version {version}, and this sacbf reads up to {VERSION}. Upgrade sacbf."
         )
     try:
         return Document.model_validate(data)
@@ -119,6 +135,8 @@ def _explain(error: ValidationError, data: Any) -> str:
     )
     if fault["type"] == "missing":
         path = [*path, str(fault["loc"][-1])]
+    if fault["type"] != "extra_forbidden" and path[1:] == ["sample_time"]:
+        return f"[{path[0]}] holds sample_time. {TOP_OF_FILE}"
     place = f"[{path[0]}] {'.'.join(path[1:])}".strip() if path else "the document"
     if fault["type"] == "extra_forbidden":
         return f"{place}: unknown key. {_nearest_key(path)}"
@@ -156,6 +174,10 @@ _TABLES: dict[str, type[Table]] = {
 
 
 def _nearest_key(path: list[str]) -> str:
+    if path[0] == "states" and path[1:]:
+        return suggestion(path[-1], StateTable.model_fields)
+    if path[-1] == "sample_time":
+        return TOP_OF_FILE
     for name, table in reversed(_TABLES.items()):
         if path[-1] in table.model_fields and name != "networks":
             return f"It belongs under [{name}]."

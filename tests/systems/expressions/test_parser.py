@@ -82,7 +82,7 @@ def test_each_side_of_a_constraint_is_kept():
         ("x == 1", "expected <= or >="),
         ("xx <= 1", "Did you mean 'x'"),
         ("tanhh(x) <= 1", "Did you mean 'tanh'"),
-        ("asin(x) <= 1", "unknown function 'asin'"),
+        ("asinh(x) <= 1", "unknown function 'asinh'"),
         ("2x <= 1", "found 'x'"),
         ("x <= 0,5", "decimals with a point"),
         ("sin <= 1", "needs arguments"),
