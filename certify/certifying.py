@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from certify.proving import direct
@@ -14,6 +15,7 @@ from certify.proving.options import CertifyOptions, select_options
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
+from certify.proving.refinement import MOST_REFINEMENTS, refined
 from certify.proving.verdict import conclude
 from certify.results.result import Result
 from certify.theory.obligations import conditions
@@ -121,12 +123,19 @@ def _certify(
 
         prover = sampler_for(prover, plant, options)
     outcome = _search(prover, options, rule)
+    for refinement in range(1, MOST_REFINEMENTS + 1):
+        if budget.expired or (finer := refined(plant, outcome.attempt, refinement)) is None:
+            break
+        # The cache files each tree under a hash of its obligation, so it serves every scheme.
+        plant = finer
+        prover = replace(prover, conditions=conditions(problem, rule, plant.successor))
+        outcome = _search(prover, options, rule)
 
     if budget.interrupted:
         outcome = outcome._replace(remark=f"The search was interrupted. {outcome.remark}".strip())
     outcome.attempt.findings["rounding"] = rounding
     trees, samples = plant.evidence(outcome.attempt.trees | {"rounding": rounding_tree})
-    result = conclude(problem, options, outcome, allowance, trees, samples)
+    result = conclude(problem, options, outcome, allowance, trees, samples, plant.successor.scheme)
     if result.status == "unknown" and (cache.trees or cache.points):
         cache.save()
     if options.trajectories and result.certificate and plant.step:

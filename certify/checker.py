@@ -105,11 +105,11 @@ class _StoredSamples:
 def _successor(certificate: Certificate) -> Successor:
     problem = certificate.problem
     samples = certificate.samples
-    if problem.dynamics is not None and samples is None:
-        return next_state.from_equations(problem)
+    if problem.has_equations and samples is None:
+        return next_state.from_equations(problem, certificate.scheme)
     if certificate.status == "statistical":
         return next_state.observed(problem, logged=False)
-    if samples is None or problem.jacobian is None or problem.dynamics is not None:
+    if samples is None or problem.jacobian is None or problem.has_equations:
         raise InputError("needs either equations, or samples and a Jacobian bound. Certify again.")
     pairs = problem.states * problem.inputs
     if not (

@@ -83,7 +83,7 @@ class PointPool:
         """The least and the greatest κ that the pool allows, if q(x⁺) must be <= level − margin."""
         feasible = self._of("feasible")
         invariant = self._of("invariant")
-        closed = self._of("closed")
+        closed = np.vstack([self._of("closed"), self._of("between_samples")])
         leaving = invariant[(invariant[:, 0] <= level) & (invariant[:, 2] > level - margin), 1]
         escaping = closed[(closed[:, 0] <= level) & (closed[:, 2] > 0), 1]
         needed = feasible[feasible[:, 0] <= level, 2]
@@ -139,9 +139,9 @@ def direct_search(
 def _fails_at_every_threshold(attempt: Attempt) -> bool:
     """Whether the attempt's counterexamples rule out every κ at its level.
 
-    A counterexample to `feasible` stays one at any lower κ, and a counterexample to `invariant` or
-    `closed` stays one at any higher κ. The other obligations do not depend on κ.
+    A counterexample to `feasible` stays one at any lower κ, and a counterexample to `invariant`,
+    `closed` or `between_samples` stays one at any higher κ. The others do not depend on κ.
     """
     failed = {name for name, finding in attempt.findings.items() if finding.status == "refuted"}
-    both_ways = "feasible" in failed and bool(failed & {"invariant", "closed"})
+    both_ways = "feasible" in failed and bool(failed & {"invariant", "closed", "between_samples"})
     return both_ways or bool(failed & {"nonempty", "contained", "expert_in_bounds"})

@@ -93,7 +93,11 @@ class LowestState:
         obligation = self._obligation(-self._q, max(clearance, _CLEARANCE))
         points, claims = falsify(obligation, self._rng, seeds, steps=self._gradient_steps)
         if len(points) and (clearance > _CLEARANCE or -claims[0] < self.value):
-            self.state, self.value = points[0], -float(claims[0])
+            self.state = points[0].copy()
+            self.value = -float(claims[0])
+            for period in self._problem.periods:  # The upper end of a period wraps to the lower.
+                last = math.nextafter(period.end, period.low)
+                self.state[period.index] = min(self.state[period.index], last)
 
 
 def run_search(obligation: Obligation, workers: WorkerPool, budget: Budget) -> Search:

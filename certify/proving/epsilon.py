@@ -179,7 +179,7 @@ class EpsilonSearch:
         first = next(each for each in self._known.found if each.entry == high)
         condition = self._prover.conditions[first.name]
         states = self._prover.problem.states
-        has_equations = self._prover.problem.dynamics is not None
+        has_equations = self._prover.problem.has_equations
         if first.point is None or (first.name in STEP_OBLIGATIONS and not has_equations):
             return
         limits = ideal(self._terms(high * (1 + 1e-9)))

@@ -9,11 +9,12 @@ from certify.proving.options import CertifyOptions
 from certify.results.certificate import Samples
 from certify.theory import next_state
 from certify.theory.next_state import Successor
+from proofs.integration import scheme_for
 from proofs.tree import Tree
 from systems.dynamics.step import Step, equations_step
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.problems.builder import build_problem
+from systems.problems.builder import without_equations
 from systems.problems.problem import Problem
 
 # The obligations about the next state. Without equations, only these involve the plant.
@@ -50,15 +51,18 @@ class Plant:
         return trees | renumbered, Samples(choices.table[used], self.log is not None)
 
 
+def equations_successor(problem: Problem) -> Successor:
+    """The next state from the problem's equations, with the usual integration scheme."""
+    return next_state.from_equations(problem, scheme_for(problem))
+
+
 def known_plant(problem: Problem, plant: Any, options: CertifyOptions) -> Plant:
     """`plant` is a simulator, a log, or None for the problem's own equations."""
     if plant is None:
         step = equations_step(problem)
-        return Plant(problem, next_state.from_equations(problem), step)
-    if problem.dynamics is not None:
-        # The equations are not what is certified, so the certificate must not hold them.
-        document = problem.document.model_copy(update={"dynamics": None})
-        problem = build_problem(document, problem.networks, problem.source)
+        return Plant(problem, equations_successor(problem), step)
+    # The equations are not what is certified, so the certificate must not hold them.
+    problem = without_equations(problem)
     log = plant if isinstance(plant, Transitions) else None
     simulator = None
     if log is None:

@@ -13,7 +13,7 @@ from certify.proving.checkpoint import ProofCache
 from certify.proving.emptiness import LowestState
 from certify.proving.task import FALSIFICATION_BOXES, Task
 from certify.results.counterexample import counterexample
-from certify.results.findings import OBLIGATIONS, Finding
+from certify.results.findings import Finding, obligations_of
 from certify.theory.obligations import Condition, barrier_of, ideal, padded
 from certify.theory.thresholds import Allowance, Terms
 from proofs.branch_and_bound.pool import WorkerPool
@@ -48,9 +48,11 @@ class Attempt:
     """What is known of each obligation, by its name, for one choice of the terms."""
 
     terms: Terms
+    required: tuple[str, ...]  # The obligations that must all hold.
     findings: dict[str, Finding] = field(default_factory=dict)
     violations: dict[str, Floats] = field(default_factory=dict)
     trees: dict[str, Tree] = field(default_factory=dict)
+    stuck: dict[str, Floats] = field(default_factory=dict)  # Neither proved nor refuted there.
     safe_state: tuple[float, ...] | None = None
 
     @property
@@ -58,7 +60,7 @@ class Attempt:
         good = {
             name for name, each in self.findings.items() if each.status in ("proved", "statistical")
         }
-        return good == set(OBLIGATIONS)
+        return good == set(self.required)
 
     @property
     def refuted(self) -> bool:
@@ -129,7 +131,7 @@ class Prover:
         The attempt stops at the first counterexample, unless it is `thorough`.
         """
         limits = padded(terms, barrier_of(self.problem).beta, self.allowance)
-        attempt = Attempt(terms)
+        attempt = Attempt(terms, obligations_of(self.problem))
         self.progress("looking for counterexamples", 0.0)
         nonempty, attempt.safe_state = self.lowest.finding(terms.level, limits, budget)
         attempt.findings["nonempty"] = nonempty
@@ -155,6 +157,8 @@ class Prover:
         for name, task in tasks.items():
             attempt.findings[name] = finding = task.finding(probes[name].margin)
             self.refute(attempt, finding, task.violations)
+            if len(task.search.stuck):
+                attempt.stuck[name] = task.search.stuck
         for name, task in tasks.items():
             attempt.trees[name] = task.record(keep=not attempt.refuted)
         return attempt

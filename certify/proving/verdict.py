@@ -8,16 +8,22 @@ from importlib import metadata
 from certify.proving.options import CertifyOptions
 from certify.proving.outcome import Outcome
 from certify.results.certificate import Certificate, Samples
-from certify.results.findings import MEANINGS, OBLIGATIONS, Finding
+from certify.results.findings import MEANINGS, Finding, obligations_of
 from certify.results.result import Result
 from certify.results.safe_fraction import safe_fraction
 from certify.theory.thresholds import RULE_NAMES, Allowance, Terms
 from proofs.tree import Tree
+from systems.dynamics.flow import Scheme
 from systems.problems.problem import Problem
 from systems.problems.sign_convention import sign_hint
 
 # A rounding allowance above this, in the barrier's units, is named as a likely cause of `unknown`.
 _LARGE_ALLOWANCE = 1e-6
+
+_FLOW_ADVICE = (
+    "The enclosure of the flow also widens, or fails, where the equations jump, are stiff, or have "
+    "a solution that escapes within one step. A shorter sample_time narrows it."
+)
 
 
 def conclude(
@@ -27,11 +33,12 @@ def conclude(
     allowance: Allowance,
     trees: Mapping[str, Tree],
     samples: Samples | None = None,
+    scheme: Scheme | None = None,
 ) -> Result:
     """The result of a search. It has a certificate only if every obligation holds."""
     attempt = outcome.attempt
     terms = attempt.terms
-    required = (*OBLIGATIONS, "rounding")
+    required = (*obligations_of(problem), "rounding")
     known = {name: Finding(name, "unknown", "bounds", open_share=1.0) for name in required}
     known |= attempt.findings
     findings = tuple(known[name] for name in MEANINGS if name in known)
@@ -56,6 +63,8 @@ def conclude(
                 f"The filter's rounding error may reach {error:.2g} somewhere in the domain. "
                 "Narrow the domain, or keep the barrier from growing so large."
             )
+        if scheme is not None and worst.status == "unknown" and worst.name in attempt.stuck:
+            sentences.append(_FLOW_ADVICE)
         return Result(
             status="refuted" if refuted else "unknown",
             message=" ".join(filter(None, sentences)),
@@ -74,6 +83,7 @@ def conclude(
         safe_state=attempt.safe_state,
         trees={name: trees[name] for name in trees if known[name].status == "proved"},
         samples=samples,
+        scheme=scheme,
         findings=findings,
         provenance=_provenance(options),
         **shared,

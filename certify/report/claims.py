@@ -91,7 +91,7 @@ def assumptions(result: Result) -> list[str]:
     if result.on_trust:
         names = ", ".join(result.on_trust)
         found.append(f"The file's counts and distributions are true, for: {names}.")
-    if problem.dynamics is None and problem.independent_rows:
+    if not problem.has_equations and problem.independent_rows:
         found.append("The rows of a log without episodes are independent, as the problem declares.")
     return found
 
@@ -105,7 +105,7 @@ def _plant(result: Result) -> str:
             "all inputs. No data can prove that, and if it is wrong the proof is void. "
             f"The {len(samples.table):,} samples kept from the {source} are steps of the plant."
         )
-    if result.problem.dynamics is None:
+    if not result.problem.has_equations:
         return "The simulator or log that was tested behaves as the real plant does."
     return "The plant follows the equations in the problem, in discrete time."
 

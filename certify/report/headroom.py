@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from certify.proving.plants import STEP_OBLIGATIONS
+from certify.proving.plants import STEP_OBLIGATIONS, equations_successor
 from certify.report.text import percent
 from certify.results.counterexample import counterexample
 from certify.results.findings import Counterexample
@@ -46,7 +46,7 @@ def headroom(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> str
         ]
     else:
         sentences.append("A search of points found no larger ε that fails, which proves nothing.")
-    if problem.dynamics is None:
+    if not problem.has_equations:
         sentences.append("The search left out `invariant` and `closed`, which need equations.")
     else:
         sentences.append("`sacbf certify` with `--largest` tries to prove the largest.")
@@ -110,7 +110,7 @@ class _FailureSearch:
 
 
 def _conditions(problem: Problem, rule: Rule) -> dict[str, Condition]:
-    if problem.dynamics is not None:
-        return conditions(problem, rule, next_state.from_equations(problem))
+    if problem.has_equations:
+        return conditions(problem, rule, equations_successor(problem))
     found = conditions(problem, rule, next_state.observed(problem, logged=False))
     return {name: each for name, each in found.items() if name not in STEP_OBLIGATIONS}

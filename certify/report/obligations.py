@@ -44,7 +44,7 @@ class Row(NamedTuple):
 
 def formula(result: Result, name: str) -> str:
     rule = result.terms.rule if result.terms else "direct"
-    if (rule, name) == ("theorem1", "feasible") and result.problem.dynamics is None:
+    if (rule, name) == ("theorem1", "feasible") and not result.problem.has_equations:
         return _SHARED[name]
     if name == "nonempty" and result.problem.terminal is None:
         return "some x has q(x) ≤ level"
@@ -92,7 +92,7 @@ def _method(result: Result, finding: Finding) -> str:
     if finding.method == "point":
         listed = finding.name == "expert_in_bounds" and not finding.counterexample
         return "input list" if listed else "one point"
-    from_samples = result.problem.dynamics is None and finding.name in ("invariant", "closed")
+    from_samples = not result.problem.has_equations and finding.name in ("invariant", "closed")
     if finding.method == "bounds" and from_samples and finding.boxes:
         return "bounds, from samples and the Jacobian bound"
     return finding.method

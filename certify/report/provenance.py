@@ -66,7 +66,7 @@ def command(subject: Subject) -> str:
         words.append(f"--epsilon {float(terms.epsilon or 0)!r}")
     if any(finding.method == "sampling" for finding in result.findings):
         words.append("--method sampling")
-    if result.problem.dynamics is None:
+    if not result.problem.has_equations:
         words.append("--simulator SIMULATOR  # or --data LOG")
     return " ".join(words)
 

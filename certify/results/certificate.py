@@ -11,6 +11,7 @@ from certify.results.findings import Finding
 from certify.results.result import Result
 from certify.theory.thresholds import Allowance, Terms
 from systems.arrays import Floats
+from systems.dynamics.flow import Scheme
 from systems.io.files import PathLike
 from systems.problems.problem import Barrier, Problem
 
@@ -37,6 +38,7 @@ class Certificate:
     safe_state: tuple[float, ...]  # A state in S and outside the terminal set.
     trees: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)  # By obligation.
     samples: Samples | None = None  # What a proof from a Jacobian bound rests on.
+    scheme: Scheme | None = None  # In continuous time, how the trees enclose the flow.
     findings: tuple[Finding, ...] = ()  # A statistical claim rests on their statistics.
     # The remaining fields describe the search. `check` neither uses nor repeats them.
     epsilon_lower: float | None = None

@@ -9,6 +9,7 @@ from certify.results.certificate import Certificate, Samples
 from certify.results.findings import Finding
 from certify.results.validation import require_well_formed
 from certify.theory.thresholds import Allowance, Terms
+from systems.dynamics.flow import Scheme
 from systems.errors import InputError
 from systems.expressions.serialisation import Packed, pack, unpack
 from systems.io.archive import Arrays, read_archive, write_archive
@@ -19,7 +20,10 @@ from systems.problems.problem import Problem
 from systems.problems.schema import read_document
 
 FORMAT = "sacbf certificate"
-VERSION = 1
+VERSION = 2  # A certificate is written as version 1 if its problem is of version 1.
+
+# What version 2 adds to a violation that a statistical certificate lists.
+_VERSION_2_KEYS = ("parameters", "measurement", "next_measurement", "time")
 
 
 class _Record(BaseModel):
@@ -48,6 +52,7 @@ class _CertificateManifest(_Record):
     problem: dict[str, Any]
     networks: dict[str, _StoredNetwork]
     samples: Literal["simulated", "logged"] | None = None
+    scheme: Scheme | None = None
 
 
 # The fields that a Certificate and its manifest hold in the same form.
@@ -67,6 +72,7 @@ def write_certificate(certificate: Certificate, path: PathLike) -> None:
             inputs=network.inputs, nodes=nodes, output=output, notes=network.notes
         )
     manifest = _CertificateManifest(
+        version=certificate.problem.document.version,
         problem=certificate.problem.document.plain(),
         networks=networks,
         **{name: getattr(certificate, name) for name in _SHARED},
@@ -74,7 +80,18 @@ def write_certificate(certificate: Certificate, path: PathLike) -> None:
     if certificate.samples:
         manifest.samples = "logged" if certificate.samples.logged else "simulated"
         arrays["samples"] = certificate.samples.table
-    write_archive(path, manifest.model_dump(mode="json"), arrays)
+    fields = manifest.model_dump(mode="json")
+    write_archive(path, _as_version_1(fields) if manifest.version == 1 else fields, arrays)
+
+
+def _as_version_1(fields: dict[str, Any]) -> dict[str, Any]:
+    """Remove the keys that version 1 lacks. They are empty for a problem of version 1."""
+    del fields["scheme"]
+    for finding in fields["findings"]:
+        for violation in finding["statistics"]["seen"] if finding["statistics"] else ():
+            for key in _VERSION_2_KEYS:
+                del violation[key]
+    return fields
 
 
 def read_certificate(path: PathLike) -> Certificate:

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from certify.results.findings import Counterexample
+from certify.theory.next_state import TIME
 from certify.theory.obligations import Condition, barrier_of
 from systems.arrays import Floats
+from systems.dynamics.uncertainty import DISTURBANCE, ERROR, NEXT_ERROR
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
@@ -22,7 +24,10 @@ def counterexample(problem: Problem, condition: Condition, point: Floats) -> Cou
             expert = Function(barrier_of(problem).expert or (), states.names)
             witness = expert(point[None, : len(states)])[0]
         values |= problem.inputs.named(np.asarray(witness))
-    disturbances = {name: values.get(f"{name} disturbance") for name in states.names}
+
+    def present(names: tuple[str, ...], suffix: str = "") -> dict[str, float]:
+        return {name: values[name + suffix] for name in names if name + suffix in values}
+
     return Counterexample(
         state={name: values[name] for name in states.names},
         input={
@@ -30,5 +35,9 @@ def counterexample(problem: Problem, condition: Condition, point: Floats) -> Cou
             for name in problem.inputs.names
             if math.isfinite(values.get(name, math.nan))
         },
-        disturbance={name: value for name, value in disturbances.items() if value is not None},
+        disturbance=present(states.names, DISTURBANCE),
+        parameters=present(problem.parameters.names),
+        measurement=present(states.names, ERROR),
+        next_measurement=present(states.names, NEXT_ERROR),
+        time=values.get(TIME),
     )

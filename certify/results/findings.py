@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from certify.results.formatting import exact_point
+from systems.problems.problem import Problem
 
 OBLIGATIONS = ("nonempty", "contained", "expert_in_bounds", "feasible", "invariant", "closed")
 
@@ -15,6 +16,7 @@ MEANINGS = {
     "feasible": "the filter admits an input at every state of the safe set",
     "invariant": "every admitted input leads back into the safe set",
     "closed": "every admitted input keeps the state in the domain",
+    "between_samples": "under every admitted input, the constraints hold between samples too",
     "rounding": "the filter's rounding error is within its allowance",
     "trajectory": "a closed-loop run through the filter meets the constraints",
 }
@@ -22,16 +24,36 @@ MEANINGS = {
 Values = dict[str, float]
 
 
+def obligations_of(problem: Problem) -> tuple[str, ...]:
+    """The obligations of the theory that a certificate for this problem must discharge."""
+    return OBLIGATIONS if problem.derivatives is None else (*OBLIGATIONS, "between_samples")
+
+
 @dataclass(frozen=True)
 class Counterexample:
-    """A point where an obligation fails, in the user's own names."""
+    """A point where an obligation fails, in the user's own names.
+
+    With a sensor error, `state` is the reading, and the true state is `state` less `measurement`.
+    """
 
     state: Values
     input: Values
     disturbance: Values = field(default_factory=dict)
+    parameters: Values = field(default_factory=dict)
+    measurement: Values = field(default_factory=dict)  # The sensor error in this reading,
+    next_measurement: Values = field(default_factory=dict)  # and in the next one.
+    time: float | None = None  # Since the sample, if a constraint breaks between two samples.
 
     def __str__(self) -> str:
-        parts = {"state": self.state, "input": self.input, "disturbance": self.disturbance}
+        parts = {
+            "reading" if self.measurement else "state": self.state,
+            "input": self.input,
+            "disturbance": self.disturbance,
+            "parameters": self.parameters,
+            "sensor error": self.measurement,
+            "next sensor error": self.next_measurement,
+            "time within the step": {} if self.time is None else {"t": self.time},
+        }
         return "; ".join(f"{label} {exact_point(part)}" for label, part in parts.items() if part)
 
 

@@ -6,6 +6,9 @@ from certify.results.certificate import Certificate
 from certify.results.findings import Finding, Statistics
 from certify.results.formatting import at_most
 from certify.theory.thresholds import RULE_NAMES
+from systems.problems.problem import Problem
+
+_SAMPLING_INSTANTS = " It speaks of the sampling instants only."
 
 
 def guarantee(
@@ -17,19 +20,44 @@ def guarantee(
     from them is stated as conditional.
     """
     if certificate.status == "statistical":
-        return _statistical(findings, on_trust)
+        instants = "" if certificate.problem.has_equations else _SAMPLING_INSTANTS
+        return _statistical(findings, on_trust) + instants
     problem = certificate.problem
     basis = (
         " If the sampled plant obeys the stated Jacobian bound, then from"
         if certificate.samples
         else " From"
     )
-    disturbed = problem.disturbance.low.any() or problem.disturbance.high.any()
+    start = "first reading" if problem.has_measurement_error else "state"
     return (
-        f"Proved under {RULE_NAMES[certificate.terms.rule]}.{basis} any state in the safe set, the "
-        "filter always has an input, and the constraints hold at every later step"
-        + (", under any disturbance in the stated range" if disturbed else "")
+        f"Proved under {RULE_NAMES[certificate.terms.rule]}.{basis} any {start} in the safe set, "
+        f"the filter always has an input, and {promise(problem)}"
+    )
+
+
+def promise(problem: Problem) -> str:
+    """When and for what the constraints hold, as the end of a sentence."""
+    subject = "the constraints hold"
+    if problem.has_measurement_error:
+        subject = "the true state meets the constraints"
+    when = "at every later step"
+    if problem.derivatives is not None:
+        when = "at all later times, between samples too"
+    elif not problem.has_equations:
+        when = "at every later sampling instant"
+    present = {
+        "disturbance": problem.disturbance.low.any() or problem.disturbance.high.any(),
+        "parameter values": len(problem.parameters),
+        "sensor error": problem.has_measurement_error,
+    }
+    *others, last = [name for name, is_present in present.items() if is_present] or [""]
+    listed = f"{', '.join(others)} and {last}" if others else last
+    ranges = "ranges" if others or len(problem.parameters) else "range"
+    return (
+        f"{subject} {when}"
+        + (f", under any {listed} in the stated {ranges}" if listed else "")
         + (", until the terminal set is reached." if problem.terminal else ".")
+        + (" Parameters may change at each sample, but not between." if problem.parameters else "")
     )
 
 

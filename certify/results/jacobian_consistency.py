@@ -10,6 +10,7 @@ import numpy as np
 from certify.results.formatting import exact_point
 from certify.theory.next_state import sample_error
 from systems.arrays import Floats
+from systems.dynamics.periodic import shortest_change
 from systems.errors import InputError
 from systems.problems.problem import Problem
 
@@ -62,7 +63,10 @@ def require_consistent_pairs(
     least_error, most_error = sample_error(problem, logged=logged)
     rounding = 1e-12 * abs(shift) @ (abs(low) + abs(high)).T
     allowed = abs(shift) @ (high - low).T / 2 + (most_error - least_error + rounding)
-    if len(wrong := np.argwhere(~(abs(change - expected) <= allowed))):
+    if logged:  # The true states of two rows differ from their readings by two sensor errors.
+        allowed += np.maximum(abs(low), abs(high))[:, : change.shape[1]] @ problem.measurement.width
+    mismatch = shortest_change(problem.periods, change - expected)
+    if len(wrong := np.argwhere(~(abs(mismatch) <= allowed))):
         row, state = wrong[0]
         ends = (exact_point(box.named(end[row, : len(box)])) for end in (first, second))
         least = expected[row, state] - allowed[row, state]

@@ -10,7 +10,7 @@ import numpy as np
 
 from certify.results import distributions
 from certify.results.certificate import Certificate
-from certify.results.findings import MEANINGS, Counterexample, Finding, Statistics
+from certify.results.findings import Counterexample, Finding, Statistics, obligations_of
 from certify.theory.thresholds import require_consistent
 from proofs.tree import OPEN
 from systems.errors import InputError
@@ -38,8 +38,15 @@ def require_well_formed(certificate: Certificate) -> None:
         certificate.samples is None or certificate.status == "proved",
         "it is statistical, yet holds the samples of a proof",
     )
+    _require(
+        (certificate.scheme is None) == (problem.derivatives is None),
+        "its integration scheme does not fit its equations",
+    )
+    if certificate.scheme is not None:
+        certificate.scheme.validate(len(problem.states))
+    known = (*obligations_of(problem), "rounding", "trajectory")
     for name, count in Counter(finding.name for finding in certificate.findings).items():
-        _require(name in MEANINGS, "it has a finding of an unknown name")
+        _require(name in known, "it has a finding of an unknown name")
         _require(count == 1, f"it has {count} findings for `{name}`")
     for finding in certificate.findings:
         _require_valid_finding(problem, finding)
@@ -64,7 +71,8 @@ def require_evidence(certificate: Certificate) -> None:
 def _needing_evidence(certificate: Certificate) -> list[str]:
     """The obligations that hold over a box, and so need a tree or a sample."""
     expert = [] if certificate.barrier.expert is None else ["expert_in_bounds"]
-    return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, "rounding"]
+    flow = [] if certificate.problem.derivatives is None else ["between_samples"]
+    return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, *flow, "rounding"]
 
 
 def _require_valid_finding(problem: Problem, finding: Finding) -> None:
@@ -89,7 +97,7 @@ def _require_valid_finding(problem: Problem, finding: Finding) -> None:
 def _may_be_sampled(problem: Problem, name: str, distribution: str) -> bool:
     if name == "trajectory":
         return distributions.restated_runs(distribution) is not None
-    if problem.dynamics is not None:
+    if problem.has_equations:
         return name not in ("nonempty", "rounding") and distribution == distributions.UNIFORM
     possible = [distributions.UNIFORM, distributions.LOGGED_EPISODE]
     if problem.independent_rows:
@@ -121,7 +129,9 @@ def _is_point_of(problem: Problem, point: Counterexample) -> bool:
     return (
         set(point.state) == states
         and set(point.input) <= set(problem.inputs.names)
-        and set(point.disturbance) <= states
+        and {*point.disturbance, *point.measurement, *point.next_measurement} <= states
+        and set(point.parameters) <= set(problem.parameters.names)
+        and (point.time is None or problem.derivatives is not None)
     )
 
 

@@ -15,7 +15,7 @@ def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
     """
     if plant is not None:
         return as_step(plant, problem)
-    if problem.dynamics is None:
+    if not problem.has_equations:
         raise InputError(
             f"{problem.source}: has no [dynamics], so the plant is missing. Give a simulator, as "
             f"plant=function (--simulator file.py:function on the command line){otherwise}."

@@ -11,6 +11,7 @@ from certify.sampling.streams import obligation_stream
 from proofs.obligation import Obligation
 from systems.arrays import Bools, Floats, Ints
 from systems.dynamics.step import Step
+from systems.dynamics.uncertainty import Uncertainty
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
@@ -96,7 +97,7 @@ class UniformSource:
 
     def selection(self, obligation: Obligation) -> Draw:
         points = obligation.box.sample(_CHUNK, self._selection_rng)
-        return Draw.independent(self._with_next_states(points))
+        return Draw.independent(self._with_next_states(obligation, points))
 
     def fresh(
         self, obligation: Obligation, attempt: int, count: int, until: float
@@ -108,15 +109,16 @@ class UniformSource:
             points = obligation.box.sample(_CHUNK, rng)
             points = points[meets_premises(obligation, points)][: count - drawn]
             if len(points):
-                yield Draw.independent(self._with_next_states(points))
+                yield Draw.independent(self._with_next_states(obligation, points))
             drawn += len(points)
             if drawn >= count or time.monotonic() >= until:
                 return
 
-    def _with_next_states(self, points: Floats) -> Floats:
+    def _with_next_states(self, obligation: Obligation, points: Floats) -> Floats:
         if self._simulator is not None:
             count = len(self._problem.states)
-            states = points[:, :count].copy()
+            errors = Uncertainty(self._problem).split(points, obligation.box.names).error
+            states = self._problem.wrap(points[:, :count] - errors)
             inputs = points[:, count : count + len(self._problem.inputs)].copy()
             points[:, -count:] = self._simulator(states, inputs)
         return points

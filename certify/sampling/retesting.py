@@ -41,7 +41,7 @@ def retest(certificate: Certificate, condition: Condition) -> Retest:
         return _unknown(name, "it has neither a tree nor a sample")
     if not _bounds_follow(certificate, claimed):
         return _unknown(name, _WRONG_BOUNDS)
-    if problem.dynamics is None:
+    if not problem.has_equations:
         return _on_trust(name, claimed, "The file holds no plant")
 
     limits = padded(certificate.terms, certificate.barrier.beta, certificate.allowance)

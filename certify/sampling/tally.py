@@ -9,7 +9,9 @@ from certify.results.findings import Counterexample, Statistics
 from certify.sampling.draws import NOT_A_SAMPLE, Draw
 from proofs.confidence import clopper_pearson, hoeffding
 from proofs.obligation import Obligation
+from proofs.taylor.bounder import Encloser
 from systems.arrays import Floats, Ints
+from systems.expressions import graph
 
 LARGEST_USEFUL_BOUND = 0.5  # A bound on a probability above this is no guarantee.
 LISTED_VIOLATIONS = 8  # How many tolerated violations a finding shows.
@@ -42,6 +44,11 @@ class Tally(NamedTuple):
 def worst_of_units(obligation: Obligation, draw: Draw) -> tuple[Ints, Floats]:
     """The row of each unit's worst point that meets the premises, and its claim, worst first."""
     premises, claims = obligation.evaluate(draw.points)
+    if any(node.op in graph.NONDETERMINISTIC for node in graph.walk(obligation.claims)):
+        # The flow is known only within an enclosure, all of which counts against the claim.
+        encloser = Encloser(obligation.claims, (), obligation.function.names)
+        meeting = premises <= 0
+        claims[meeting] = encloser.at(obligation.with_choices(draw.points[meeting]))[1].max(axis=1)
     claims = np.where(np.isfinite(claims), claims, np.inf)
     rows = np.flatnonzero(premises <= 0)
     rows = rows[np.argsort(-claims[rows], kind="stable")]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from certify.theory import next_state
+from certify.proving.plants import equations_successor
 from certify.theory.obligations import conditions, ideal
 from certify.theory.thresholds import Terms
 from proofs.branch_and_bound.job import NodeExpander
@@ -21,7 +21,7 @@ def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
     """
     rng = np.random.default_rng(0)
     total = 0.0
-    for condition in conditions(problem, terms.rule, next_state.from_equations(problem)).values():
+    for condition in conditions(problem, terms.rule, equations_successor(problem)).values():
         expander = NodeExpander(condition.at(ideal(terms)), TaylorBounder)
         low = condition.box.low[None]
         high = condition.box.high[None]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from certify.proving.budget import Budget
-from certify.theory import next_state
+from certify.proving.plants import equations_successor
 from certify.theory.obligations import conditions, ideal
 from certify.theory.thresholds import Terms
 from proofs.branch_and_bound.pool import WorkerPool
@@ -37,7 +37,7 @@ def violations(
     """
     rng = np.random.default_rng(seed)
     found = {}
-    wanted = conditions(problem, terms.rule, next_state.from_equations(problem))
+    wanted = conditions(problem, terms.rule, equations_successor(problem))
     with threads(workers) as pool:
         for name, condition in wanted.items():
             budget = Budget(seconds / len(wanted), max_boxes)

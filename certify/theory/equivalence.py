@@ -9,23 +9,41 @@ from systems.problems.problem import Problem
 def difference(certified: Problem, given: Problem) -> str | None:
     """The parts that differ, in words. Graphs are interned, so equal ones are one object."""
     first, second = _parts(certified), _parts(given)
-    if certified.dynamics is None:  # It is for a simulator or a log.
-        if given.dynamics is not None:
-            return "it is for a simulator or a log, and not for these [dynamics]"
-        first["[assumptions]"], second["[assumptions]"] = _jacobian(certified), _jacobian(given)
+    if not certified.has_equations:
+        if given.has_equations:
+            table = "[dynamics]" if given.derivatives is None else "[derivatives]"
+            return f"it is for a simulator or a log, and not for these {table}"
+        first["[assumptions]"] = _jacobian(certified)
+        second["[assumptions]"] = _jacobian(given)
+    if given.barrier is None and given.state_barrier is not None:
+        # sacbf built Q for this state barrier, so the given problem has none to compare.
+        first["the state barrier or its weights"] = certified.state_barrier
+        second["the state barrier or its weights"] = given.state_barrier
+    else:
+        first |= _barrier_parts(certified)
+        second |= _barrier_parts(given)
     differing = [name for name in first if first[name] != second[name]]
     return f"they differ in {', '.join(differing)}" if differing else None
 
 
 def _parts(problem: Problem) -> dict[str, object]:
+    return {
+        "[states]": (_ranges(problem.states), problem.periodic),
+        "[inputs]": _ranges(problem.inputs),
+        "[parameters]": _ranges(problem.parameters),
+        "[dynamics]": problem.dynamics,
+        "[derivatives]": problem.derivatives,
+        "sample_time": problem.sample_time,
+        "[disturbance]": _ranges(problem.disturbance),
+        "[measurement]": _ranges(problem.measurement),
+        "[constraints]": (set(problem.safe), problem.true_terminal),
+    }
+
+
+def _barrier_parts(problem: Problem) -> dict[str, object]:
     barrier = problem.barrier
     actions = None if barrier is None or barrier.actions is None else barrier.actions.tolist()
     return {
-        "[states]": _ranges(problem.states),
-        "[inputs]": _ranges(problem.inputs),
-        "[dynamics]": problem.dynamics,
-        "[disturbance]": _ranges(problem.disturbance),
-        "[constraints]": (set(problem.safe), problem.terminal),
         "the state barrier or its weights": barrier and (barrier.state, barrier.is_cbf),
         "the state-action barrier or its weights": barrier and barrier.state_action,
         "beta": barrier and barrier.beta,

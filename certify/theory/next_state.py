@@ -1,7 +1,11 @@
-"""The next state as a graph: from equations, from samples and a Jacobian bound, or as observed."""
+"""The next reading as a graph: from equations, from samples and a Jacobian bound, or as observed.
+
+Without measurement error, a reading is the state itself.
+"""
 
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +13,10 @@ from certify.theory.thresholds import round_up
 from proofs.obligation import Choices
 from systems.arrays import Floats
 from systems.box import LARGEST_LIMIT, Box
+from systems.dynamics.equations import state_reached
+from systems.dynamics.flow import Scheme
+from systems.dynamics.uncertainty import Uncertainty
+from systems.errors import InputError
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.problems.problem import Problem
@@ -16,37 +24,59 @@ from systems.problems.problem import Problem
 # A sample's next state is taken to be right to within this share of the domain's largest limit.
 SAMPLE_ACCURACY = 2.0**-40
 
+TIME = "time in step"  # The variable for the time since the last sample.
+
+
+class Path(NamedTuple):
+    """The true state during a step, in terms of the reading, the input and the `box`."""
+
+    nodes: tuple[Node, ...]
+    box: Box  # The last variable is TIME.
+
 
 @dataclass(frozen=True, eq=False)
 class Successor:
-    """x⁺, in terms of the state, the input, the variables of `box` and a row of `choices`."""
+    """y⁺, in terms of the reading, the input, the variables of `box` and a row of `choices`.
+
+    Periodic states are not wrapped here.
+    """
 
     nodes: tuple[Node, ...]
-    box: Box  # The disturbances come first.
-    is_exact: bool = False
+    box: Box  # The variables of the problem's `Uncertainty` come first.
+    is_exact: bool = False  # Whether it comes from equations.
     choices: Choices | None = None
-    held: int = 0
+    held: int = 0  # This many variables at the end of the box must not be split.
+    scheme: Scheme | None = None  # In continuous time: how the flow is enclosed,
+    path: Path | None = None  # and the state between two samples.
 
 
-def disturbances(problem: Problem) -> Box:
-    """One variable for each state that is disturbed. No user's name holds a space."""
-    box = problem.disturbance
-    ranges = zip(box.names, box.low, box.high, strict=True)
-    return Box.of({f"{name} disturbance": (low, high) for name, low, high in ranges if low or high})
-
-
-def from_equations(problem: Problem) -> Successor:
-    assert problem.dynamics is not None
-    return Successor(_disturbed(problem, problem.dynamics), disturbances(problem), is_exact=True)
+def from_equations(problem: Problem, scheme: Scheme | None = None) -> Successor:
+    """`scheme` is needed for [derivatives], and for nothing else."""
+    assert problem.has_equations
+    if (scheme is None) != (problem.derivatives is None):
+        raise InputError("its integration scheme does not fit its equations. Certify again.")
+    uncertainty = Uncertainty(problem)
+    start = uncertainty.true_state()
+    nodes = uncertainty.next_reading(state_reached(problem, start, scheme))
+    path = None
+    if problem.derivatives is not None and problem.sample_time is not None:
+        box = problem.parameters * uncertainty.errors * Box.of({TIME: (0, problem.sample_time)})
+        path = Path(state_reached(problem, start, scheme, graph.variable(TIME)), box)
+    return Successor(nodes, uncertainty.box, is_exact=True, scheme=scheme, path=path)
 
 
 def observed(problem: Problem, *, logged: bool) -> Successor:
-    """The next state is a variable, for a simulator or a log to fill in."""
+    """The next state is a variable, for a simulator or a log to fill in.
+
+    A log holds readings, which already include the disturbance and the measurement error. A
+    simulator must be given the true state, y − e.
+    """
     box = Box.of({f"{name} next": (-LARGEST_LIMIT, LARGEST_LIMIT) for name in problem.states.names})
     nodes = tuple(map(graph.variable, box.names))
     if logged:
         return Successor(nodes, box)
-    return Successor(_disturbed(problem, nodes), disturbances(problem) * box)
+    uncertainty = Uncertainty(problem)
+    return Successor(uncertainty.next_reading(nodes), uncertainty.box * box)
 
 
 def sample_names(problem: Problem) -> tuple[str, ...]:
@@ -55,7 +85,7 @@ def sample_names(problem: Problem) -> tuple[str, ...]:
 
 
 def from_samples(problem: Problem, samples: Choices, *, logged: bool) -> Successor:
-    """For a sample (zₖ, yₖ) and z both in the convex D × U, the mean value theorem gives
+    """For a sample (zₖ, yₖ) and z = (true state, input), the mean value theorem gives
 
         f(z) = yₖ + J·(z − zₖ) + s∘(R·|z − zₖ| + r), for some s in [−1, 1]ⁿ,
 
@@ -63,26 +93,37 @@ def from_samples(problem: Problem, samples: Choices, *, logged: bool) -> Success
     on the sample, so s is held: one sample must serve all its values.
     """
     assert problem.jacobian is not None
-    pairs, row = problem.states.names + problem.inputs.names, _vector(samples.names)
-    shift = _vector(pairs) - graph.select(row, range(len(pairs)))
+    uncertainty = Uncertainty(problem)
+    row = _vector(samples.names)
+    pair = graph.concat([*uncertainty.true_state(), *map(graph.variable, problem.inputs.names)])
+    shift = pair - graph.select(row, range(pair.width))
+    if logged and problem.has_measurement_error:  # The log's true state is its reading less eₖ.
+        shift += graph.concat([_logged_errors(problem), graph.constant(0 * problem.inputs.low)])
     slope, slope_radius = _centred(*problem.jacobian)
     offset, radius = _centred(*sample_error(problem, logged=logged))
     unknown = Box.of({f"{name} unknown": (-1, 1) for name in problem.states.names})
     spread = graph.affine(graph.apply("abs", shift), slope_radius, radius)
-    reached = graph.select(row, range(len(pairs), row.width))
+    reached = graph.select(row, range(pair.width, row.width))
     vector = reached + graph.affine(shift, slope, -offset) + _vector(unknown.names) * spread
     nodes = tuple(graph.select(vector, [index]) for index in range(vector.width))
-    box = disturbances(problem) * unknown
-    return Successor(_disturbed(problem, nodes), box, choices=samples, held=len(unknown))
+    box = uncertainty.box * unknown
+    return Successor(uncertainty.next_reading(nodes), box, choices=samples, held=len(unknown))
 
 
 def sample_error(problem: Problem, *, logged: bool) -> tuple[Floats, Floats]:
-    """The range of a sample's next state less f."""
+    """The range of a sample's next state less f at its true state."""
     error = SAMPLE_ACCURACY * np.maximum(abs(problem.states.low), abs(problem.states.high))
-    if not logged:
-        return -error, error
-    low, high = problem.disturbance.low - error, problem.disturbance.high + error
-    return np.nextafter(low, -np.inf), np.nextafter(high, np.inf)
+    low, high = -error, error
+    added = [problem.disturbance, *[problem.measurement] * problem.has_measurement_error]
+    for box in added if logged else ():
+        low, high = np.nextafter(box.low + low, -np.inf), np.nextafter(box.high + high, np.inf)
+    return low, high
+
+
+def _logged_errors(problem: Problem) -> Node:
+    centre, radius = _centred(problem.measurement.low, problem.measurement.high)
+    terms = [graph.error_term(f"{name} logged error") for name in problem.states.names]
+    return graph.affine(graph.concat(terms), np.diag(radius), centre)
 
 
 def _centred(low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -95,12 +136,3 @@ def _centred(low: Floats, high: Floats) -> tuple[Floats, Floats]:
 
 def _vector(names: tuple[str, ...]) -> Node:
     return graph.concat([graph.variable(name) for name in names])
-
-
-def _disturbed(problem: Problem, nodes: tuple[Node, ...]) -> tuple[Node, ...]:
-    present = disturbances(problem).names
-    names = (f"{name} disturbance" for name in problem.states.names)
-    return tuple(
-        node + graph.variable(name) if name in present else node
-        for node, name in zip(nodes, names, strict=True)
-    )

@@ -1,4 +1,9 @@
-"""The obligations of each rule. docs/guarantees.md proves that they imply safety."""
+"""The obligations of each rule. docs/guarantees.md proves that they imply safety.
+
+q is the state barrier, Q the state-action barrier, h the constraint function and π the witness of
+feasibility. The safe set S is where q is at most the level, and an input is *admitted* if Q is at
+most κ. q, Q and π are functions of the reading, and h is a function of the true state.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +16,10 @@ from certify.theory.thresholds import Allowance, Rule, Terms, round_down, round_
 from proofs.obligation import Cheapest, Choices, Obligation
 from proofs.points import enclose_at
 from proofs.rounding_error import error_bound
+from proofs.taylor.tape import MAX_QUADRATIC_DIMS
 from systems.box import Box
+from systems.dynamics.periodic import at_wrapped
+from systems.dynamics.uncertainty import ERROR, Uncertainty
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
@@ -26,21 +34,32 @@ class Limits(NamedTuple):
     active: float = 0.0  # −t(x), as a premise: the state is not terminal.
     witness: float = 0.0  # Q(x, π(x))
     next_state: float = 0.0  # q(x⁺)
-    descent: float = 0.0  # Q(x, π(x)) − βq(x), which is (20a).
-    under: float = 0.0  # How far Q is below its target, which is (20b) in Theorem 2.
+    descent: float = 0.0  # Q(x, π(x)) − βq(x), which is the paper's (20a).
+    under: float = 0.0  # How far Q is below its target. In Theorem 2 that is the paper's (20b).
     over: float = 0.0  # How far Q is above its target.
     zero: float = 0.0
 
 
 def ideal(terms: Terms) -> Limits:
     """The limits as the theory states them. A point that breaks these refutes."""
-    error, strictly = terms.epsilon or 0.0, -(2.0**-300)
-    return Limits(terms.level, terms.kappa, strictly, terms.kappa, terms.level, error, error, error)
+    epsilon = terms.epsilon or 0.0
+    return Limits(
+        state=terms.level,
+        admitted=terms.kappa,
+        active=-(2.0**-300),  # A state on the boundary of the terminal set is terminal.
+        witness=terms.kappa,
+        next_state=terms.level,
+        descent=epsilon,
+        under=epsilon,
+        over=epsilon,
+    )
 
 
 def padded(terms: Terms, beta: float | None, allowance: Allowance) -> Limits:
     """The limits that also hold for the filter's rounded values. Proofs use these."""
-    level, kappa, factor = Fraction(terms.level), Fraction(terms.kappa), Fraction(beta or 0)
+    level = Fraction(terms.level)
+    kappa = Fraction(terms.kappa)
+    factor = Fraction(beta or 0)
     state = round_up(level + Fraction(allowance.state))
     next_state = level - Fraction(allowance.state)
     witness = kappa - 2 * Fraction(allowance.state_action)
@@ -57,7 +76,7 @@ def padded(terms: Terms, beta: float | None, allowance: Allowance) -> Limits:
     )
 
 
-Inequality = tuple[Node, str]  # The node is at most the limit of that name.
+Inequality = tuple[Node, str]  # The node is at most the field of `Limits` with that name.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,18 +95,26 @@ class Condition:
             pairs = ((node, getattr(limits, limit)) for node, limit in inequalities)
             return tuple(node - value if value else node for node, value in pairs)
 
+        # Measurement errors are small. They give up their places in the Taylor models, the last
+        # ones first, if the models would otherwise lose their quadratic terms.
+        errors = [name for name in reversed(self.box.names) if name.endswith(ERROR)]
+        unexpanded = frozenset(errors[: max(len(self.box) - MAX_QUADRATIC_DIMS, 0)])
         premises, claims = sides(self.premises), sides(self.claims)
-        return Obligation(self.name, self.box, premises, claims, self.choices, self.held)
+        return Obligation(
+            self.name, self.box, premises, claims, self.choices, self.held, unexpanded
+        )
 
 
 def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, Condition]:
     """All but `nonempty`. Listed actions need no `expert_in_bounds`: loading checks them."""
-    barrier, states, inputs = barrier_of(problem), problem.states, problem.inputs
-    q, action_value, beta = barrier.state, barrier.state_action, barrier.beta or 0.0
+    barrier = barrier_of(problem)
+    states, inputs = problem.states, problem.inputs
+    q, action_value = barrier.state, barrier.state_action
+    beta = barrier.beta or 0.0
     in_set: tuple[Inequality, ...] = ((q, "state"),)
     active = () if problem.terminal is None else ((-problem.terminal, "active"),)
     admitted = (*in_set, (action_value, "admitted"), *active)
-    q_next = graph.substitute(q, dict(zip(states.names, successor.nodes, strict=True)))
+    q_next = _at(problem, q, successor.nodes)
 
     def of_steps(name: str, premises: Sequence[Inequality], *claims: Inequality) -> Condition:
         box = states * inputs * successor.box
@@ -96,20 +123,16 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
     def of_witness(box: Box, claim: Node, limit: str, cost: Node = action_value) -> Condition:
         choices = None
         if barrier.actions is not None:
-            while cost.op in ("add", "sub") and not {*inputs.names} & graph.variables(
-                cost.args[1:]
-            ):
-                cost = cost.args[0]  # What every action costs alike need not be computed.
-            choices = Cheapest(
-                inputs.names, barrier.actions, Function([cost], box.names + inputs.names)
-            )
+            function = Function([_input_dependent_part(cost, inputs)], box.names + inputs.names)
+            choices = Cheapest(inputs.names, barrier.actions, function)
         else:
-            claim = graph.substitute(
-                claim, dict(zip(inputs.names, barrier.expert or (), strict=True))
-            )
+            expert = dict(zip(inputs.names, barrier.expert or (), strict=True))
+            claim = graph.substitute(claim, expert)
         return Condition("feasible", box, in_set + active, ((claim, limit),), choices)
 
-    found = [Condition("contained", states, in_set, tuple((h, "zero") for h in problem.safe))]
+    uncertainty = Uncertainty(problem)
+    safe = _constraints_at(problem, uncertainty.true_state())
+    found = [Condition("contained", states * uncertainty.errors, in_set, safe)]
     if barrier.expert is not None:
         within = _within(barrier.expert, inputs)
         found.append(Condition("expert_in_bounds", states, in_set + active, within))
@@ -122,18 +145,52 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
             found.append(of_witness(states * successor.box, q_next - beta * q, "zero", q_next))
         else:  # Without equations, prove what the CBF inequality is there to give.
             found.append(of_witness(states, action_value, "witness"))
-        error = graph.apply("max", problem.constraint, q_next / beta) - action_value
+        error = graph.apply("max", _typical_constraint(problem), q_next / beta) - action_value
         found.append(of_steps("invariant", active, (error, "under"), (-error, "over")))
     else:
         found.append(of_witness(states, action_value, "witness"))
         found.append(of_steps("invariant", admitted, (q_next, "next_state")))
-    found.append(of_steps("closed", admitted, *_within(successor.nodes, states)))
+
+    in_domain = _within(successor.nodes, states, skipped=problem.periodic)
+    found.append(of_steps("closed", admitted, *in_domain or [(graph.constant(-1.0), "zero")]))
+    if successor.path is not None:
+        box = states * inputs * successor.path.box
+        safe = _constraints_at(problem, successor.path.nodes)
+        found.append(Condition("between_samples", box, admitted, safe))
     return {condition.name: condition for condition in found}
 
 
-def _within(nodes: Sequence[Node], box: Box) -> tuple[Inequality, ...]:
-    ranges = zip(nodes, box.low.tolist(), box.high.tolist(), strict=True)
-    return tuple((side, "zero") for node, low, high in ranges for side in (node - high, low - node))
+def _at(problem: Problem, function: Node, state: Sequence[Node]) -> Node:
+    values = dict(zip(problem.states.names, state, strict=True))
+    return at_wrapped(function, values, problem.periods)
+
+
+def _constraints_at(problem: Problem, state: Sequence[Node]) -> tuple[Inequality, ...]:
+    return tuple((_at(problem, h, state), "zero") for h in problem.safe)
+
+
+def _typical_constraint(problem: Problem) -> Node:
+    """h at the true state for the middle measurement error. `contained` covers that state."""
+    offsets = zip(problem.states.names, problem.measurement.centre.tolist(), strict=True)
+    state = [graph.variable(name) - e if e else graph.variable(name) for name, e in offsets]
+    return _at(problem, problem.constraint, state)
+
+
+def _input_dependent_part(cost: Node, inputs: Box) -> Node:
+    """Leave out the terms that are the same for every input, since they change no ranking."""
+    while cost.op in ("add", "sub") and graph.variables(cost.args[1:]).isdisjoint(inputs.names):
+        cost = cost.args[0]
+    return cost
+
+
+def _within(nodes: Sequence[Node], box: Box, skipped: Sequence[str] = ()) -> tuple[Inequality, ...]:
+    ranges = zip(box.names, nodes, box.low.tolist(), box.high.tolist(), strict=True)
+    return tuple(
+        (side, "zero")
+        for name, node, low, high in ranges
+        if name not in skipped
+        for side in (node - high, low - node)
+    )
 
 
 def is_safe_state(problem: Problem, limits: Limits, state: Sequence[float]) -> bool:
@@ -142,19 +199,22 @@ def is_safe_state(problem: Problem, limits: Limits, state: Sequence[float]) -> b
     nodes = [barrier_of(problem).state, terminal]
     (_, least_terminal), (most_q, _) = enclose_at(nodes, problem.states, state)
     active = least_terminal > (limits.active if problem.terminal else 0.0)
-    return bool(active and -math.inf < most_q <= limits.next_state)
+    is_wrapped = all(state[period.index] < period.end for period in problem.periods)
+    return bool(active and is_wrapped and -math.inf < most_q <= limits.next_state)
 
 
 def rounding_errors(problem: Problem) -> dict[str, list[Node]]:
     """For each field of an Allowance, the error bounds that it must cover."""
-    barrier, inputs = barrier_of(problem), problem.inputs
+    barrier = barrier_of(problem)
+    inputs = problem.inputs
     values = [barrier.state_action]
     if barrier.expert is not None:
         clipped = map(graph.clip, barrier.expert, inputs.low.tolist(), inputs.high.tolist())
         values.append(graph.substitute(values[0], dict(zip(inputs.names, clipped, strict=True))))
     terminal = [problem.terminal] if problem.terminal else []
     nodes = {"state_action": values, "state": [barrier.state], "terminal": terminal}
-    return {field: [error_bound(node) for node in each] for field, each in nodes.items()}
+    wrapping = {period.name: period.wrapping_error for period in problem.periods}
+    return {field: [error_bound(node, wrapping) for node in each] for field, each in nodes.items()}
 
 
 def rounding(problem: Problem, allowance: Allowance) -> Obligation:

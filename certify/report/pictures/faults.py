@@ -49,7 +49,7 @@ def _next_state(scene: Scene, finding: Finding) -> Floats:
     found = finding.counterexample
     problem = scene.problem
     leaves = finding.name == "closed" or (finding.name, scene.terms.rule) == ("invariant", "direct")
-    if not (found and leaves) or problem.dynamics is None:
+    if not (found and leaves) or not problem.has_equations:
         return np.empty((0, len(scene.states)))
     state = np.array([[found.state[name] for name in scene.states.names]])
     action = np.array([[found.input[name] for name in problem.inputs.names]])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from certify.proving.plants import equations_successor
 from certify.report.obligations import formula
 from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
 from certify.report.pictures.plane import Plane, free, probes
@@ -71,10 +72,8 @@ class _Residual:
 
 def residual(scene: Scene, name: str) -> list[Figure]:
     problem = scene.problem
-    exact = problem.dynamics is not None
-    steps = (
-        next_state.from_equations(problem) if exact else next_state.observed(problem, logged=False)
-    )
+    exact = problem.has_equations
+    steps = equations_successor(problem) if exact else next_state.observed(problem, logged=False)
     condition = conditions(problem, scene.terms.rule, steps)[name]
     title = f"Where `{name}` has the least margin"
     box = condition.box

@@ -18,7 +18,7 @@ def runs(scene: Scene) -> list[Figure]:
     certificate = scene.result.certificate
     if certificate is None:
         return []
-    if scene.problem.dynamics is None and scene.plant is None:
+    if not scene.problem.has_equations and scene.plant is None:
         return [Figure(title, "Not drawn: they need equations, or `--simulator`.", [])]
     safety = SafetyFilter(certificate, allow_statistical=True)
     both = simulate(safety, starts=RUNS, steps=STEPS, plant=scene.plant)
