@@ -53,6 +53,8 @@ class NetworkTable(Table):
     output_activation: str | None = None
     layers: str | list[str] | None = None
     scaling: bool = True
+    ignore: str | list[str] | None = None
+    layout: str | None = None
 
 
 class Assumptions(Table):
