@@ -35,6 +35,7 @@ plugins:
             docstring_style: null
             extensions: [docs/site/docstrings.py]
             filters: ["!^_"]
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             preload_modules: [systems]

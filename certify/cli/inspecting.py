@@ -86,9 +86,9 @@ def _names(text: str) -> list[str]:
 def _kind(file: str) -> str:
     import zipfile
 
-    from systems.io.array_files import ZIP_DAMAGE
     from systems.io.files import located, reading
     from systems.io.matlab import is_mat
+    from systems.io.zip_files import ZIP_DAMAGE
     from systems.logs.loading import log_arrays
     from systems.networks.matlab.reader import holds_network
 

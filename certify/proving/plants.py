@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from certify.proving.options import CertifyOptions
-from certify.results.certificate import Samples
+from certify.results.certificate_data import Samples
 from certify.theory import next_state
 from certify.theory.next_state import Successor
 from proofs.integration import scheme_for

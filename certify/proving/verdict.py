@@ -7,7 +7,8 @@ from importlib import metadata
 
 from certify.proving.options import CertifyOptions
 from certify.proving.outcome import Outcome
-from certify.results.certificate import Certificate, Samples
+from certify.results.certificate import Certificate
+from certify.results.certificate_data import Samples
 from certify.results.findings import MEANINGS, Finding, obligations_of
 from certify.results.result import Result
 from certify.results.safe_fraction import safe_fraction

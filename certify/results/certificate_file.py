@@ -1,11 +1,11 @@
 """The certificate's stored form. docs/formats.md describes it."""
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from certify.results.certificate import Certificate, Samples
+from certify.results.certificate_data import CertificateData, Samples
 from certify.results.findings import Finding
 from certify.results.validation import require_well_formed
 from certify.theory.thresholds import Allowance, Terms
@@ -18,6 +18,8 @@ from systems.networks.network import Network
 from systems.problems.builder import build_problem
 from systems.problems.problem import Problem
 from systems.problems.schema import read_document
+
+C = TypeVar("C", bound=CertificateData)
 
 FORMAT = "sacbf certificate"
 VERSION = 2  # A certificate is written as version 1 if its problem is of version 1.
@@ -63,7 +65,7 @@ _SHARED = [
 ]
 
 
-def write_certificate(certificate: Certificate, path: PathLike) -> None:
+def write_certificate(certificate: CertificateData, path: PathLike) -> None:
     networks = {}
     arrays: dict[str, Any] = {f"trees/{name}": tree for name, tree in certificate.trees.items()}
     for name, network in certificate.problem.networks.items():
@@ -94,7 +96,8 @@ def _as_version_1(fields: dict[str, Any]) -> dict[str, Any]:
     return fields
 
 
-def read_certificate(path: PathLike) -> Certificate:
+def read_certificate(path: PathLike, kind: type[C]) -> C:
+    """Read and validate the file, and give its contents as an instance of `kind`."""
     data, arrays = read_archive(path, FORMAT, VERSION)
     with located(str(path)):
         try:
@@ -117,7 +120,7 @@ def read_certificate(path: PathLike) -> Certificate:
     with located(f"{path}: is damaged"):
         if not set(arrays) <= used:
             raise InputError("it holds an array that its manifest does not use. Certify again.")
-        certificate = Certificate(
+        certificate = kind(
             problem=problem,
             trees=trees,
             samples=_samples(manifest, problem, arrays),

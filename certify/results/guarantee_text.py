@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from certify.results.certificate import Certificate
+from certify.results.certificate_data import CertificateData
 from certify.results.findings import Finding, Statistics
 from certify.results.formatting import at_most
 from certify.theory.thresholds import RULE_NAMES
@@ -12,7 +12,7 @@ _SAMPLING_INSTANTS = " It speaks of the sampling instants only."
 
 
 def guarantee(
-    certificate: Certificate, findings: Sequence[Finding], on_trust: Collection[str] = ()
+    certificate: CertificateData, findings: Sequence[Finding], on_trust: Collection[str] = ()
 ) -> str:
     """`findings` are the certificate's own, or those of a check.
 

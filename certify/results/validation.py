@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 from certify.results import distributions
-from certify.results.certificate import Certificate
+from certify.results.certificate_data import CertificateData
 from certify.results.findings import Counterexample, Finding, Statistics, obligations_of
 from certify.theory.thresholds import require_consistent
 from proofs.tree import OPEN
@@ -22,7 +22,7 @@ MOST_SAMPLES = 10**13
 _INVOLVING_THE_PLANT = ("invariant", "closed")
 
 
-def require_well_formed(certificate: Certificate) -> None:
+def require_well_formed(certificate: CertificateData) -> None:
     """Raise an InputError if sacbf cannot have written this certificate."""
     problem = certificate.problem
     require_consistent(certificate.terms, certificate.allowance, problem.barrier)
@@ -52,7 +52,7 @@ def require_well_formed(certificate: Certificate) -> None:
         _require_valid_finding(problem, finding)
 
 
-def require_evidence(certificate: Certificate) -> None:
+def require_evidence(certificate: CertificateData) -> None:
     """Raise an InputError unless each obligation has a whole tree or, if statistical, a sample.
 
     This looks at the shape of the evidence alone. Only `check` establishes that it is true.
@@ -68,7 +68,7 @@ def require_evidence(certificate: Certificate) -> None:
         _require(bool(is_whole), f"{claim} its tree for `{name}` is not finished")
 
 
-def _needing_evidence(certificate: Certificate) -> list[str]:
+def _needing_evidence(certificate: CertificateData) -> list[str]:
     """The obligations that hold over a box, and so need a tree or a sample."""
     expert = [] if certificate.barrier.expert is None else ["expert_in_bounds"]
     flow = [] if certificate.problem.derivatives is None else ["between_samples"]

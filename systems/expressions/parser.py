@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NoReturn
+from typing import Literal, NoReturn, Protocol
 
 from systems.errors import InputError, spelling_hint
 from systems.expressions import graph
@@ -18,7 +18,6 @@ from systems.expressions.conditions import (
 from systems.expressions.functions import EQUIVALENTS, FUNCTIONS, WRAP_HINT
 from systems.expressions.graph import Node
 from systems.expressions.size_limit import SizeLimit
-from systems.networks.network import Network
 
 MAX_DEPTH = 100
 
@@ -43,12 +42,24 @@ _HINTS = {
 }
 
 
+class CallableGraph(Protocol):
+    """What an expression needs of a network in order to call it."""
+
+    @property
+    def inputs(self) -> int: ...
+
+    @property
+    def node(self) -> Node: ...
+
+    def apply(self, args: Sequence[Node]) -> Node: ...
+
+
 @dataclass
 class Scope:
     """The names that the expressions of one problem may use, and what they have used so far."""
 
     values: Mapping[str, Node]
-    networks: Mapping[str, Network]
+    networks: Mapping[str, CallableGraph]
     size_limit: SizeLimit = field(default_factory=SizeLimit)
     version: int = 1  # The oldest version of the problem file that has all that was parsed.
 

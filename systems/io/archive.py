@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from systems.errors import InputError
-from systems.io.array_files import ZIP_DAMAGE, open_zip
 from systems.io.files import PathLike, read_bytes, write_atomically
+from systems.io.zip_files import ZIP_DAMAGE, open_zip
 
 MAX_BYTES = 2**30
 MAX_EXPANDED_BYTES = 2**31

@@ -4,7 +4,6 @@ import math
 import tokenize
 import warnings
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from typing import IO, Any
 
@@ -12,36 +11,11 @@ import numpy as np
 from numpy.lib import format as npy
 
 from systems.errors import InputError
-
-ZIP_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    OSError,
-    OverflowError,
-    RuntimeError,
-    ValueError,
-)
+from systems.io.zip_files import ZIP_DAMAGE
 
 
 class ObjectArrayError(InputError):
     """An array of an NPZ file holds pickled Python objects."""
-
-
-def open_zip(file: IO[bytes], limit: int) -> zipfile.ZipFile:
-    """A zip whose members expand to at most `limit` bytes in all."""
-    try:
-        archive = zipfile.ZipFile(file)
-    except ZIP_DAMAGE as error:
-        raise InputError(f"is damaged ({error}). Save it again.") from None
-    entries = archive.infolist()
-    if sum(entry.file_size for entry in entries) > limit:
-        raise InputError(f"expands beyond the limit of {limit / 2**20:,.0f} MiB.")
-    if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in entries):
-        raise InputError("uses a compression other than deflate. Save it again.")
-    if len(set(archive.namelist())) < len(entries):
-        raise InputError("holds two members of one name. Save it again.")
-    return archive
 
 
 class Npz(Mapping[str, Any]):

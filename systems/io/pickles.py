@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from systems.errors import InputError
-from systems.io.array_files import ZIP_DAMAGE
+from systems.io.zip_files import ZIP_DAMAGE
 
 MAX_DEPTH = 64
 MAX_VALUES = 2_000_000

@@ -11,8 +11,9 @@ import numpy as np
 
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
-from systems.io.array_files import Npz, open_zip
+from systems.io.array_files import Npz
 from systems.io.files import PathLike, located, reading
+from systems.io.zip_files import open_zip
 from systems.logs.array_reader import read_arrays
 from systems.logs.episodes import MAX_NUMBERS, Rows, assemble
 from systems.logs.header import START_BYTES, likely_headings

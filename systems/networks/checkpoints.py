@@ -11,8 +11,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from systems.errors import InputError
-from systems.io.array_files import Npz, ObjectArrayError, open_zip
+from systems.io.array_files import Npz, ObjectArrayError
 from systems.io.pickles import PickleReader, is_torch_stream, read_member, typed_array
+from systems.io.zip_files import open_zip
 from systems.networks import conversions
 from systems.networks.dense import BARE_WEIGHT_OPTIONS, LoadOptions, listed
 from systems.networks.entries import Unreadable, flatten

@@ -17,9 +17,9 @@ import numpy as np
 
 from systems.errors import InputError
 from systems.expressions import graph
-from systems.io.array_files import open_zip
 from systems.io.files import located
 from systems.io.pickles import PickleReader, is_torch_stream, read_member
+from systems.io.zip_files import open_zip
 from systems.networks.activations import from_class_name
 from systems.networks.dense import LoadOptions, Scaling, constants, listed, real, shown
 from systems.networks.entries import Entry, Unreadable, flatten

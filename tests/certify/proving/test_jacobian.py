@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import certify
-from certify.results.certificate import Samples
+from certify.results.certificate_data import Samples
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from tests.certify.known import known, plant
