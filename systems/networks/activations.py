@@ -61,14 +61,6 @@ def gelu(x: Node, approximate: str = "none") -> Node:
     return x * 0.5 * (gate + 1)
 
 
-def sinh(x: Node) -> Node:
-    return (apply("exp", x) - apply("exp", -x)) * 0.5
-
-
-def cosh(x: Node) -> Node:
-    return (apply("exp", x) + apply("exp", -x)) * 0.5
-
-
 def hard_sigmoid(x: Node) -> Node:
     return clip(x / 6 + 0.5, 0, 1)
 

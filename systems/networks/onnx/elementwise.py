@@ -10,6 +10,7 @@ import numpy as np
 
 from systems.errors import InputError
 from systems.expressions import graph
+from systems.expressions.functions import FUNCTIONS
 from systems.expressions.graph import Node
 from systems.expressions.operations import OPERATIONS
 from systems.networks import activations, tensors
@@ -21,6 +22,9 @@ from systems.networks.tidying import tidy
 # The graph's operations that ONNX has under another name, with the same meaning.
 NAMES = {op: op.capitalize() for op in OPERATIONS if op not in ("where", "atan2")}
 NAMES["power"] = "Pow"
+
+# These functions are written in the graph's operations, by exact identities.
+BY_IDENTITY = ("asin", "acos", "sinh", "cosh")
 
 _NEVER_ROUND = ("neg", "abs", "min", "max")
 
@@ -236,8 +240,7 @@ ELEMENTWISE_OPERATORS: dict[str, Callable[..., Any]] = {
     "LessOrEqual": lambda _, a, b, /: greater(b, a, is_strict=False),
     "Not": lambda _, test, /: negated(test),
     "Ceil": _activation(lambda x: -graph.apply("floor", -x)),
-    "Sinh": _activation(activations.sinh),
-    "Cosh": _activation(activations.cosh),
+    **{name.capitalize(): _activation(FUNCTIONS[name].build) for name in BY_IDENTITY},
     "Where": _where,
     "Reciprocal": _activation(lambda x: 1 / x),
     "LeakyRelu": _activation(activations.leaky_relu, alpha=single(0.01)),

@@ -11,11 +11,19 @@ import torch
 
 from systems.errors import InputError
 from systems.expressions import graph
+from systems.expressions.functions import FUNCTIONS
 from systems.expressions.graph import Node
 from systems.networks import activations
 from systems.networks.network import CAST_NOTE
 from systems.networks.onnx.einsum import einsum
-from systems.networks.onnx.elementwise import Inequality, choose, combine, greater, negated
+from systems.networks.onnx.elementwise import (
+    BY_IDENTITY,
+    Inequality,
+    choose,
+    combine,
+    greater,
+    negated,
+)
 from systems.networks.onnx.layers import log_softmax, matmul, normalised, reduced, softmax
 from systems.networks.tensors import (
     Array,
@@ -315,7 +323,6 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: _of("div", 1, _of("sqrt", x)),
     "log1p": _each(lambda x: graph.apply("log", x + 1)),
     "expm1": _each(lambda x: graph.apply("exp", x) - 1),
-    "sinh": _each(activations.sinh),
-    "cosh": _each(activations.cosh),
+    **{name: _each(FUNCTIONS[name].build) for name in BY_IDENTITY},
     "addcmul": lambda x, a, b, value=1: _sum("add", x, _of("mul", a, b), value),
 }

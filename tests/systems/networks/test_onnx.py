@@ -106,6 +106,7 @@ CASES = {
     ),
     "where by a mask": (17, [3], lambda b, x: b.Where([True, False, True], x, b.Sin(x))),
     "comparison as a number": (17, [3], lambda b, x: b.Cast(b.Not(b.Less(b.Ceil(x), 1.0)), to=1)),
+    "arcs": (17, [3], lambda b, x: [f(b.Softsign(x)) for f in (b.Asin, b.Acos)]),
     "hyperbolic": (17, [3], lambda b, x: [b.Sinh(x), b.Cosh(x), b.Sign(x)]),
     "norms": (
         18,
