@@ -31,7 +31,8 @@ def test_the_python_snippets_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    names, printed = {"__name__": "snippet"}, None
+    names = {"__name__": "snippet"}
+    printed = None
     for kind, text in blocks(page):
         if kind.startswith("python"):
             code = compile(text, str(page), "exec")

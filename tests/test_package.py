@@ -16,7 +16,8 @@ PACKAGES = ("systems", "proofs", "learners", "certify")
 
 
 def python(code, cwd, **environment):
-    command, environment = [sys.executable, "-c", code], os.environ | environment
+    command = [sys.executable, "-c", code]
+    environment = os.environ | environment
     return subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
 
 

@@ -90,7 +90,8 @@ def test_a_cluster_gives_the_same_verdicts_also_when_a_worker_is_killed(monkeypa
         with Client(cluster) as client:
             pids = list(client.run(os.getpid).values())
         submit = Cluster.submit
-        sizes, killed = [], []
+        sizes = []
+        killed = []
 
         def submit_and_kill(self, expander, low, *rest):
             job = submit(self, expander, low, *rest)
