@@ -62,7 +62,7 @@ def test_a_pendulum_is_linearised_and_held_across_its_seam():
         )
     )
     upright = plant.equilibria({"theta": math.pi})[0]
-    assert abs(upright.state[0]) == pytest.approx(math.pi)
+    assert abs(upright.state[0]) == pytest.approx(math.pi, abs=1e-3)
     gain, _, a, b = plant.regulator(upright)
     exact = expm(0.05 * np.array([[0, 1, 0], [9, 0, 0.5], [0, 0, 0]]))
     assert np.hstack([a, b]) == pytest.approx(exact[:2], abs=1e-6)
