@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from certify.report import write_report
     from certify.results.certificate import Certificate
     from certify.results.result import Result
+    from certify.runtime.loop import Loop
     from certify.runtime.monitor import Alarm, Monitor
     from certify.runtime.safety_filter import SafetyFilter
     from certify.runtime.status import Decision, Decisions, Status
@@ -53,6 +54,7 @@ __all__ = [
     "Decision",
     "Decisions",
     "InputError",
+    "Loop",
     "Monitor",
     "Objective",
     "Problem",
@@ -80,6 +82,7 @@ _HOMES = {
     "learn_objective": "certify.synthesis",
     "run": "certify.synthesis",
     "Alarm": "certify.runtime.monitor",
+    "Loop": "certify.runtime.loop",
     "Monitor": "certify.runtime.monitor",
     "export_c": "certify.export",
     "Certificate": "certify.results.certificate",

@@ -17,6 +17,9 @@ AllowStatistical = Annotated[
 _POLICY_HELP = (
     "The driver: reckless, bang-bang, out-of-range, boundary, random, expert, or a network's file."
 )
+_DISTURBANCE_HELP = (
+    "How disturbances, parameters and sensor errors are drawn: random, extreme, adversarial, none."
+)
 _START_HELP = "A start, as in 'p=0.5,v=-1'. Repeat it for more. It replaces the random starts."
 
 
@@ -26,7 +29,7 @@ def simulate(
     starts: Annotated[int, typer.Option(min=1, help="Runs, from random safe states.")] = 100,
     start: Annotated[list[str] | None, typer.Option(help=_START_HELP)] = None,
     steps: Annotated[int, typer.Option(min=1, help="Steps in each run.")] = 200,
-    disturbance: Annotated[str, typer.Option(help="random, extreme or none.")] = "random",
+    disturbance: Annotated[str, typer.Option(help=_DISTURBANCE_HELP)] = "random",
     simulator: Simulator = None,
     seed: Seed = 0,
     csv: Annotated[Path | None, typer.Option(help="Write every step to this file.")] = None,
@@ -64,7 +67,7 @@ def simulate(
         f"{problem.name}: the {policy} driver, {found['runs']:,} runs of up to {steps:,} steps"
     )
     lines = [heading, describe(found)]
-    if outside := int((~safety.contains(comparison.filtered.states[:, 0])).sum()):
+    if outside := int((~safety.contains(comparison.filtered.readings[:, 0])).sum()):
         lines.append(
             f"{outside} of the starts lie outside the safe set, where nothing is promised."
         )

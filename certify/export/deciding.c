@@ -35,6 +35,26 @@ static double witness(sacbf_workspace *work, double *chosen)
     return undefined ? NO_NUMBER : least;
 }
 
+/* Exactly the value less a whole number of periods, in [-period/2, period/2). fmod is exact, and so
+ * is the difference of two doubles within a factor of two. */
+static double less_periods(double value, double period)
+{
+    double rest = fmod(value, period);
+    if (2.0 * rest >= period) rest -= period;
+    return 2.0 * rest < -period ? rest + period : rest;
+}
+
+/* State i, wrapped into its range if it is periodic, always on the right side of the seam. */
+static double wrapped(double given, int i)
+{
+    const double low = DOMAIN_LOW[i], period = DOMAIN_PERIOD[i];
+    if (HAS_PERIODS && period > 0.0 && !(low <= given && given < DOMAIN_END[i])) {
+        const double offset = less_periods(given, period) - less_periods(low, period);
+        return low + (offset < 0.0 ? offset + period : offset);
+    }
+    return given;
+}
+
 /* Compute all that depends on the state alone, at the nearest state in the domain. Sets `value` to
  * q. Returns SACBF_PASSED for a covered state, and otherwise its status. */
 static sacbf_status set_state(sacbf_workspace *work, const double *state, double *value)
@@ -44,8 +64,8 @@ static sacbf_status set_state(sacbf_workspace *work, const double *state, double
     for (int i = 0; i < SACBF_STATES; i++) {
         const double given = state[i];
         if (!isfinite(given)) return SACBF_INVALID;
-        inside &= DOMAIN_LOW[i] <= given && given <= DOMAIN_HIGH[i];
-        work->values[i] = clip(given, DOMAIN_LOW[i], DOMAIN_HIGH[i]);
+        inside &= DOMAIN_LEAST[i] <= given && given <= DOMAIN_MOST[i];
+        work->values[i] = clip(wrapped(given, i), DOMAIN_LOW[i], DOMAIN_HIGH[i]);
     }
     run(work->values, 0, SPLIT);
     if (!inside) return SACBF_OUTSIDE_DOMAIN;

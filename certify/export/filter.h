@@ -44,7 +44,8 @@ typedef struct {
     int queued;
 } sacbf_workspace;
 
-/* Filter one reference. No pointer may be null, and `reference` may be `decision->input`. */
+/* Filter one reference. No pointer may be null, and `reference` may be `decision->input`.
+ * A periodic state need not be wrapped: it is in the domain up to a million turns from its range. */
 sacbf_status sacbf_step(sacbf_workspace *work, const double state[SACBF_STATES],
                         const double reference[SACBF_INPUTS], sacbf_decision *decision);
 

@@ -13,6 +13,7 @@ from systems.arrays import Floats
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
+_DOMAIN_ROWS = ("LOW", "HIGH", "LEAST", "MOST", "PERIOD", "END")
 _PROBES = 16  # The number of points in the self-test.
 _LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.
 
@@ -54,6 +55,7 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         "EXTENT": head["extent"],
         "MAX_ITERATIONS": head["max_iterations"],
         "IS_LONE": int(head["state"] < 0),
+        "HAS_PERIODS": int(bool(certificate.problem.periods)),
         "HAS_TERMINAL": int(head["terminal"] >= 0),
         "STATE_VALUE_SLOT": max(head["state"], 0),
         "ACTION_VALUE_SLOT": head["state_action"],
@@ -68,8 +70,7 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         **{f"OP_{name.upper()}": OPCODES[name] for name in used},
     }
     arrays = {
-        "DOMAIN_LOW": machine.domain[0],
-        "DOMAIN_HIGH": machine.domain[1],
+        **{f"DOMAIN_{name}": row for name, row in zip(_DOMAIN_ROWS, machine.domain, strict=True)},
         **{name.upper(): axes[name] for name in ("low", "high", "weight", "rest")},
         "EXPERT_SLOT": np.maximum(axes["expert"], 0),
         "SEEDS": machine.seeds,
@@ -100,8 +101,11 @@ def _probes(certificate: Certificate) -> tuple[Floats, Floats]:
     box = problem.states * problem.inputs
     points = box.sample(_PROBES, np.random.default_rng(0))
     points[::4, : len(problem.states)] = certificate.safe_state
-    values = Function([barrier.state, barrier.state_action], box.names)(points)
-    probes = np.hstack([points, values])[np.isfinite(values).all(axis=1) & box.contains(points)]
+    for period in problem.periods:  # Half of the probes also test the target's fmod.
+        points[1::2, period.index] += period.length * (-3.0) ** np.arange(_PROBES // 2)
+    wrapped = problem.wrap(points)
+    values = Function([barrier.state, barrier.state_action], box.names)(wrapped)
+    probes = np.hstack([points, values])[np.isfinite(values).all(axis=1) & box.contains(wrapped)]
     if not len(probes):
         raise InputError(f"{problem.source}: its barrier is undefined. Run `sacbf check` on it.")
     if certificate.status == "proved":

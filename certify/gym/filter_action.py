@@ -59,6 +59,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         self._targets = np.vstack(
             [spread(self._inputs, _TARGET_INPUTS), *([] if listed is None else [listed])]
         )
+        self._loop = safety.loop()
         self._observation: Any = None
         self._calls: PlantCalls | None = None  # None if no wrapper stands before the plant.
         self._decision: Decision
@@ -76,6 +77,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        self._loop = self._safety.loop()
         observation, info = self._call_inner(lambda: self.env.reset(seed=seed, options=options))
         return observation, info
 
@@ -87,6 +89,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         )
         if self._calls and not self._calls.steps:
             certified = False  # An inner wrapper reset the plant instead of stepping it.
+            self._loop = self._safety.loop()
         report = {"status": status.value, "certified": certified, "input": chosen}
         return observation, reward, terminated, truncated, {**info, "safety": report}
 
@@ -95,7 +98,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         if self._observation is None:
             raise gymnasium.error.ResetNeeded("The filter has no state yet. Call reset first.")
         state = self._plant_state()
-        self._decision = self._representable(state, self._safety.step(state, action))
+        self._decision = self._representable(state, self._loop.step(state, action))
         return self._decision.input.astype(self._low.dtype)
 
     def _call_inner(self, call: Callable[[], Any], filtered: Floats | None = None) -> Any:

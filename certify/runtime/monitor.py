@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from certify.results.findings import Counterexample
 from certify.runtime.arguments import rows, vector
-from certify.runtime.plants import plant_step
+from certify.runtime.predictions import SureViolation, prediction
 from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Bools, Floats
+from systems.dynamics.periodic import shortest_change
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
@@ -40,7 +41,7 @@ class Monitor:
 
     | kind       | means                                                                   |
     |------------|-------------------------------------------------------------------------|
-    | model      | the next state is farther from the model's than the disturbance allows  |
+    | model      | the next state is farther from the model's than the uncertainty allows  |
     | barrier    | q rose above the bound that the theorem rests on (not the direct rule)  |
     | invariant  | an admitted input led out of the safe set                               |
     | input      | the applied input is not admitted                                       |
@@ -51,6 +52,9 @@ class Monitor:
     The first two warn while the plant is still safe. They forgive an error of `tolerance` in the
     next state: one number, or one for each state. The model is `plant`, or else the problem's
     equations; `model=False` goes without one.
+
+    States are readings. No alarm is raised that some parameters, sensor errors and disturbance
+    within the problem's ranges would explain.
     """
 
     def __init__(
@@ -66,14 +70,13 @@ class Monitor:
         domain = self._problem.states
         if plant is not None and not model:
             raise InputError("model=False leaves the plant unused. Keep one of them.")
-        otherwise = ", or watch the barrier alone with model=False"
-        self._model = plant_step(self._problem, plant, otherwise) if model else None
+        self._model = prediction(safety.certificate, plant) if model else None
         each = [tolerance] * len(domain) if np.isscalar(tolerance) else tolerance
         given = vector(np.asarray(each), domain, "tolerance")
         if not (np.isfinite(given) & (given >= 0)).all():
             raise InputError(f"The tolerance is {given.tolist()}. Use finite numbers, 0 or more.")
         self._tolerance = given + _ROUNDING * np.maximum(np.abs(domain.low), np.abs(domain.high))
-        self._constraint = Function([self._problem.constraint], domain.names)
+        self._violates = SureViolation(self._problem)
         self._barrier = Function([safety.certificate.barrier.state], domain.names)
         self.steps = 0
         self.counts: Counter[Kind] = Counter()
@@ -122,20 +125,27 @@ class Monitor:
                 yield kind, int(watched[row]), text
         left = covered & admitted & ~safety.contains(after)
         yield from _each("invariant", left, "an admitted input led out of the safe set")
-        broken = valid & ~(self._constraint(after)[:, 0] <= 0)
+        broken = valid & self._violates(after)
         yield from _each("constraint", broken, "the next state breaks a constraint")
 
     def _against_model(self, x: Floats, u: Floats, after: Floats) -> _Found:
         if self._model is None:
             return
-        box = self._problem.disturbance
-        error = after - self._model(x, u)
-        fits = (box.low - self._tolerance <= error) & (error <= box.high + self._tolerance)
-        for row in np.flatnonzero(~fits.all(axis=1)):
+        problem = self._problem
+        centre, radius = self._model(problem.wrap(x), u)
+        low = problem.disturbance.low + problem.measurement.low - radius
+        high = problem.disturbance.high + problem.measurement.high + radius
+        # A periodic state is compared the short way round, from the middle of what is allowed.
+        middle = problem.disturbance.centre + problem.measurement.centre
+        error = middle + shortest_change(problem.periods, after[:, None] - centre - middle)
+        excess = np.maximum(low - error, error - high) - self._tolerance
+        fits = excess <= 0
+        for row in np.flatnonzero(~fits.all(axis=2).any(axis=1)):
+            nearest = row, np.maximum(excess[row], 0).sum(axis=1).argmin()
             parts = [
-                f"{box.names[i]} is {error[row, i]:+.3g} from the model's, where the certificate "
-                f"allows [{box.low[i]:g}, {box.high[i]:g}]"
-                for i in np.flatnonzero(~fits[row])
+                f"{problem.states.names[i]} is {error[nearest][i]:+.3g} from the model's, where "
+                f"the certificate allows [{low[nearest][i]:g}, {high[nearest][i]:g}]"
+                for i in np.flatnonzero(~fits[nearest])
             ]
             yield "model", int(row), "; ".join(parts)
 
@@ -151,7 +161,7 @@ class Monitor:
         bound *= beta if terms.rule == "theorem1" and beta else 1.0
         excess = self._safety.state_value(after) - allowance.state - bound
         for row in np.flatnonzero(excess > 0):
-            slopes = self._barrier.jacobian(after[row : row + 1])[1][0, 0]
+            slopes = self._barrier.jacobian(self._problem.wrap(after[row : row + 1]))[1][0, 0]
             if not excess[row] <= np.abs(slopes) @ self._tolerance:
                 yield "barrier", int(row), f"q is {excess[row]:.3g} above the certified bound"
 

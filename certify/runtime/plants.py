@@ -1,11 +1,20 @@
 """The plant that a simulation, a monitor or a property test compares a certificate with."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from certify.results.findings import Counterexample
+from systems.arrays import Bools, Floats
+from systems.box import Box
 from systems.dynamics.simulators import as_step
-from systems.dynamics.step import Step, equations_step
+from systems.dynamics.step import EquationsStep, Step, equations_step
+from systems.dynamics.uncertainty import UncertainValues
 from systems.errors import InputError
+from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
+
+INSTANTS = 16  # In continuous time, the constraints are tested this many times in each step.
 
 
 def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
@@ -13,6 +22,8 @@ def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
 
     `otherwise` adds a further remedy to the error that is raised if there is neither.
     """
+    if isinstance(plant, EquationsStep):
+        return plant
     if plant is not None:
         return as_step(plant, problem)
     if not problem.has_equations:
@@ -21,3 +32,78 @@ def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
             f"plant=function (--simulator file.py:function on the command line){otherwise}."
         )
     return equations_step(problem)
+
+
+class Motion(NamedTuple):
+    """What one step did to each row. Periodic states are wrapped."""
+
+    state: Floats  # The true state at the next sample.
+    reading: Floats
+    violated: Bools  # Whether the true state broke a constraint, on the way or at the next sample.
+    violating_state: Floats  # The first state that did, or else `state`.
+    violation_time: Floats  # When that was since the sample, or NaN unless it was on the way.
+
+
+class SimulatedPlant:
+    """The true plant behind the readings, in ordinary floating point.
+
+    A user's simulator takes no parameters, and is seen at the sampling instants only.
+    """
+
+    def __init__(self, problem: Problem, plant: Any = None) -> None:
+        self.problem = problem
+        self._step = plant_step(problem, plant)
+        self._constraint = Function([problem.constraint], problem.states.names)
+        takes_parameters = isinstance(self._step, EquationsStep)
+        self.parameters = problem.parameters if takes_parameters else Box.of({})
+
+    def violates(self, states: Floats) -> Bools:
+        """Which wrapped true states break a constraint, or are not finite."""
+        return ~((self._constraint(states)[:, 0] <= 0) & np.isfinite(states).all(axis=1))
+
+    def path(self, states: Floats, inputs: Floats, parameters: Floats) -> Floats:
+        """The true states [n, instants, states] through one step, before the disturbance."""
+        if isinstance(self._step, EquationsStep):
+            return self._step.path(states, inputs, parameters, INSTANTS)
+        return self._step(states, inputs)[:, None]
+
+    def advance(self, states: Floats, inputs: Floats, values: UncertainValues) -> Motion:
+        """One step from the wrapped true `states`."""
+        problem = self.problem
+        path = self.path(states, inputs, values.parameters)
+        reached = path[:, -1] + values.disturbance
+        after = problem.wrap(reached)
+        violated = self.violates(after)
+        violating = after.copy()
+        times = np.full(len(states), np.nan)
+        if problem.sample_time is not None and path.shape[1] > 1:
+            path = problem.wrap(path)
+            broken = self.violates(path.reshape(-1, len(problem.states))).reshape(path.shape[:2])
+            rows = np.flatnonzero(broken.any(axis=1))
+            first = broken[rows].argmax(axis=1)
+            violated[rows] = True
+            violating[rows] = path[rows, first]
+            times[rows] = problem.sample_time * (first + 1) / INSTANTS
+        return Motion(after, problem.wrap(reached + values.next_error), violated, violating, times)
+
+    def named(
+        self, reading: Floats, chosen: Floats, values: UncertainValues, time: float = np.nan
+    ) -> Counterexample:
+        """One step in the user's own names. `values` holds vectors, not batches."""
+        problem = self.problem
+        return Counterexample(
+            problem.states.named(reading),
+            problem.inputs.named(chosen),
+            {name: w for name, w in problem.states.named(values.disturbance).items() if w},
+            self.parameters.named(values.parameters),
+            named_errors(problem, values.error),
+            named_errors(problem, values.next_error),
+            None if np.isnan(time) else float(time),
+        )
+
+
+def named_errors(problem: Problem, error: Floats) -> dict[str, float]:
+    """A sensor error by name, for the states whose readings are not exact."""
+    box = problem.measurement
+    inexact = (box.low != 0) | (box.high != 0)
+    return {box.names[index]: float(error[index]) for index in np.flatnonzero(inexact)}

@@ -14,6 +14,7 @@ from certify.runtime.kernel.codes import FALLBACK, PASSED
 from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
 from certify.runtime.kernel.handle import handle_of
 from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machine, threshold_of
+from certify.runtime.loop import Loop
 from certify.runtime.objective import CostFunction, least_admitted
 from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
@@ -40,6 +41,8 @@ class SafetyFilter:
     Q, κ and the level come from the certificate alone. Nearness is Σ weights·(u − reference)².
     One of the search's `max_iterations` computes Q at four inputs; a low cap costs nearness and
     never safety. A filter keeps nothing from one step to the next, and threads may share it.
+
+    Every method takes readings, if the problem has a sensor error, and wraps periodic states.
     """
 
     def __init__(
@@ -93,6 +96,10 @@ class SafetyFilter:
     def certificate(self) -> Certificate:
         return self._certificate
 
+    def loop(self) -> Loop:
+        """A new closed loop, whose `step` filters the references of one run."""
+        return Loop(self.step)
+
     def step(self, state: ArrayLike, reference: ArrayLike) -> Decision:
         """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
         if (  # The usual case is written out, since `vector` would add a tenth to the step.
@@ -132,7 +139,7 @@ class SafetyFilter:
             return anchor
         best, refused = least_admitted(
             objective,
-            point,
+            self._certificate.problem.wrap(point),
             self._inputs,
             np.vstack([anchor.input, self._machine.seeds]),
             lambda inputs: self.admits(np.repeat(point, len(inputs), axis=0), inputs),

@@ -13,12 +13,14 @@ from certify.results.certificate import Certificate
 from certify.results.distributions import closed_loop_runs
 from certify.results.findings import Counterexample, Finding
 from certify.results.result import Result
+from certify.runtime.plants import named_errors
 from certify.runtime.safety_filter import SafetyFilter
 from certify.sampling.streams import filter_stream
 from certify.sampling.tally import LISTED_VIOLATIONS, Tally
 from certify.simulation import simulate
 from proofs.confidence import samples_needed
 from systems.arrays import Floats
+from systems.dynamics.periodic import shortest_change
 from systems.dynamics.step import Step
 from systems.errors import InputError
 from systems.progress import Progress
@@ -68,10 +70,15 @@ def with_trajectories(
             seed=int(rng.integers(2**62)),
             plant=plant,
         ).filtered
-        seen += [Counterexample(problem.states.named(x), {}) for x in runs.states[runs.violated, 0]]
+        for run in np.flatnonzero(runs.violated):
+            start = runs.readings[run, 0]
+            error = shortest_change(problem.periods, start - runs.states[run, 0])
+            measurement = named_errors(problem, problem.measurement.clip(error))
+            seen.append(Counterexample(problem.states.named(start), {}, measurement=measurement))
 
     policy = str(getattr(options.policy, "__name__", options.policy))
-    distribution = closed_loop_runs(options.horizon, policy)
+    is_uncertain = problem.has_measurement_error or len(problem.parameters) > 0
+    distribution = closed_loop_runs(options.horizon, policy, is_uncertain)
     found = Tally(options.trajectories, len(seen), options.trajectories, np.empty(0), None)
     statistics = found.statistics(
         delta, options.confidence, distribution, tuple(seen[:LISTED_VIOLATIONS])

@@ -1,32 +1,34 @@
 """Run a plant under a reference policy, with the filter and without it."""
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from certify.results.findings import Counterexample
 from certify.runtime.arguments import rows, whole
-from certify.runtime.plants import plant_step
+from certify.runtime.plants import SimulatedPlant, named_errors
 from certify.runtime.safety_filter import SafetyFilter
 from certify.runtime.status import STATUSES, Status
-from certify.simulation.policies import Policy, corners, make_policy
+from certify.simulation.policies import Policy, make_policy
+from certify.simulation.uncertain_values import UncertaintySource, require_mode
 from systems.arrays import Bools, Floats, Ints
-from systems.box import Box
-from systems.dynamics.step import Step
-from systems.errors import InputError, suggestion
+from systems.dynamics.uncertainty import UncertainValues
+from systems.errors import InputError
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
 MAX_STEPS = 10**7  # The most steps of all runs together. Every step is kept in memory.
-DISTURBANCES: dict[str, Callable[[Box, int, np.random.Generator], Floats]] = {
-    "random": Box.sample,
-    "extreme": corners,
-    "none": lambda box, count, rng: np.zeros((count, len(box))),
-}
+
+
+class Violation(NamedTuple):
+    """How a run broke a constraint."""
+
+    state: Floats  # The true state that broke it.
+    cause: Counterexample  # The step that led there, with the time if that was between samples.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,13 +36,17 @@ class Trajectories:
     """The recorded steps of several closed-loop runs.
 
     A run ends when it breaks a constraint or reaches the terminal set. Later entries are NaN.
+    Periodic states are wrapped.
     """
 
-    states: Floats  # [runs, steps + 1, states]
+    states: Floats  # [runs, steps + 1, states]: the true states.
+    readings: Floats  # The same, as the filter and the policy saw them.
+    parameters: Floats  # [runs, steps, parameters]. A simulator takes none.
     references: Floats  # [runs, steps, inputs]
     inputs: Floats  # [runs, steps, inputs]. Without the filter, the references clipped to the box.
     lengths: Ints  # [runs]: steps taken, so that states[run, lengths[run]] is the last state.
-    violated: Bools  # [runs]: the last state breaks a constraint.
+    violated: Bools  # [runs]: the last state breaks a constraint, or one on the way to it did.
+    violations: dict[int, Violation]  # For each such run.
     status: NDArray[np.object_]  # [runs, steps] of Status; None where no filter ran.
     certified: Bools  # [runs, steps]
     seconds: Floats  # [runs, steps]: how long the filter took.
@@ -89,12 +95,12 @@ def simulate(
     """Drive the plant from `starts`: a number of states to draw from the safe set, or their rows.
 
     `plant(state, input)` is a simulator, before any disturbance. It defaults to the equations.
-    `disturbance` is "random" (uniform in the problem's box), "extreme" (its corners) or "none".
+    `disturbance` says how the disturbance, the parameters and the sensor error are drawn at each
+    step: "random" (uniform in the problem's boxes), "extreme" (their corners), "adversarial" (the
+    worst for q among several) or "none". With a sensor error, the starts are readings.
     """
     problem = safety.certificate.problem
-    if disturbance not in DISTURBANCES:
-        hint = suggestion(disturbance, DISTURBANCES)
-        raise InputError(f"There is no disturbance '{disturbance}'. {hint}")
+    require_mode(disturbance)
     steps = whole(steps, "steps", 1)
     seed = whole(seed, "seed", 0)
     if isinstance(starts, int | np.integer):
@@ -105,21 +111,20 @@ def simulate(
         if not (len(first) and np.isfinite(first).all()):
             raise InputError("The list of starts is empty or not finite. Give finite states.")
         _check_size(len(first), steps)
-    move = plant_step(problem, plant)
+    simulated = SimulatedPlant(problem, plant)
 
     def run(through: SafetyFilter | None) -> Trajectories:
         choose = make_policy(
             policy, safety.certificate, len(first), np.random.default_rng([seed, 1])
         )
-        rng = np.random.default_rng([seed, 2])
-        loop = _Loop(problem, first, steps)
+        source = UncertaintySource(simulated, disturbance, len(first), seed, safety.state_value)
+        runs = _Runs(simulated, source, through, first, steps)
         for index in range(steps):
-            if not loop.running.size:
+            if not runs.running.size:
                 break
-            pushes = DISTURBANCES[disturbance](problem.disturbance, len(first), rng)
-            loop.advance(index, choose, through, move, pushes)
+            runs.advance(index, choose)
             progress("with the filter" if through else "without the filter", (index + 1) / steps)
-        return loop.record
+        return runs.record
 
     return Comparison(problem=problem, unfiltered=run(None), filtered=run(safety))
 
@@ -132,63 +137,103 @@ def _check_size(runs: int, steps: int) -> None:
         )
 
 
-class _Loop:
-    """The closed loop, which advances all the runs by one step at a time."""
+class _Runs:
+    """All the runs, which advance together by one step at a time. Each has a loop of its own."""
 
-    def __init__(self, problem: Problem, starts: Floats, steps: int) -> None:
+    def __init__(
+        self,
+        plant: SimulatedPlant,
+        source: UncertaintySource,
+        safety: SafetyFilter | None,
+        starts: Floats,
+        steps: int,
+    ) -> None:
         runs = len(starts)
-        self.problem = problem
-        ends = [problem.constraint, *([problem.terminal] if problem.terminal else [])]
-        self.ends = Function(ends, problem.states.names)
+        self.problem = problem = plant.problem
+        self.plant = plant
+        self.source = source
+        self.loops = [safety.loop() for _ in range(runs)] if safety else []
+        self.terminal = problem.terminal and Function([problem.terminal], problem.states.names)
+        states = np.full((runs, steps + 1, len(problem.states)), np.nan)
         self.record = Trajectories(
-            states=np.full((runs, steps + 1, len(problem.states)), np.nan),
+            states=states,
+            readings=states.copy() if problem.has_measurement_error else states,
+            parameters=np.full((runs, steps, len(plant.parameters)), np.nan),
             references=np.full((runs, steps, len(problem.inputs)), np.nan),
             inputs=np.full((runs, steps, len(problem.inputs)), np.nan),
             lengths=np.zeros(runs, dtype=np.int64),
             violated=np.zeros(runs, dtype=np.bool_),
+            violations={},
             status=np.full((runs, steps), None, dtype=np.object_),
             certified=np.zeros((runs, steps), dtype=np.bool_),
             seconds=np.full((runs, steps), np.nan),
         )
-        self.latest = starts.copy()
         self.running = np.arange(runs)
-        self.arrive(0, starts)
+        self.errors = source.sensor_errors()  # In each run's latest reading.
+        self.latest = problem.wrap(starts).copy()  # The policy is also asked for runs that ended.
+        true_states = problem.wrap(starts - self.errors)
+        violated = plant.violates(true_states)
+        for run in np.flatnonzero(violated).tolist():
+            error = named_errors(problem, self.errors[run])
+            start = Counterexample(problem.states.named(starts[run]), {}, measurement=error)
+            self.record.violations[run] = Violation(true_states[run], start)
+        self._arrive(0, true_states, self.latest, violated)
 
-    def arrive(self, index: int, states: Floats) -> None:
-        record = self.record
-        running = self.running
-        record.states[running, index] = states
-        record.lengths[running] = index
-        values = self.ends(states)
-        safe = (values[:, 0] <= 0) & np.isfinite(states).all(axis=1)
-        record.violated[running] = ~safe
-        going = safe & ~(values[:, 1:] <= 0).any(axis=1)
-        self.running = running[going]
-        self.latest[self.running] = states[going]
-
-    def advance(
-        self, index: int, policy: Policy, safety: SafetyFilter | None, plant: Step, pushes: Floats
-    ) -> None:
+    def advance(self, index: int, policy: Policy) -> None:
         record = self.record
         running = self.running
         problem = self.problem
         wanted = policy(self.latest.copy())
         references = rows(wanted, problem.inputs, "policy's answer", len(self.latest))[running]
-        states = self.latest[running]
-        inputs = problem.inputs.clip(references)
-        if safety is not None:
-            statuses: list[Status] = []
-            for row, run in enumerate(running.tolist()):
-                state = states[row]
-                reference = references[row]
-                began = time.perf_counter()
-                decision = safety.step(state, reference)
-                record.seconds[run, index] = time.perf_counter() - began
-                inputs[row] = decision.input
-                record.certified[run, index] = decision.certified
-                statuses.append(decision.status)
-            record.status[running, index] = np.array(statuses, dtype=np.object_)
+        readings = self.latest[running]
+        states = record.states[running, index]
+        if self.loops:
+            inputs = self._filtered(index, readings, references)
+        else:
+            inputs = problem.inputs.clip(references)
+
+        errors = self.errors[running]
+        self.errors = self.source.sensor_errors()
+        next_errors = self.errors[running]
+        drawn = self.source.disturbances_and_parameters(running, states, inputs, next_errors)
+        values = UncertainValues(*drawn, errors, next_errors)
+        motion = self.plant.advance(states, inputs, values)
+
         record.references[running, index] = references
         record.inputs[running, index] = inputs
-        moved = rows(plant(states, inputs), problem.states, "plant's answer", len(states))
-        self.arrive(index + 1, moved + pushes[running])
+        record.parameters[running, index] = values.parameters
+        for row in np.flatnonzero(motion.violated):
+            own = UncertainValues(*(part[row] for part in values))
+            cause = self.plant.named(readings[row], inputs[row], own, motion.violation_time[row])
+            record.violations[int(running[row])] = Violation(motion.violating_state[row], cause)
+        self._arrive(index + 1, motion.state, motion.reading, motion.violated)
+
+    def _filtered(self, index: int, readings: Floats, references: Floats) -> Floats:
+        record = self.record
+        inputs = np.empty_like(references)
+        statuses: list[Status] = []
+        for row, run in enumerate(self.running.tolist()):
+            loop = self.loops[run]
+            reading = readings[row]
+            reference = references[row]
+            began = time.perf_counter()
+            decision = loop.step(reading, reference)
+            record.seconds[run, index] = time.perf_counter() - began
+            inputs[row] = decision.input
+            record.certified[run, index] = decision.certified
+            statuses.append(decision.status)
+        record.status[self.running, index] = np.array(statuses, dtype=np.object_)
+        return inputs
+
+    def _arrive(self, index: int, states: Floats, readings: Floats, violated: Bools) -> None:
+        record = self.record
+        running = self.running
+        record.states[running, index] = states
+        record.readings[running, index] = readings
+        record.lengths[running] = index
+        record.violated[running] = violated
+        going = ~violated
+        if self.terminal:
+            going &= ~(self.terminal(readings)[:, 0] <= 0)
+        self.running = running[going]
+        self.latest[self.running] = readings[going]

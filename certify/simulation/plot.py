@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from certify.simulation.closed_loop import Comparison
+from systems.arrays import Floats
 from systems.errors import InputError
 from systems.io.files import PathLike
 
@@ -20,6 +21,16 @@ def picture_format(path: PathLike) -> str:
     return kind
 
 
+def cut_at_seam(curves: Floats, period: float) -> tuple[Floats, Floats]:
+    """The times and values that draw curves [steps, runs], with a gap wherever one wraps."""
+    crosses = np.abs(np.diff(curves, axis=0)) > period / 2
+    if not crosses.any():
+        return np.arange(len(curves), dtype=np.float64), curves
+    values = np.repeat(curves, 2, axis=0)[:-1]
+    values[1::2] = np.where(crosses, np.nan, (curves[:-1] + curves[1:]) / 2)
+    return np.arange(len(values)) / 2, values
+
+
 def draw(comparison: Comparison, kind: str) -> bytes:
     """The picture's file, in the format `kind`. Runs that crash with the filter are shown first."""
     from matplotlib.figure import Figure
@@ -27,6 +38,7 @@ def draw(comparison: Comparison, kind: str) -> bytes:
     problem = comparison.problem
     names = problem.states.names + problem.inputs.names
     shown = np.argsort(~comparison.filtered.violated, kind="stable")[:_RUNS_SHOWN]
+    periods = {period.index: period.length for period in problem.periods}
     figure = Figure(figsize=(10, 1 + 1.7 * len(names)), layout="constrained")
     grid = figure.subplots(len(names), 2, sharex="col", sharey="row", squeeze=False)
     columns = (
@@ -35,12 +47,17 @@ def draw(comparison: Comparison, kind: str) -> bytes:
     )
     for panels, (title, runs, colour) in zip(grid.T, columns, strict=True):
         curves = [*runs.states[shown].T, *runs.inputs[shown].T]
-        for panel, curve in zip(panels, curves, strict=True):
-            panel.plot(curve, color=colour, linewidth=0.8, alpha=0.6)
+        for index, (panel, curve) in enumerate(zip(panels, curves, strict=True)):
+            lines = cut_at_seam(curve, periods.get(index, np.inf))
+            panel.plot(*lines, color=colour, linewidth=0.8, alpha=0.6)
         crashed = shown[runs.violated[shown]]
-        ends = runs.lengths[crashed]
-        for panel, values in zip(panels, runs.states[crashed, ends].T, strict=False):
-            panel.plot(ends, values, "x", color="black", markersize=5)
+        for run in crashed:
+            state, cause = runs.violations[run]
+            early = (
+                1 - cause.time / problem.sample_time if cause.time and problem.sample_time else 0
+            )
+            for panel, value in zip(panels, state, strict=False):
+                panel.plot(runs.lengths[run] - early, value, "x", color="black", markersize=5)
         crashes = f"{runs.violated.sum()} of {len(runs.violated)} runs crash"
         panels[0].set_title(f"{title}: {crashes}" + " (×)" * bool(len(crashed)))
         panels[-1].set_xlabel(f"step ({len(shown)} runs shown)")

@@ -18,8 +18,10 @@ from certify.testing.strategies import (
     admitted_inputs,
     boundary_states,
     disturbances,
+    parameters,
     references,
     safe_states,
+    sensor_errors,
 )
 
 __all__ = [
@@ -32,6 +34,8 @@ __all__ = [
     "boundary_states",
     "closed_loop_machine",
     "disturbances",
+    "parameters",
     "references",
     "safe_states",
+    "sensor_errors",
 ]

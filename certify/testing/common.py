@@ -5,12 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import hypothesis
+import numpy as np
 
 from certify.results.certificate import Certificate
 from certify.results.findings import Counterexample
 from certify.runtime.arguments import require_usable, whole
+from certify.runtime.plants import SimulatedPlant
 from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Floats
+from systems.dynamics.uncertainty import UncertainValues
 from systems.io.files import PathLike
 
 CertificateLike = SafetyFilter | Certificate | PathLike
@@ -51,14 +54,33 @@ def seeded(test: Callable[..., Any], seed: int | None) -> Any:
     return test if seed is None else hypothesis.seed(whole(seed, "seed", 0))(test)
 
 
-def place(
-    safety: SafetyFilter, state: Floats, chosen: Floats | None = None, push: Floats | None = None
-) -> str:
-    """Describe a point with the user's own names. A disturbance of zero is left out."""
+def place(safety: SafetyFilter, state: Floats, chosen: Floats | None = None) -> str:
+    """Describe a point with the user's own names."""
     problem = safety.certificate.problem
     inputs = {} if chosen is None else problem.inputs.named(chosen)
-    pushes = {} if push is None else {k: v for k, v in problem.states.named(push).items() if v}
-    return str(Counterexample(problem.states.named(state), inputs, pushes))
+    return str(Counterexample(problem.states.named(state), inputs))
+
+
+def take_step(
+    safety: SafetyFilter,
+    plant: SimulatedPlant,
+    reading: Floats,
+    chosen: Floats,
+    values: UncertainValues,
+) -> tuple[Floats, str | None]:
+    """Return the next reading, and what is wrong with the step, if anything is."""
+    batch = UncertainValues(*(part[None] for part in values))
+    motion = plant.advance(plant.problem.wrap(reading - batch.error), chosen[None], batch)
+    after = motion.reading[0]
+    time = np.nan
+    if not safety.contains([after])[0]:
+        fault = departure(safety, after)
+    elif motion.violated[0]:
+        time = motion.violation_time[0]
+        fault = f"leads to {place(safety, motion.violating_state[0])}, which breaks a constraint"
+    else:
+        return after, None
+    return after, f"{plant.named(reading, chosen, values, time)} {fault}"
 
 
 def departure(safety: SafetyFilter, after: Floats) -> str:

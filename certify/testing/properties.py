@@ -7,11 +7,13 @@ import numpy as np
 from hypothesis import given, target
 from hypothesis import strategies as st
 
-from certify.runtime.plants import plant_step
+from certify.results.findings import Counterexample
+from certify.runtime.plants import SimulatedPlant, named_errors
 from certify.runtime.safety_filter import SafetyFilter
 from certify.testing import strategies
-from certify.testing.common import CertificateLike, as_filter, departure, place, seeded, settings
+from certify.testing.common import CertificateLike, as_filter, place, seeded, settings, take_step
 from systems.arrays import Floats
+from systems.dynamics.uncertainty import UncertainValues
 from systems.expressions.evaluation import Function
 
 EXAMPLES = 500
@@ -26,19 +28,24 @@ def assert_invariant(
 ) -> None:
     """From a safe state, every admitted input and every disturbance lead to a safe state.
 
+    So they do for all parameters and sensor errors, and the constraints hold on the way.
     `plant(state, input)` is your simulator, and defaults to the problem's equations. The problem's
     disturbance is added to what it returns. With `seed=None`, each run draws other examples.
     """
     safety = as_filter(certificate)
-    step = plant_step(safety.certificate.problem, plant)
+    simulated = SimulatedPlant(safety.certificate.problem, plant)
+    errors = strategies.sensor_errors(safety)
+    parameters = strategies.uncertain_values(simulated.parameters)
+    uncertain = st.builds(
+        UncertainValues, strategies.disturbances(safety), parameters, errors, errors
+    )
 
-    @given(_states(safety), st.data(), strategies.disturbances(safety))
-    def invariant(state: Floats, data: st.DataObject, disturbance: Floats) -> None:
+    @given(_states(safety), st.data(), uncertain)
+    def invariant(state: Floats, data: st.DataObject, values: UncertainValues) -> None:
         chosen = data.draw(strategies.admitted_inputs(safety, state), label="input")
-        after = step(state[None], chosen[None])[0] + disturbance
-        if not safety.contains([after])[0]:
-            before = place(safety, state, chosen, disturbance)
-            raise AssertionError(f"invariant fails: {before} {departure(safety, after)}")
+        after, fault = take_step(safety, simulated, state, chosen, values)
+        if fault:
+            raise AssertionError(f"invariant fails: {fault}")
         target(float(safety.state_value([after])[0]))
 
     _run(invariant, examples, seed)
@@ -72,20 +79,25 @@ def assert_contained(
     examples: int = EXAMPLES,
     seed: int | None = 0,
 ) -> None:
-    """Every state in the safe set meets the problem's constraints, and your `is_safe(state)`."""
+    """Every state in the safe set meets the problem's constraints, and your `is_safe(state)`.
+
+    With a sensor error, both are asked about the true states behind each reading.
+    """
     safety = as_filter(certificate)
     problem = safety.certificate.problem
     constraint = Function([problem.constraint], problem.states.names)
 
-    @given(_states(safety, terminal=True))
-    def contained(state: Floats) -> None:
-        value = float(constraint(state[None])[0, 0])
+    @given(_states(safety, terminal=True), strategies.sensor_errors(safety))
+    def contained(state: Floats, error: Floats) -> None:
+        true_state = problem.wrap(state - error)
+        where = Counterexample(
+            problem.states.named(state), {}, measurement=named_errors(problem, error)
+        )
+        value = float(constraint(true_state[None])[0, 0])
         if not value <= 0:
-            raise AssertionError(
-                f"contained fails: {place(safety, state)} breaks a constraint by {value:.6g}"
-            )
-        if is_safe is not None and not np.all(is_safe(state.copy())):
-            raise AssertionError(f"contained fails: is_safe rejects {place(safety, state)}")
+            raise AssertionError(f"contained fails: {where} breaks a constraint by {value:.6g}")
+        if is_safe is not None and not np.all(is_safe(true_state)):
+            raise AssertionError(f"contained fails: is_safe rejects {where}")
         target(max(value, -1e300))
 
     _run(contained, examples, seed)

@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 from certify.runtime.arguments import whole
-from certify.runtime.plants import plant_step
+from certify.runtime.plants import SimulatedPlant
 from certify.testing import strategies
-from certify.testing.common import CertificateLike, as_filter, departure, place, seeded, settings
+from certify.testing.common import CertificateLike, as_filter, place, seeded, settings, take_step
 from systems.arrays import Floats
-from systems.expressions.evaluation import Function
+from systems.dynamics.uncertainty import UncertainValues
 
-LONGEST_HOLD = 20  # The most steps for which one reference and one disturbance are held.
+LONGEST_HOLD = 20  # The most steps for which a reference and the uncertain values are held.
 
 
 def closed_loop_machine(
@@ -20,49 +20,66 @@ def closed_loop_machine(
 ) -> type[RuleBasedStateMachine]:
     """A machine that starts in the safe set, and holds references and disturbances for a while.
 
-    After every step its `state` must be in the safe set and meet the constraints. It rests once it
-    is in the terminal set. Subclass it to add rules and invariants of your own.
+    After every step its `state` must be in the safe set, and its `true_state` must meet the
+    constraints. The two differ by the sensor error, which alternates between two drawn values.
+    It rests once it is in the terminal set. Subclass it to add rules and invariants of your own.
     """
     safety = as_filter(certificate)
     problem = safety.certificate.problem
-    step = plant_step(problem, plant)
-    constraint = Function([problem.constraint], problem.states.names)
+    simulated = SimulatedPlant(problem, plant)
+    sensor_errors = strategies.sensor_errors(safety)
+    typical_error = problem.measurement.centre
 
     class ClosedLoop(RuleBasedStateMachine):
         state: Floats
 
-        @initialize(state=strategies.safe_states(safety) | strategies.boundary_states(safety))
-        def start(self, state: Floats) -> None:
+        @property
+        def true_state(self) -> Floats:
+            return problem.wrap(self.state - self._error)
+
+        @initialize(
+            state=strategies.safe_states(safety) | strategies.boundary_states(safety),
+            error=sensor_errors,
+        )
+        def start(self, state: Floats, error: Floats = typical_error) -> None:
             self.state = state
+            self._error = error
             self._start = state
             self._steps = 0
+            self._loop = safety.loop()
 
         @rule(
             reference=strategies.references(safety),
             disturbance=strategies.disturbances(safety),
             steps=st.integers(1, LONGEST_HOLD),
+            parameters=strategies.uncertain_values(simulated.parameters),
+            errors=st.tuples(sensor_errors, sensor_errors),
         )
-        def drive(self, reference: Floats, disturbance: Floats, steps: int) -> None:
-            for _ in range(steps):
-                decision = safety.step(self.state, reference)
+        def drive(
+            self,
+            reference: Floats,
+            disturbance: Floats,
+            steps: int,
+            parameters: Floats = simulated.parameters.centre,
+            errors: tuple[Floats, Floats] = (typical_error, typical_error),
+        ) -> None:
+            for index in range(steps):
+                decision = self._loop.step(self.state, reference)
                 if decision.status == "terminal":
                     return
-                after = step(self.state[None], decision.input[None])[0] + disturbance
+                values = UncertainValues(disturbance, parameters, self._error, errors[index % 2])
+                after, fault = take_step(safety, simulated, self.state, decision.input, values)
                 self._steps += 1
-                fault = None
                 if not (decision.margin >= 0 and decision.state_margin >= 0):
-                    fault = f"is {decision.status}"
-                elif not safety.contains([after])[0]:
-                    fault = departure(safety, after)
-                elif not constraint(after[None])[0, 0] <= 0:
-                    fault = f"leads to {place(safety, after)}, which breaks a constraint"
+                    step = simulated.named(self.state, decision.input, values)
+                    fault = f"{step} is {decision.status}"
                 if fault:
                     raise AssertionError(
                         f"the closed loop fails at step {self._steps} from "
-                        f"{place(safety, self._start)}: "
-                        f"{place(safety, self.state, decision.input, disturbance)} {fault}"
+                        f"{place(safety, self._start)}: {fault}"
                     )
                 self.state = after
+                self._error = values.next_error
 
     return ClosedLoop
 

@@ -1,6 +1,7 @@
 """Strategies that draw vectors from a certificate's sets. They shrink toward short decimals.
 
 No strategy rejects draws. A draw that misses its set is moved into it, so tiny sets work too.
+With a sensor error, the states that are drawn are readings.
 """
 
 import numpy as np
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.typing import ArrayLike
 
 from certify.runtime.arguments import vector
+from certify.runtime.safety_filter import SafetyFilter
 from certify.runtime.sampling import Membership, edge_between
 from certify.testing.common import CertificateLike, as_certificate, as_filter, place
 from systems.arrays import Bools, Floats
@@ -28,7 +30,7 @@ def safe_states(
     safety = as_filter(certificate)
     domain = safety.certificate.problem.states
     anchors = safety.sample(_ANCHORS)
-    holds = safety.contains if terminal else safety.covers
+    holds = _membership(safety, terminal)
 
     def build(point: Floats, depth: int, digits: int | None) -> Floats:
         offsets = (anchors - point) / np.where(domain.width > 0, domain.width, 1)
@@ -37,7 +39,7 @@ def safe_states(
             edge = edge_between(holds, anchor, point)
             inner = edge + (anchor - edge) * (depth / 100) ** 2
             point = inner if holds(inner[None])[0] else edge
-        return _shortened(point, anchor, digits, domain, holds)
+        return safety.certificate.problem.wrap(_shortened(point, anchor, digits, domain, holds))
 
     return st.builds(build, _points(domain), st.integers(0, 100), _ANY_DIGITS)
 
@@ -48,13 +50,13 @@ def boundary_states(
     """Safe states at the set's edge: within rounding of it, or 0.1% of the domain's width."""
     safety = as_filter(certificate)
     domain = safety.certificate.problem.states
-    holds = safety.contains if terminal else safety.covers
+    holds = _membership(safety, terminal)
 
     def build(inside: Floats, heading: Floats, digits: int | None) -> Floats:
         way = heading if heading.any() else np.ones(len(domain))
         outside = inside + 1.01 * domain.width * way / np.abs(way).max()
         edge = edge_between(holds, inside, outside)
-        return _shortened(edge, inside, digits, domain, holds)
+        return safety.certificate.problem.wrap(_shortened(edge, inside, digits, domain, holds))
 
     insides = safe_states(safety, terminal=terminal)
     return st.builds(build, insides, _unit_offsets(domain), _EDGE_DIGITS)
@@ -101,8 +103,28 @@ def references(certificate: CertificateLike) -> st.SearchStrategy[Floats]:
 
 def disturbances(certificate: CertificateLike) -> st.SearchStrategy[Floats]:
     """What may be added to the next state: one number for each state. Half are extreme."""
-    box = as_certificate(certificate).problem.disturbance
+    return uncertain_values(as_certificate(certificate).problem.disturbance)
+
+
+def parameters(certificate: CertificateLike) -> st.SearchStrategy[Floats]:
+    """One number for each of the problem's [parameters]. Half are extreme."""
+    return uncertain_values(as_certificate(certificate).problem.parameters)
+
+
+def sensor_errors(certificate: CertificateLike) -> st.SearchStrategy[Floats]:
+    """A reading less the true state: one number for each state. Half are extreme."""
+    return uncertain_values(as_certificate(certificate).problem.measurement)
+
+
+def uncertain_values(box: Box) -> st.SearchStrategy[Floats]:
+    """Corners of a box, and points within it."""
     return _short_points(box) | _corners(box) if box.width.any() else st.builds(box.low.copy)
+
+
+def _membership(safety: SafetyFilter, terminal: bool) -> Membership:
+    """The test for a state that will be wrapped before it is returned."""
+    holds = safety.contains if terminal else safety.covers
+    return lambda states: holds(safety.certificate.problem.wrap(states))
 
 
 def _unit_offsets(box: Box) -> st.SearchStrategy[Floats]:

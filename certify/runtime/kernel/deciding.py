@@ -1,11 +1,13 @@
 """One step of the filter. Every test that the guarantee rests on is in this file.
 
-A state is covered if it is in the domain, its computed q is at most the level, and it is not
-terminal. An input is admitted if it is in the input box, and its computed Q is finite and at most
-the threshold. Whatever the search proposes is tested afresh.
+Periodic states are wrapped first. A state is covered if it is in the domain, its computed q is at
+most the level, and it is not terminal. An input is admitted if it is in the input box, and its
+computed Q is finite and at most the threshold. Whatever the search proposes is tested afresh.
 """
 
 import math
+
+import numpy as np
 
 from certify.runtime.kernel import codes, tuning
 from certify.runtime.kernel.interpreter import at, run_inputs, run_state
@@ -14,7 +16,7 @@ from certify.runtime.kernel.linearised_step import (
     linearised_step,
     needed_decrease,
 )
-from certify.runtime.kernel.machine import Machine
+from certify.runtime.kernel.machine import END, HIGH, LEAST, LOW, MOST, PERIOD, Machine
 from certify.runtime.kernel.search import lowest, nearest
 from certify.runtime.kernel.tape import LANES
 from certify.runtime.kernel.trials import clip
@@ -82,6 +84,15 @@ def _witness(machine: Machine, chosen: Floats) -> None:
 
 
 @inner
+def _remainder(value: float, period: float) -> float:
+    """Exactly the value less a whole number of periods, in [−period/2, period/2)."""
+    rest = np.fmod(value, period)
+    if 2.0 * rest >= period:
+        rest -= period
+    return float(rest + period if 2.0 * rest < -period else rest)
+
+
+@inner
 def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
     """Compute all that depends on the state alone, at the nearest state in the domain.
 
@@ -95,8 +106,13 @@ def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
         given = state[index]
         if not math.isfinite(given):
             return codes.INVALID, math.nan
-        inside &= domain[0, index] <= given <= domain[1, index]
-        values[index] = clip(given, domain[0, index], domain[1, index])
+        inside &= domain[LEAST, index] <= given <= domain[MOST, index]
+        low = domain[LOW, index]
+        period = domain[PERIOD, index]
+        if period > 0.0 and not low <= given < domain[END, index]:  # The steps of `Period.wrap`.
+            offset = _remainder(given, period) - _remainder(low, period)
+            given = low + (offset + period if offset < 0.0 else offset)
+        values[index] = clip(given, low, domain[HIGH, index])
     run_state(machine)
     value = values[head.state] if head.state >= 0 else _best_action(machine)[1]
     if not inside:

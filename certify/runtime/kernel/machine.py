@@ -15,6 +15,8 @@ from certify.theory.thresholds import round_down
 from proofs.jit import aligned_zeros
 from systems.arrays import Floats, Ints
 from systems.box import Box
+from systems.dynamics.periodic import MAX_TURNS
+from systems.problems.problem import Problem
 
 MAX_ITERATIONS = 100
 
@@ -40,13 +42,17 @@ AXIS = _record(
     "tangent former slope",
 )
 
+# The rows of `domain`. A state from LEAST to MOST is in the domain, once it is wrapped. PERIOD and
+# END are those of a `Period`. PERIOD is 0 for any other state.
+LOW, HIGH, LEAST, MOST, PERIOD, END = range(6)
+
 
 class Machine(NamedTuple):
     code: Ints
     numbers: Floats
     values: Floats  # [LANES · slots]
     shared: Ints
-    domain: Floats  # [2, states]: low and high.
+    domain: Floats  # [6, states]. Its rows are named above.
     seeds: Floats  # [count, inputs]: the witness actions, and then a spread over the input box.
     directions: Floats  # [count, inputs], of weighted length 1.
     axes: Any  # [inputs] of AXIS
@@ -103,12 +109,25 @@ def build_machine(
         numbers=_aligned_copy(tape.numbers),
         values=_aligned_copy(np.zeros(LANES * tape.size)),
         shared=tape.shared,
-        domain=np.array([problem.states.low, problem.states.high]),
+        domain=_domain(problem),
         seeds=np.ascontiguousarray(np.vstack([actions, seeds[fresh]])),
         directions=np.ascontiguousarray(_directions(inputs) / np.sqrt(weights)),
         axes=axes,
         heads=heads,
     )
+
+
+def _domain(problem: Problem) -> Floats:
+    domain = np.zeros((6, len(problem.states)))
+    domain[[LOW, LEAST]] = problem.states.low
+    domain[[HIGH, MOST]] = problem.states.high
+    for period in problem.periods:
+        column = domain[:, period.index]
+        column[LEAST] -= MAX_TURNS * period.length
+        column[MOST] += MAX_TURNS * period.length
+        column[PERIOD] = period.length
+        column[END] = period.end
+    return domain
 
 
 def spread(box: Box, count: int) -> Floats:

@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 import certify
 from certify.theory.thresholds import Allowance, Terms
@@ -121,3 +122,41 @@ def proved(name):
 @cache
 def safety(name):
     return certify.SafetyFilter(proved(name))
+
+
+def turret(limit=0.27, **tables):
+    """A noisy heading is held within 0.5 of the seam, against a wind that is worst at k = 1/2.
+
+    The filter admits |a + u/2| <= limit. In one step the sensor errors can add 0.1 to that, and the
+    wind about as much.
+    """
+    given = {
+        "sample_time": 0.5,
+        "states": {"a": {"range": (0, "2*pi"), "periodic": True}},
+        "inputs": {"u": (-1, 1)},
+        "parameters": {"k": (0, 1)},
+        "derivatives": {"a": "u + 1.6*k*(1 - k)*sin(a)"},
+        "measurement": {"a": (-0.05, 0.05)},
+        "constraints": {"safe": ["a <= 0.56 or a >= 2*pi - 0.56"]},
+        "barrier": {
+            "state": "cos(0.5) - cos(a)",
+            "state_action": f"cos({limit}) - cos(a + u/2)",
+            "expert": {"u": "-2*sin(a)"},
+        },
+    }
+    return certify.make_problem(**given | tables)
+
+
+@cache
+def turret_filter():
+    return certify.SafetyFilter(prove(turret(), **DIRECT))
+
+
+def turret_flow(angle, torque, k):
+    """The turret's angle at 21 times in one step, by scipy's solver."""
+
+    def rate(_, a):
+        return torque + 1.6 * k * (1 - k) * np.sin(a + angle)
+
+    times = np.linspace(0, 0.5, 21)
+    return angle + solve_ivp(rate, (0, 0.5), [0.0], t_eval=times, rtol=1e-10, atol=1e-12).y[0]
