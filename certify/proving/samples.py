@@ -19,6 +19,7 @@ from systems.io.files import located
 from systems.problems.problem import Problem
 
 _PROBES = 512  # Points at which each partial derivative is compared with its stated range.
+_SEAM_PROBES = 64  # Points at which the two ends of a periodic state's range are compared.
 _FIRST_CAPACITY = 2**16  # Rows.
 
 
@@ -39,6 +40,12 @@ class SimulatedSamples:
             [-1e-3, 1e-3], (len(points), 1)
         )
         self.choose(np.stack([points, box.clip(points + steps)], axis=1).reshape(-1, len(box)))
+        # Pairs on the two sides of a seam show whether the plant jumps there.
+        for period in problem.periods:
+            pairs = np.repeat(box.sample(_SEAM_PROBES, rng), 2, axis=0)
+            pairs[0::2, period.index] = period.low + 1e-6 * period.length
+            pairs[1::2, period.index] = period.high - 1e-6 * period.length
+            self.choose(pairs)
 
     @property
     def table(self) -> Floats:

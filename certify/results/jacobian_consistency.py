@@ -55,10 +55,22 @@ def require_consistent_pairs(
     problem: Problem, first: Floats, second: Floats, *, logged: bool
 ) -> None:
     """Raise an InputError if row i of `first` and row i of `second` contradict the bound."""
+    _require_within_bound(problem, first, second, second - first, logged=logged)
+    # A sensor error can put the true state beyond the seam of a periodic state. The proof then
+    # relies on the bound across that seam, so the rows are also compared the short way round.
+    errors = problem.measurement
+    if noisy := [p for p in problem.periods if errors.low[p.index] or errors.high[p.index]]:
+        shortest = shortest_change(noisy, second - first)
+        _require_within_bound(problem, first, second, shortest, logged=logged)
+
+
+def _require_within_bound(
+    problem: Problem, first: Floats, second: Floats, difference: Floats, *, logged: bool
+) -> None:
     assert problem.jacobian is not None
     low, high = problem.jacobian
     box = problem.states * problem.inputs
-    shift, change = np.split(second - first, [len(box)], axis=1)
+    shift, change = np.split(difference, [len(box)], axis=1)
     expected = shift @ (low + high).T / 2
     least_error, most_error = sample_error(problem, logged=logged)
     rounding = 1e-12 * abs(shift) @ (abs(low) + abs(high)).T
@@ -71,9 +83,10 @@ def require_consistent_pairs(
         ends = (exact_point(box.named(end[row, : len(box)])) for end in (first, second))
         least = expected[row, state] - allowed[row, state]
         most = expected[row, state] + allowed[row, state]
+        seen = expected[row, state] + mismatch[row, state]
         raise InputError(
             f"the data contradict [assumptions]. From ({') to ('.join(ends)}), "
-            f"the next {problem.states.names[state]} changes by {change[row, state]:.9g}, but the "
+            f"the next {problem.states.names[state]} changes by {seen:.9g}, but the "
             f"bound allows {least:.9g} to {most:.9g}. Widen the bound"
             + (", or state the log's noise as a [disturbance]." if logged else ".")
         )

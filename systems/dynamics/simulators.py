@@ -17,6 +17,7 @@ import numpy as np
 
 from systems.arrays import Floats
 from systems.box import in_words
+from systems.dynamics.periodic import shortest_change
 from systems.errors import InputError, suggestion
 from systems.io.files import located
 from systems.problems.problem import Problem
@@ -29,7 +30,10 @@ _CALLS = (
 
 
 class CheckedSimulator:
-    """A `Step` that calls the user's simulator and checks what it returns. `as_step` makes one."""
+    """A `Step` that calls the user's simulator and checks what it returns. `as_step` makes one.
+
+    The simulator is given the true state. It may return a periodic state wrapped or unwrapped.
+    """
 
     def __init__(
         self, function: Callable[..., Any], problem: Problem, name: str, vectorised: bool
@@ -38,6 +42,7 @@ class CheckedSimulator:
         self.vectorised = vectorised
         self.states = problem.states
         self.inputs = problem.inputs
+        self.periods = problem.periods
         self._function = function
 
     def __call__(self, states: Floats, inputs: Floats) -> Floats:
@@ -46,7 +51,7 @@ class CheckedSimulator:
             for row in np.flatnonzero(~np.isfinite(result).all(axis=1))[:1]:
                 raise InputError(
                     f"it returned {result[row].tolist()} {self._at(states[row], inputs[row])}. "
-                    "It must be finite on all of [states] and [inputs]; mend it, or narrow them."
+                    "It must be finite on all of [states] and [inputs]; correct it, or narrow them."
                 )
         return result
 
@@ -113,18 +118,19 @@ def as_step(
         # Use more rows than any dimension, so that a transposed result has the wrong shape.
         count = len(problem.states) + len(problem.inputs) + 5
         rng = np.random.default_rng(0)
-        probes = problem.states.sample(count, rng), problem.inputs.sample(count, rng)
+        states = problem.states.sample(count, rng)
+        inputs = problem.inputs.sample(count, rng)
         faults = []
         for batched in (False, True) if vectorised is None else (bool(vectorised),):
             step = CheckedSimulator(simulator, problem, name, batched)
             try:
-                together = step._run(*probes)
+                together = step._run(states, inputs)
                 break
             except InputError as fault:
                 faults.append(str(fault))
         else:
             raise InputError(" And: ".join([*dict.fromkeys(faults)]) + f" {_CALLS}")
-        _check_repeatable(step, *probes, together)
+        _check_repeatable(step, states, inputs, together)
     return step
 
 
@@ -135,8 +141,8 @@ def _check_repeatable(
     for row in reversed(range(len(states))):
         (alone,) = step._run(states[row : row + 1], inputs[row : row + 1])
         # The tolerance allows for float32 sums, whose order may depend on the size of a batch.
-        room = (1e-5 if step.vectorised else 1e-9) * (np.abs(alone) + step.states.width)
-        if (np.abs(alone - together[row]) > room).any():
+        tolerance = (1e-5 if step.vectorised else 1e-9) * (np.abs(alone) + step.states.width)
+        if (np.abs(shortest_change(step.periods, alone - together[row])) > tolerance).any():
             raise InputError(
                 f"it returned {together[row].tolist()} and then {alone.tolist()} "
                 f"{step._at(states[row], inputs[row])}. The next state must depend on that state "
@@ -200,12 +206,12 @@ def _guarded(when: Callable[[], str]) -> Iterator[None]:
     except InputError:
         raise
     except (Exception, SystemExit) as error:
-        frames = [
-            frame
-            for frame in traceback.extract_tb(error.__traceback__)
-            if Path(frame.filename).parent != Path(__file__).parent
-            and not frame.filename.startswith("<")
-            and Path(frame.filename).name != "contextlib.py"
+        entries = [
+            entry
+            for entry in traceback.extract_tb(error.__traceback__)
+            if Path(entry.filename).parent != Path(__file__).parent
+            and not entry.filename.startswith("<")
+            and Path(entry.filename).name != "contextlib.py"
         ]
-        place = f" ({Path(frames[0].filename).name}, line {frames[0].lineno})" if frames else ""
+        place = f" ({Path(entries[0].filename).name}, line {entries[0].lineno})" if entries else ""
         raise InputError(f"{when()} it raised {type(error).__name__}: {error}{place}.") from error

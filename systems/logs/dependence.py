@@ -15,6 +15,7 @@ import numpy as np
 
 from systems.arrays import Bools, Floats, Ints
 from systems.box import LARGEST_LIMIT
+from systems.dynamics.periodic import shortest_change
 from systems.dynamics.transitions import Transitions
 from systems.logs.hashing import Hashes, row_hashes, single_precision
 from systems.logs.near_copies import near_copies
@@ -84,7 +85,11 @@ def group_units(log: Transitions, problem: Problem) -> Grouping:
     states, next_states = units.log.states, units.log.next_states
     end_inputs = None if units.log.next_inputs is None else units.log.next_inputs[last]
     ends = Ends(states[first], states[last], next_states[last], end_inputs, groups[as_logged])
-    if seem_to_continue(ends, units.log):  # It does not tell which unit continues which.
+    steps = units.log
+    if problem.periods:  # A fit to the steps must not see a jump where an angle wraps.
+        changes = shortest_change(problem.periods, next_states - states)
+        steps = replace(steps, next_states=states + changes)
+    if seem_to_continue(ends, steps):  # It does not tell which unit continues which.
         groups = np.zeros_like(groups)
     return Grouping(of_row, groups)
 

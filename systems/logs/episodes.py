@@ -7,12 +7,16 @@ from typing import NoReturn
 import numpy as np
 
 from systems.arrays import Bools, Floats, Ints
+from systems.dynamics.periodic import MAX_TURNS, shortest_change
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.logs.hashing import row_hashes
 from systems.problems.problem import Problem
 
 MAX_NUMBERS = 2**29  # In one log. That is 4 GiB as float64.
+
+_CHAINED = 1 / 4  # If this share of the rows go on from others, the rows form episodes.
+_SAME_ANGLE = 1e-5  # Two logged values of a periodic state within this share of a period are equal.
 
 _MARK_RUNS = "If it holds several runs, number them in a column named episode."
 
@@ -35,6 +39,39 @@ class Rows:
         raise InputError(f"{self.place(int(row))}{message}")
 
 
+def wrap_periodic_states(rows: Rows, problem: Problem) -> None:
+    """Wrap the periodic states of the rows, and note how many were outside their range.
+
+    A value that is not finite stays as it is, for `assemble` to report.
+    """
+    if not problem.periods:
+        return
+    tables = [rows.states] if rows.next_states is None else [rows.states, rows.next_states]
+    for period in problem.periods:
+        values = np.stack([table[:, period.index] for table in tables], axis=1)
+        # How far each value is outside the range, in periods.
+        excess = np.maximum(period.low - values, values - period.high) / period.length
+        excess = np.where(np.isfinite(values), excess, 0.0).max(axis=1)
+        for row in np.flatnonzero(excess > MAX_TURNS)[:1]:
+            rows.fail(
+                row,
+                f", column {period.name}: the value is over {MAX_TURNS:,} periods outside its "
+                "range, so it may be a sensor's error code. Correct it, or wrap it in the log.",
+            )
+        if count := np.count_nonzero(excess > 0):
+            rows.notes.append(
+                f"{period.name} is outside its range in {count:,} of {len(values):,} rows, and was "
+                f"wrapped. Make sure that it is logged in the unit whose period is "
+                f"{period.length:.6g}."
+            )
+
+    def wrapped(table: Floats) -> Floats:
+        return np.where(np.isfinite(table), problem.wrap(table), table)
+
+    rows.states = wrapped(rows.states)
+    rows.next_states = None if rows.next_states is None else wrapped(rows.next_states)
+
+
 def assemble(rows: Rows, problem: Problem) -> Transitions:
     if not len(rows.states):
         raise InputError("has no rows of data.")
@@ -49,8 +86,8 @@ def assemble(rows: Rows, problem: Problem) -> Transitions:
     episodes = None
     if rows.episodes is not None:
         episodes = np.unique(rows.episodes, return_inverse=True)[1]
-    elif _share_chained(rows.states, rows.next_states) > 1 / 4:
-        episodes = _chained_episodes(rows)
+    elif _is_chained(rows.states, rows.next_states, problem):
+        episodes = _chained_episodes(rows, problem)
     return Transitions(rows.states, rows.inputs, rows.next_states, episodes, tuple(rows.notes))
 
 
@@ -70,6 +107,25 @@ def _check_finite(
         )
 
 
+def _is_chained(states: Floats, next_states: Floats, problem: Problem) -> bool:
+    """Whether so many rows go on from other rows that they cannot be separate samples."""
+    if not problem.periods:
+        return _share_chained(states, next_states) > _CHAINED
+    # An angle that is logged once wrapped and once unwrapped agrees only to the log's digits, so
+    # it is compared on a grid.
+    cells = [states.copy(), next_states.copy()]
+    for period in problem.periods:
+        for table in cells:
+            shares = (table[:, period.index] - period.low) / period.length
+            table[:, period.index] = np.round(shares / _SAME_ANGLE) % round(1 / _SAME_ANGLE)
+    # With no other state, rows share a cell by chance, and so only neighbours are compared.
+    if len(problem.periods) == len(problem.states):
+        follows = (cells[0][1:] == cells[1][:-1]).all(axis=1)
+        in_order = np.count_nonzero(follows) / len(states)
+        return max(in_order, _share_chained(states, next_states)) > _CHAINED
+    return _share_chained(*cells) > _CHAINED
+
+
 def _share_chained(states: Floats, next_states: Floats) -> float:
     """The share of rows that go on from another row, in whatever order they stand."""
     starts, stops = (row_hashes([part], np.asarray) for part in (states, next_states))
@@ -81,11 +137,15 @@ def _share_chained(states: Floats, next_states: Floats) -> float:
     return np.count_nonzero(starts[nearest] == stops) / len(starts)
 
 
-def _chained_episodes(rows: Rows) -> Ints:
+def _chained_episodes(rows: Rows, problem: Problem) -> Ints:
     """The episodes of transitions that depend on one another, and have no episode column."""
     assert rows.next_states is not None
     marked = _marked_starts(rows)
-    follows = (rows.states[1:] == rows.next_states[:-1]).all(axis=1)
+    tolerance = np.zeros(len(problem.states))
+    for period in problem.periods:
+        tolerance[period.index] = _SAME_ANGLE * period.length
+    gaps = shortest_change(problem.periods, rows.states[1:] - rows.next_states[:-1])
+    follows = (abs(gaps) <= tolerance).all(axis=1)
     # Flags and times say nothing about neighbouring rows if the log is shuffled. And if the state
     # carries on across a mark, what follows is not an independent episode.
     if marked.all() or follows[~marked].mean() < 0.9:
@@ -195,8 +255,10 @@ def _check_related(states: Floats, next_states: Floats, problem: Problem) -> Non
         return
     rng = np.random.default_rng(0)
     these, others = rng.integers(len(states), size=(2, 4096))
-    step = np.abs(next_states[these] - states[these]).mean(axis=0)
-    spread = np.abs(next_states[others] - states[these]).mean(axis=0)
+    step, spread = (
+        np.abs(shortest_change(problem.periods, next_states[chosen] - states[these])).mean(axis=0)
+        for chosen in (these, others)
+    )
     if spread.any() and (step >= 0.7 * spread).all():
         raise InputError(
             "has no next states, and its rows do not look like a trajectory. Add columns such as "

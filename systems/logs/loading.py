@@ -15,7 +15,7 @@ from systems.io.array_files import Npz
 from systems.io.files import PathLike, located, reading
 from systems.io.zip_files import open_zip
 from systems.logs.array_reader import read_arrays
-from systems.logs.episodes import MAX_NUMBERS, Rows, assemble
+from systems.logs.episodes import MAX_NUMBERS, Rows, assemble, wrap_periodic_states
 from systems.logs.header import START_BYTES, likely_headings
 from systems.logs.text_reader import read_text
 from systems.problems.problem import Problem
@@ -27,6 +27,7 @@ def load_log(path: PathLike, problem: Problem) -> Transitions:
     """Read a CSV, NPZ or MAT log, with its columns in the order of the problem's states and inputs.
 
     The log holds either transitions, or trajectories in which each row leads to the next.
+    Periodic states may be logged wrapped or unwrapped, and are returned wrapped.
     A row that cannot be used is an error. `notes` tells of all else that was left out.
     """
     with reading(path) as file, located(str(path)), np.errstate(all="ignore"):
@@ -34,6 +35,7 @@ def load_log(path: PathLike, problem: Problem) -> Transitions:
         if isinstance(source, io.BytesIO) and len(source.getbuffer()) > MAX_BYTES:
             raise InputError(f"is above the limit of {MAX_BYTES >> 30} GiB for a pipe.")
         rows = _rows(source, problem)
+        wrap_periodic_states(rows, problem)
         if outside := np.count_nonzero(~problem.states.contains(rows.states)):
             rows.notes.append(f"{outside:,} of {len(rows.states):,} rows lie outside [states].")
         return assemble(rows, problem)
