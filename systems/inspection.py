@@ -18,6 +18,8 @@ from systems.problems.sign_convention import sign_hint
 
 Facts = dict[str, Any]
 
+_NO_EQUATIONS = "none; it needs a simulator or a log"
+
 # These operations occur in every network, so they are left out of the counts.
 _UNCOUNTED_OPERATIONS = ("variable", "constant", "select", "concat", "affine")
 
@@ -39,13 +41,24 @@ def describe_network(network: Network) -> Facts:
 
 def describe_problem(problem: Problem) -> Facts:
     document = problem.document.plain()
+
+    def stated_ranges(table: str, box: Box) -> Facts | None:
+        """The ranges that a table names, with any constant expression evaluated."""
+        ranges = _ranges(box)
+        return {name: ranges[name] for name in document.get(table, {})} or None
+
     return {
         "name": problem.name,
+        "sample_time": problem.sample_time,
         "states": _ranges(problem.states),
+        "periodic": list(problem.periodic),
         "inputs": _ranges(problem.inputs),
+        "parameters": stated_ranges("parameters", problem.parameters),
         "define": document.get("define"),
-        "dynamics": document.get("dynamics", "none; it needs a simulator or a log"),
-        "disturbance": document.get("disturbance"),
+        "dynamics": document.get("dynamics") if problem.has_equations else _NO_EQUATIONS,
+        "derivatives": document.get("derivatives"),
+        "disturbance": stated_ranges("disturbance", problem.disturbance),
+        "measurement": stated_ranges("measurement", problem.measurement),
         "safe": problem.document.constraints.safe,
         "terminal": problem.document.constraints.terminal,
         "assumptions": document.get("assumptions"),

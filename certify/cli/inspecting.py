@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,6 +16,9 @@ _LOGS = (".csv", ".tsv", ".txt", ".dat", ".log")
 
 def init(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("problem.toml"),
+    continuous: Annotated[
+        bool, typer.Option("--continuous", help="Start from differential equations.")
+    ] = False,
     as_json: Json = False,
 ) -> int:
     """Write a commented problem file to start from."""
@@ -26,7 +30,8 @@ def init(
     path = path / "problem.toml" if path.is_dir() else path
     if os.path.lexists(path):
         raise InputError(f"{path}: exists already. Give another name, or remove it.")
-    write_atomically(path, (files("systems") / "template.toml").read_bytes())
+    template = "template-continuous.toml" if continuous else "template.toml"
+    write_atomically(path, (files("systems") / template).read_bytes())
     emit({"path": str(path)}, f"Wrote {path}. Edit it, then: sacbf run {path} --out out", as_json)
     return 0
 
@@ -122,6 +127,7 @@ def _describe_certificate(file: str) -> dict[str, Any]:
         "kappa": terms.kappa,
         "level": terms.level,
         "safe_fraction": certificate.safe_fraction,
+        "integration": certificate.scheme and asdict(certificate.scheme),
         "obligations": {
             finding.name: f"{finding.status} by {finding.method}"
             for finding in certificate.findings
@@ -148,10 +154,11 @@ def _lines(facts: dict[str, Any], indent: str, *, top: bool) -> Iterator[str]:
             yield f"{label} {_shown(value)}"
 
 
-def _shown(value: Any) -> str:
-    if isinstance(value, list):
-        text = ", ".join(map(_shown, value))
-        return text if all(isinstance(item, str) for item in value) else f"[{text}]"
+def _shown(value: Any, *, nested: bool = False) -> str:
+    """Format a value. A list gets brackets, unless it is a plain list of words."""
+    if isinstance(value, list | tuple):
+        text = ", ".join(_shown(item, nested=True) for item in value)
+        return f"[{text}]" if nested or not all(isinstance(item, str) for item in value) else text
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 

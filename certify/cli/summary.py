@@ -66,6 +66,8 @@ def _numbers(result: "Result") -> dict[str, str]:
         numbers["ε lower bound"] = at_least(result.epsilon_lower)
     if result.safe_fraction is not None:
         numbers["safe set"] = f"{result.safe_fraction:.1%} of the constraint set"
+    if result.certificate and result.certificate.scheme:
+        numbers["integration"] = str(result.certificate.scheme)
     return numbers
 
 

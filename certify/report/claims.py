@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
-from certify.report.obligations import is_only_sufficient
+from certify.report.obligations import is_only_sufficient, meaning
 from certify.report.subject import Subject
 from certify.report.text import span
-from certify.results.findings import MEANINGS
 from certify.results.formatting import number
 from certify.results.guarantee_text import guarantee
 from certify.results.result import Result
 from systems.box import Box
+from systems.dynamics.periodic import MAX_TURNS
 from systems.problems.problem import Problem
 
 
@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
 def verdict(subject: Subject) -> Verdict:
     result = subject.result
-    certificate = subject.result.certificate
+    certificate = result.certificate
     if certificate is None:
         return _failure(subject)
     if subject.unchecked:
@@ -52,7 +52,7 @@ def _failure(subject: Subject) -> Verdict:
         return Verdict("Check failed", statement, result.message, "")
     name = result.failed or ""
     basis = "No certificate was issued."
-    claim = MEANINGS.get(name, "the barrier is valid")
+    claim = meaning(result.problem, name) or "the barrier is valid"
     if result.status == "unknown":
         statement = f"Nothing is guaranteed: it was not shown that {claim}."
         basis += " The barrier may be valid, or it may not."
@@ -68,21 +68,19 @@ def _failure(subject: Subject) -> Verdict:
 def assumptions(result: Result) -> list[str]:
     """List what a reviewer must confirm of the real system. This needs a certificate."""
     problem = result.problem
-    certificate = result.certificate
-    if certificate is None:
+    if result.certificate is None:
         return []
-    pushed = _ranges(problem.disturbance, skip_zero=True)
     found = [
         _plant(result),
-        f"At each step, the disturbance added to the next state is within: {pushed}."
-        if pushed
-        else "No disturbance acts on the plant.",
-        "The constraints say all that safety needs: "
-        + "; ".join(problem.document.constraints.safe)
-        + ".",
-        "The run starts in the safe set, and the filter is given the exact state at every step.",
+        *_parameters(problem),
+        _disturbance(problem),
+        *_periods(problem),
+        f"The constraints{' on the true state' * problem.has_measurement_error} say all that "
+        f"safety needs: {'; '.join(problem.document.constraints.safe)}.",
+        *_readings(problem),
         "The filter's input is applied unchanged and without delay, anywhere within its limits: "
         f"{_ranges(problem.inputs)}.",
+        *_sampling(problem),
         "The filter is sacbf's own, loaded from this certificate and computing in float64.",
     ]
     if tested := [each.statistics for each in result.findings if each.statistics]:
@@ -97,35 +95,113 @@ def assumptions(result: Result) -> list[str]:
 
 
 def _plant(result: Result) -> str:
-    samples = result.certificate and result.certificate.samples
-    if samples:
+    problem = result.problem
+    if samples := result.certificate and result.certificate.samples:
         source = "log" if samples.logged else "simulator"
+        region = "the whole domain"
+        if problem.has_measurement_error:
+            region += ", widened by the sensor error,"
+        seams = ", and across the ends of each periodic state's range" if problem.periods else ""
         return (
-            "The plant obeys the Jacobian bound stated in the problem, over the whole domain and "
-            "all inputs. No data can prove that, and if it is wrong the proof is void. "
+            f"The plant obeys the Jacobian bound stated in the problem, over {region} and all "
+            f"inputs{seams}. No data can prove that, and if it is wrong the proof is void. "
             f"The {len(samples.table):,} samples kept from the {source} are steps of the plant."
         )
-    if not result.problem.has_equations:
+    if not problem.has_equations:
         return "The simulator or log that was tested behaves as the real plant does."
-    return "The plant follows the equations in the problem, in discrete time."
+    if problem.derivatives is None:
+        stated = "The plant follows the equations in the problem, in discrete time."
+    else:
+        stated = "The plant follows the differential equations in the problem."
+    if problem.derivatives is not None or problem.has_measurement_error:
+        stated += " They also hold just outside the domain, wherever the true state may go."
+    return stated
+
+
+def _parameters(problem: Problem) -> list[str]:
+    if not len(problem.parameters):
+        return []
+    return [
+        "Each parameter is constant within a step, though it may change at every sample. "
+        f"Their ranges are: {_ranges(problem.parameters)}."
+    ]
+
+
+def _disturbance(problem: Problem) -> str:
+    if ranges := _ranges(problem.disturbance, skip_zero=True):
+        return f"At each step, the disturbance added to the next state is within: {ranges}."
+    return (
+        f"No disturbance acts on the plant{', beyond its parameters' * bool(problem.parameters)}."
+    )
+
+
+def _periods(problem: Problem) -> list[str]:
+    return [
+        f"{period.name} is periodic: two values that differ by {number(period.length, 9)} are the "
+        f"same state. The filter is given it within {MAX_TURNS:,} periods of its range."
+        for period in problem.periods
+    ]
+
+
+def _readings(problem: Problem) -> list[str]:
+    if not problem.has_measurement_error:
+        return [
+            "The run starts in the safe set, and the filter is given the exact state at every step."
+        ]
+    measurement = problem.measurement
+    exact = ~((measurement.low != 0) | (measurement.high != 0))
+    others = " The other states are read without error." if exact.any() else ""
+    return [
+        "The filter is given a reading, which is the true state plus a sensor error within: "
+        f"{_ranges(measurement, skip_zero=True)}.{others}",
+        "The first reading is in the safe set. It is not enough that the true state is.",
+    ]
+
+
+def _sampling(problem: Problem) -> list[str]:
+    if problem.sample_time is None:
+        return []
+    return [
+        f"The filter runs at the fixed sample time {number(problem.sample_time, 9)}, and each "
+        "input is held until the next sample."
+    ]
 
 
 def exclusions(result: Result) -> list[str]:
     """List what a reader might take the certificate to cover, although it does not."""
     if result.certificate is None:
         return []
+    problem = result.problem
     found = _statistical_exclusions(result) if result.status == "statistical" else []
+    found += _terminal(problem)
+    if problem.has_measurement_error:
+        found.append("A first reading outside the safe set, even if the true state is safe.")
+        sensor_error = "Sensor error beyond the stated ranges."
+    else:
+        found.append("States outside the safe set, even those that meet the constraints.")
+        sensor_error = "Sensor error, since none is stated under [measurement]."
     return [
         *found,
-        *_terminal(result.problem),
-        "States outside the safe set, even those that meet the constraints.",
-        "What the plant does between two steps.",
-        "Sensor error, beyond any range stated under [measurement]. A disturbance does not cover "
-        "sensor error.",
+        *_within_step(problem),
+        f"{sensor_error} A disturbance does not cover sensor error.",
         "Delay that the plant's model does not include.",
-        "Faults and model error that move the next state by more than the stated disturbance.",
+        "Faults and model error that move the next state by more than the stated "
+        f"disturbance{' and parameters allow' * bool(problem.parameters)}.",
         "Reaching a goal, stability, comfort, and how long the filter takes.",
     ]
+
+
+def _within_step(problem: Problem) -> list[str]:
+    if not problem.has_equations:
+        return ["What the plant does between two steps, which a simulator or a log does not show."]
+    if problem.derivatives is None:
+        return ["What the plant does between two steps."]
+    found = ["A sample that comes early or late."]
+    if len(problem.parameters):
+        found.append("A parameter that changes within a step.")
+    if problem.disturbance.low.any() or problem.disturbance.high.any():
+        found.append("The effect of a disturbance between samples. It is added at the next sample.")
+    return found
 
 
 def _statistical_exclusions(result: Result) -> list[str]:
@@ -145,7 +221,12 @@ def _terminal(problem: Problem) -> list[str]:
     if problem.terminal is None:
         return []
     where = "; ".join(problem.document.constraints.terminal)
-    return [f"Every step after the terminal set is reached: {where}."]
+    surely = (
+        " It counts as reached when every true state that the reading allows is in it."
+        if problem.has_measurement_error
+        else ""
+    )
+    return [f"Every step after the terminal set is reached: {where}.{surely}"]
 
 
 def _ranges(box: Box, *, skip_zero: bool = False) -> str:

@@ -23,9 +23,13 @@ def junit(subject: Subject) -> str:
     SubElement(properties, "property", name="status", value=subject.status)
     for entry in (*numbers(subject), *provenance(subject)):
         SubElement(properties, "property", name=visible(entry.label), value=visible(entry.value))
+    for label, items in (("assumed", claims.assumptions), ("not covered", claims.exclusions)):
+        for index, item in enumerate(items(subject.result), start=1):
+            SubElement(properties, "property", name=f"{label} {index}", value=visible(item))
     _case(suite, "verdict", subject.status, f"{verdict.statement} {verdict.detail}", 0.0)
     for row in table:
-        text = f"That {row.meaning}: {row.verdict}, by {row.method}. {row.evidence}"
+        formula = row.formula and f" ({row.formula})"
+        text = f"That {row.meaning}{formula}: {row.verdict}, by {row.method}. {row.evidence}"
         _case(suite, row.name, row.status, text, row.seconds)
     for total, tag in _TOTALS.items():
         suite.set(total, str(len(list(suite.iter(tag)))))

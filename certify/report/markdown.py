@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 
 from certify.report import claims
 from certify.report.numbers import numbers
-from certify.report.obligations import MARGIN_NOTE, rows
+from certify.report.obligations import MARGIN_NOTE, notation, rows
 from certify.report.provenance import command, provenance
 from certify.report.subject import Subject
 from certify.report.text import CODE, visible
 
-# Markup, and what would become a link or an emoji. An underscore inside a word is plain.
+# These characters would become markup, a link or an emoji. An underscore inside a word would not.
 _SPECIAL = re.compile(
     r"[\\`*\[\]|&~$#@]|<(?![= ])|(?<![^\W_])_|_(?![^\W_])|:(?![ \d])|(?<=www)\.", re.IGNORECASE
 )
@@ -33,6 +33,8 @@ def markdown(subject: Subject) -> str:
         ),
         _list("", [f"`{row.name}`: {row.evidence}" for row in table if row.evidence]),
         MARGIN_NOTE,
+        f"What each obligation states is given below. {_prose(notation(result.problem))}",
+        _list("", [f"`{row.name}`: {row.formula or row.meaning}" for row in table]),
         "## Numbers" if result.terms else "",
         _table(("", "value", "meaning"), numbers(subject)) if result.terms else "",
         _list("Provenance", [f"{each.label}: {each.value}" for each in provenance(subject)]),

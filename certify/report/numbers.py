@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from certify.report.obligations import state_symbol
 from certify.report.subject import Subject
 from certify.report.text import percent
 from certify.results.formatting import at_least, number
@@ -18,10 +19,13 @@ class Entry(NamedTuple):
 
 def numbers(subject: Subject) -> list[Entry]:
     result = subject.result
-    terms = subject.result.terms
+    terms = result.terms
     if terms is None:
         return []
-    found = _direct(terms) if terms.epsilon is None else _theorem(subject, terms, terms.epsilon)
+    if terms.epsilon is None:
+        found = _direct(terms, state_symbol(result.problem))
+    else:
+        found = _theorem(subject, terms, terms.epsilon)
     if result.slack is not None:
         meaning = (
             "The margins of `feasible` and `invariant`, added. An estimate from a search of "
@@ -30,19 +34,20 @@ def numbers(subject: Subject) -> list[Entry]:
         if terms.rule == "theorem2":
             meaning += " Unlike ε, it stays the same if q and Q are shifted."
         found.append(Entry("slack", f"≈ {number(result.slack, 3)}", meaning))
-    return found + _volume(result)
+    return found + _volume(result) + _integration(result)
 
 
-def _direct(terms: Terms) -> list[Entry]:
+def _direct(terms: Terms, x: str) -> list[Entry]:
     return [
         Entry("rule", "direct", "The level and κ are examined as they stand, so there is no ε."),
-        Entry("level", number(terms.level), "The safe set S is where q(x) ≤ level."),
-        Entry("κ", number(terms.kappa), "The filter admits the inputs with Q(x, u) ≤ κ."),
+        Entry("level", number(terms.level), f"The safe set S is where q({x}) ≤ level."),
+        Entry("κ", number(terms.kappa), f"The filter admits the inputs with Q({x}, u) ≤ κ."),
     ]
 
 
 def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
     result = subject.result
+    x = state_symbol(result.problem)
     beta = (result.problem.barrier and result.problem.barrier.beta) or 0.0
     level = "2βε/(1 − β)" if terms.rule == "theorem1" else "2ε/(1 − β)"
     kind = "q is a known control barrier function." if terms.rule == "theorem1" else ""
@@ -54,11 +59,13 @@ def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
             "The learning error that is allowed for. Its size alone says little, since it scales "
             "with q and Q.",
         ),
-        *_bracket(subject, epsilon),
+        *_epsilon_range(subject, epsilon),
         Entry(
-            "κ", number(terms.kappa), "ε(1 + β)/(1 − β). The filter admits inputs with Q(x, u) ≤ κ."
+            "κ",
+            number(terms.kappa),
+            f"ε(1 + β)/(1 − β). The filter admits inputs with Q({x}, u) ≤ κ.",
         ),
-        Entry("level", number(terms.level), f"{level}. The safe set S is where q(x) ≤ level."),
+        Entry("level", number(terms.level), f"{level}. The safe set S is where q({x}) ≤ level."),
         Entry(
             "tightening",
             number(terms.level),
@@ -68,7 +75,7 @@ def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
     ]
 
 
-def _bracket(subject: Subject, epsilon: float) -> list[Entry]:
+def _epsilon_range(subject: Subject, epsilon: float) -> list[Entry]:
     lower = subject.result.epsilon_lower
     if lower is None or not math.isfinite(lower):
         return []
@@ -88,7 +95,22 @@ def _volume(result: Result) -> list[Entry]:
     if share is None:
         return []
     meaning = "The volume of S over that of the constraint set in the domain, from a sample."
+    if result.problem.has_measurement_error:
+        meaning += " S is a set of readings, and the constraint set is one of true states."
     label = "safe set" if result.certificate else "set tried"
     if share == 0:
         return [Entry(label, "≈ 0%", f"{meaning} No point of the sample fell in S.")]
     return [Entry(label, f"≈ {percent(share)}", meaning)]
+
+
+def _integration(result: Result) -> list[Entry]:
+    if result.certificate is None or (scheme := result.certificate.scheme) is None:
+        return []
+    if result.status == "proved":
+        meaning = (
+            "How one step of the differential equations is enclosed: by an interval Taylor series "
+            "with a bound on its remainder. The proof is about the exact solution."
+        )
+    else:
+        meaning = "The Taylor series by which each sampled step was integrated."
+    return [Entry("integration", str(scheme), meaning)]

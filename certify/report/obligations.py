@@ -3,29 +3,32 @@
 from typing import NamedTuple
 
 from certify.report.subject import Subject
-from certify.report.text import counted, percent, sentence
+from certify.report.text import counted, listed, percent, sentence
 from certify.results.findings import MEANINGS, Finding
 from certify.results.formatting import at_most, number
 from certify.results.result import Result
+from systems.problems.problem import Problem
 
 MARGIN_NOTE = (
     "A margin is the least slack that a search of points found, in the units of its inequality. "
     "It is an estimate, never proved: the true margin may be smaller. No verdict rests on it."
 )
 
-_SHARED = {
-    "nonempty": "some x outside the terminal set has q(x) ≤ level",
+# In each formula, {x} is the symbol for what the filter is given: the state, or a reading of it.
+_FORMULAS = {
+    "nonempty": "some {x} outside the terminal set has q({x}) ≤ level",
     "contained": "h(x) ≤ 0 on S",
-    "expert_in_bounds": "π(x) in U on S",
-    "feasible": "Q(x, π(x)) ≤ κ on S",
-    "invariant": "q(x⁺) ≤ level if x in S and Q(x, u) ≤ κ",
-    "closed": "x⁺ in D if x in S and Q(x, u) ≤ κ",
+    "expert_in_bounds": "π({x}) in U on S",
+    "feasible": "Q({x}, π({x})) ≤ κ on S",
+    "invariant": "q({x}⁺) ≤ level if {x} in S and Q({x}, u) ≤ κ",
+    "closed": "{x}⁺ in D if {x} in S and Q({x}, u) ≤ κ",
+    "between_samples": "h(x(t)) ≤ 0 for 0 ≤ t ≤ T if {x} in S and Q({x}, u) ≤ κ",
 }
-_OF_RULE = {
-    ("theorem2", "feasible"): "(20a) Q(x, π(x)) − βq(x) ≤ ε on S",
-    ("theorem2", "invariant"): "(20b) q(x⁺) − Q(x, u) ≤ ε on S × U",
-    ("theorem1", "feasible"): "q(x⁺) ≤ βq(x) on S, with u = π(x)",
-    ("theorem1", "invariant"): "|Q(x, u) − max(h(x), q(x⁺)/β)| ≤ ε on D × U",
+_THEOREM_FORMULAS = {
+    ("theorem2", "feasible"): "(20a) Q({x}, π({x})) − βq({x}) ≤ ε on S",
+    ("theorem2", "invariant"): "(20b) q({x}⁺) − Q({x}, u) ≤ ε on S × U",
+    ("theorem1", "feasible"): "q({x}⁺) ≤ βq({x}) on S, with u = π({x})",
+    ("theorem1", "invariant"): "|Q({x}, u) − max(h(x), q({x}⁺)/β)| ≤ ε on D × U",
 }
 
 
@@ -42,13 +45,76 @@ class Row(NamedTuple):
     seconds: float
 
 
+def state_symbol(problem: Problem) -> str:
+    """Return the symbol for what the filter is given: x for the state, and y for a reading."""
+    return "y" if problem.has_measurement_error else "x"
+
+
 def formula(result: Result, name: str) -> str:
+    problem = result.problem
     rule = result.terms.rule if result.terms else "direct"
-    if (rule, name) == ("theorem1", "feasible") and not result.problem.has_equations:
-        return _SHARED[name]
-    if name == "nonempty" and result.problem.terminal is None:
-        return "some x has q(x) ≤ level"
-    return _OF_RULE.get((rule, name), _SHARED.get(name, ""))
+    text = _THEOREM_FORMULAS.get((rule, name), _FORMULAS.get(name, ""))
+    if (rule, name) == ("theorem1", "feasible") and not problem.has_equations:
+        text = _FORMULAS[name]
+    elif name == "nonempty" and problem.terminal is None:
+        text = "some {x} has q({x}) ≤ level"
+    elif name == "closed" and problem.periods:
+        text += ", where a periodic state is in its range once wrapped"
+    elif name == "contained" and problem.has_measurement_error:
+        text = "h(y − e) ≤ 0 for y in S and every sensor error e"
+    elif (rule, name) == ("theorem1", "invariant") and problem.has_measurement_error:
+        text += ", where x is y less the middle of the sensor error's range"
+    return text.format(x=state_symbol(problem))
+
+
+def meaning(problem: Problem, name: str) -> str:
+    """Say in words what a finding is about."""
+    if name == "contained" and problem.has_measurement_error:
+        return "the true state meets the constraints whenever the reading is in the safe set"
+    words = MEANINGS.get(name, "")
+    return words.replace("state", "reading") if problem.has_measurement_error else words
+
+
+def notation(problem: Problem) -> str:
+    """Define the symbols that the formulas use."""
+    x = state_symbol(problem)
+    if problem.has_measurement_error:
+        given = "x is the true state; y = x + e is its reading, with the sensor error e"
+    else:
+        given = "x is the state"
+    following = "reading" if problem.has_measurement_error else "state"
+    sentences = [
+        f"Here {given}, in the domain D; u is the input, within its limits U; and {x}⁺ is the next "
+        f"{following}. The constraints hold where h(x) ≤ 0. The barrier q defines the safe set S, "
+        f"the barrier Q defines which inputs the filter admits, and the witness π({x}) is an input "
+        "that it can fall back on."
+    ]
+    if problem.derivatives is not None:
+        sentences.append(
+            "x(t) is the exact solution of the differential equations at the time t after a "
+            "sample, with u held, and T is the sample time."
+        )
+    if uncertain := uncertainties(problem):
+        sentences.append(f"What is said of a step must hold for every {listed(uncertain)}.")
+    if problem.terminal is not None:
+        sentences.append("In the terminal set, only `contained` is asked for.")
+    if problem.document.barrier and problem.document.barrier.safe_when == "positive":
+        sentences.append(
+            "The problem's barriers are safe where positive, so q and Q are their negatives."
+        )
+    if problem.barrier and problem.barrier.is_lone:
+        sentences.append("The problem gives only Q, so q is the least of Q over the listed inputs.")
+    return " ".join(sentences)
+
+
+def uncertainties(problem: Problem) -> list[str]:
+    """Name each kind of uncertainty that the problem states."""
+    present = {
+        "disturbance": problem.disturbance.low.any() or problem.disturbance.high.any(),
+        "parameter value": len(problem.parameters),
+        "sensor error": problem.has_measurement_error,
+    }
+    return [kind for kind, is_present in present.items() if is_present]
 
 
 def is_only_sufficient(result: Result, name: str) -> bool:
@@ -76,7 +142,7 @@ def _row(subject: Subject, finding: Finding) -> Row:
         evidence.insert(0, "As the file states it:")
     return Row(
         name=finding.name,
-        meaning=MEANINGS.get(finding.name, ""),
+        meaning=meaning(subject.result.problem, finding.name),
         formula=formula(subject.result, finding.name),
         status="unchecked" if claimed else finding.status,
         verdict=f"claims: {verdict}" if claimed else verdict,
@@ -90,8 +156,8 @@ def _row(subject: Subject, finding: Finding) -> Row:
 
 def _method(result: Result, finding: Finding) -> str:
     if finding.method == "point":
-        listed = finding.name == "expert_in_bounds" and not finding.counterexample
-        return "input list" if listed else "one point"
+        is_list = finding.name == "expert_in_bounds" and not finding.counterexample
+        return "input list" if is_list else "one point"
     from_samples = not result.problem.has_equations and finding.name in ("invariant", "closed")
     if finding.method == "bounds" and from_samples and finding.boxes:
         return "bounds, from samples and the Jacobian bound"
@@ -101,8 +167,8 @@ def _method(result: Result, finding: Finding) -> str:
 def _evidence(finding: Finding) -> str:
     sentences = []
     if finding.counterexample:
-        subject = "A run that fails starts" if finding.name == "trajectory" else "It fails"
-        sentences.append(f"{subject} at {finding.counterexample}.")
+        opening = "A run that fails starts" if finding.name == "trajectory" else "It fails"
+        sentences.append(f"{opening} at {finding.counterexample}.")
     if tested := finding.statistics:
         sentences.append(
             f"{tested.violations:,} of {tested.samples:,} draws failed. The probability that one "
@@ -112,5 +178,5 @@ def _evidence(finding: Finding) -> str:
     elif finding.status == "unknown" and finding.boxes:
         sentences.append(f"Still open: {percent(finding.open_share)} of its volume.")
     elif finding.status == "unknown" and not finding.note:
-        sentences.append("The work ended before its turn.")
+        sentences.append("The work ended before this obligation was examined.")
     return " ".join(sentences)

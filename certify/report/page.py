@@ -12,7 +12,7 @@ from markupsafe import Markup
 
 from certify.report import claims
 from certify.report.numbers import numbers
-from certify.report.obligations import MARGIN_NOTE, rows
+from certify.report.obligations import MARGIN_NOTE, notation, rows
 from certify.report.pictures.chart import HEIGHT, WIDTH, Figure
 from certify.report.provenance import certificate_hash, command, provenance
 from certify.report.statement import statement
@@ -32,8 +32,6 @@ def page(subject: Subject, plant: Step | None = None) -> str:
     return _render(
         "report.html.jinja",
         subject,
-        assumptions=claims.assumptions(result),
-        exclusions=claims.exclusions(result),
         headroom=_headroom(subject),
         pictures=pictures,
         alarms=[figure.alarm for figure in figures if figure.alarm],
@@ -59,6 +57,9 @@ def _render(template: str, subject: Subject, **values: Any) -> str:
             subject=subject,
             tone="failed-check" if subject.failed_check else subject.status,
             verdict=claims.verdict(subject),
+            assumptions=claims.assumptions(subject.result),
+            exclusions=claims.exclusions(subject.result),
+            notation=notation(subject.result.problem),
             rows=rows(subject),
             numbers=numbers(subject),
             style=_asset("report.css"),
@@ -102,6 +103,7 @@ def _environment() -> Environment:
 
 
 def _prose(text: str) -> Markup:
+    """Escape a sentence, and set the names of obligations and options in it as code."""
     parts = enumerate(CODE.split(visible(text)))
     return Markup().join(Markup("<code>%s</code>") % part if i % 2 else part for i, part in parts)
 

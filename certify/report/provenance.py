@@ -54,7 +54,7 @@ def certificate_hash(subject: Subject) -> str | None:
 def command(subject: Subject) -> str:
     """Return the command line that reproduces this verdict."""
     result = subject.result
-    terms = subject.result.terms
+    terms = result.terms
     if result.certificate or subject.failed_check:
         return f"sacbf check {_argument(str(subject.file or 'CERTIFICATE'))}"
     words = ["sacbf certify", _argument(result.problem.source)]

@@ -4,16 +4,22 @@ import json
 from typing import Any
 
 from certify.report.numbers import Entry
-from certify.report.text import counted
+from certify.report.text import counted, span
+from certify.results.formatting import number
+from systems.box import Box
 from systems.inspection import describe_network
 from systems.problems.problem import Problem
 
 _HEADINGS = {
+    "sample_time": "Sample time T, for which each input is held",
     "states": "States, and the domain D",
     "inputs": "Inputs, and their limits U",
+    "parameters": "Parameters, constant within a step and unknown to the filter",
     "define": "Definitions",
     "dynamics": "Next state x⁺",
+    "derivatives": "Rate of change dx/dt",
     "disturbance": "Disturbance, added to the next state",
+    "measurement": "Sensor error, added to the true state in each reading",
     "constraints": "Constraints",
     "assumptions": "Stated of the plant",
     "barrier": "Barrier",
@@ -22,9 +28,12 @@ _HEADINGS = {
 
 
 def statement(problem: Problem) -> dict[str, list[Entry]]:
+    """Return the entries of each table of the problem, by heading."""
     document = problem.document.plain()
     tables = {
-        heading: _entries(document[key]) for key, heading in _HEADINGS.items() if document.get(key)
+        heading: _table(problem, key, document[key])
+        for key, heading in _HEADINGS.items()
+        if document.get(key)
     }
     networks = []
     for name, network in problem.networks.items():
@@ -33,6 +42,49 @@ def statement(problem: Problem) -> dict[str, list[Entry]]:
         parts += [f"layers {', '.join(facts['layers'])}"] if facts["layers"] else []
         networks.append(Entry(name, "; ".join(parts), " ".join(network.notes)))
     return tables | ({"Networks": networks} if networks else {})
+
+
+def _table(problem: Problem, key: str, stated: Any) -> list[Entry]:
+    boxes = {
+        "states": problem.states,
+        "inputs": problem.inputs,
+        "parameters": problem.parameters,
+        "disturbance": problem.disturbance,
+        "measurement": problem.measurement,
+    }
+    if key in boxes:
+        return [_range(name, value, boxes[key]) for name, value in stated.items()]
+    if key == "sample_time":
+        value = f"That is {number(problem.sample_time or 0, 9)}." if isinstance(stated, str) else ""
+        return [Entry(key, str(stated), value)]
+    if key in ("dynamics", "derivatives") and isinstance(stated.get("A"), list):
+        return [
+            _matrix("A", stated["A"], problem.states, "The plant is A·states + B·inputs. "),
+            _matrix("B", stated["B"], problem.inputs),
+        ]
+    return _entries(stated)
+
+
+def _range(name: str, stated: Any, box: Box) -> Entry:
+    """Show a range as it is written, and also its value if an end is an expression."""
+    ends = stated["range"] if isinstance(stated, dict) else stated
+    notes = []
+    if any(isinstance(end, str) for end in ends):
+        index = box.names.index(name)
+        notes.append(f"That is {span(box.low[index], box.high[index])}.")
+    if isinstance(stated, dict) and stated.get("periodic"):
+        notes.append("It is periodic, and this range is one period.")
+    return Entry(name, _bracketed(ends), " ".join(notes))
+
+
+def _matrix(name: str, rows: list[list[Any]], columns: Box, opening: str = "") -> Entry:
+    return Entry(
+        name, _bracketed(rows), f"{opening}The columns of {name} are {', '.join(columns.names)}."
+    )
+
+
+def _bracketed(value: Any) -> str:
+    return f"[{', '.join(map(_bracketed, value))}]" if isinstance(value, list) else str(value)
 
 
 def _entries(table: dict[str, Any], prefix: str = "") -> list[Entry]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from certify.results.findings import MEANINGS
 from certify.results.formatting import number
@@ -33,6 +33,12 @@ def counted(count: int, one: str, many: str = "") -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
+def listed(words: Sequence[str]) -> str:
+    """Join words as in "a, b and c"."""
+    *others, last = words
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def point(values: Mapping[str, float], digits: int = 4) -> str:
     return ", ".join(f"{name} = {number(value, digits)}" for name, value in values.items())
 
@@ -44,4 +50,5 @@ def span(low: float, high: float) -> str:
 
 
 def sentence(text: str) -> str:
+    """Give a phrase a capital letter and a full stop."""
     return text and text[0].upper() + text[1:].removesuffix(".") + "."

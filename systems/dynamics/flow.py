@@ -38,6 +38,9 @@ class Scheme:
     order: int  # The degree of the Taylor polynomial.
     radii: tuple[float, ...]  # For each state, how far it may stray from Euler's line in a substep.
 
+    def __str__(self) -> str:
+        return f"order {self.order}, {self.substeps} substep{'s' * (self.substeps != 1)}"
+
     def validate(self, states: int) -> None:
         if not (
             1 <= self.substeps <= MAX_SUBSTEPS

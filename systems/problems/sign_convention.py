@@ -7,21 +7,27 @@ from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
 _SAMPLES = 4096
-_CLEARLY_OPPOSED = -0.3
+_CLEARLY_OPPOSED = -0.3  # A rank correlation below this suggests a reversed sign.
 
 
 def sign_hint(problem: Problem) -> str | None:
     """A sentence for the user, if the barrier falls where the constraint rises. It is a guess."""
     barrier, table = problem.barrier, problem.document.barrier
-    if barrier is None or table is None:
+    if (
+        table is None
+        or (state_barrier := barrier.state if barrier else problem.state_barrier) is None
+    ):
         return None
     box = problem.states * problem.inputs
-    function = Function([problem.constraint, barrier.state, barrier.state_action], box.names)
+    # A state barrier that is given alone has no Q whose sign could disagree with it.
+    action_barrier = barrier.state_action if barrier else state_barrier
+    state_key = "cbf" if barrier and barrier.is_cbf else "state"
+    function = Function([problem.constraint, state_barrier, action_barrier], box.names)
     values = function(box.sample(_SAMPLES, np.random.default_rng(0)))
     constraint, state, action_value = values[np.isfinite(values).all(axis=1)].T
     if _agreement(state, constraint) < _CLEARLY_OPPOSED:
-        if not barrier.is_lone and _agreement(action_value, state) < _CLEARLY_OPPOSED:
-            return _lone_sign("cbf" if barrier.is_cbf else "state", "state_action")
+        if barrier and not barrier.is_lone and _agreement(action_value, state) < _CLEARLY_OPPOSED:
+            return _one_reversed(state_key, "state_action")
         remedy = (
             'Remove safe_when = "positive" if it is safe where it is negative.'
             if table.safe_when == "positive"
@@ -29,13 +35,13 @@ def sign_hint(problem: Problem) -> str | None:
         )
         return f"The barrier's sign looks reversed: it rates unsafe states as the safest. {remedy}"
     if _agreement(action_value, state) < _CLEARLY_OPPOSED:
-        return _lone_sign("state_action", "cbf" if barrier.is_cbf else "state")
+        return _one_reversed("state_action", state_key)
     return None
 
 
-def _lone_sign(odd: str, other: str) -> str:
+def _one_reversed(reversed_key: str, other: str) -> str:
     return (
-        f"The sign of [barrier] {odd} looks reversed: it falls where {other} rises. "
+        f"The sign of [barrier] {reversed_key} looks reversed: it falls where {other} rises. "
         "Both must use one convention; put a minus sign before it."
     )
 

@@ -5,6 +5,7 @@ and every label is ordinary text that the template escapes.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -40,6 +41,7 @@ class Axis(NamedTuple):
         return cls(name, low - padding, high + padding)
 
     def share(self, values: Floats) -> Floats:
+        """Return positions along the axis, from 0 at its low end to 1 at its high end."""
         return np.asarray((values - self.low) / (self.high - self.low))
 
     def ticks(self) -> list[tuple[float, str]]:
@@ -61,6 +63,8 @@ class Axis(NamedTuple):
 
 
 class Drawing(NamedTuple):
+    """One layer of a chart."""
+
     style: str  # A class of the style sheet.
     label: str  # For the legend, if not empty.
     shape: str  # "area", "line" or one of the marks.
@@ -97,8 +101,13 @@ class Chart:
         ]
         self._add(style, label, "area", outlines)
 
-    def lines(self, style: str, label: str, curves: Floats) -> None:
-        """Curves [count, points, 2]. A point that is not finite leaves a gap."""
+    def lines(self, style: str, label: str, curves: Floats, periods: Sequence[float] = ()) -> None:
+        """Draw curves [count, points, 2]. A point that is not finite leaves a gap.
+
+        `periods` holds the period of each axis, or 0 for an axis that is not periodic.
+        """
+        if any(periods):
+            curves = split_at_seams(curves, periods)
         pieces = []
         for curve in self._placed(curves):
             gaps = np.isnan(curve).any(axis=1)
@@ -108,13 +117,13 @@ class Chart:
         self._add(style, label, "line", pieces)
 
     def marks(self, style: str, label: str, shape: str, points: Floats) -> None:
-        """Points [count, 2]. Those off the chart are left out."""
+        """Mark points [count, 2]. Those off the chart are left out."""
         places = np.unique(np.rint(self._placed(points)), axis=0)
         places = places[((places >= 0) & (places <= (WIDTH, HEIGHT))).all(axis=1)]
         self._add(style, label, shape, [f"M{x:.0f} {y:.0f}{_MARKS[shape]}" for x, y in places])
 
     def boxes(self, style: str, label: str, low: Floats, high: Floats) -> None:
-        """Rectangles, from their corners [count, 2]. The smallest are drawn large enough to see."""
+        """Draw rectangles from their corners [count, 2]. Tiny ones are enlarged to be seen."""
         first = self._placed(low)
         second = self._placed(high)
         centres = (first + second) / 2
@@ -124,6 +133,7 @@ class Chart:
         self._add(style, label, "area", sorted({_path(outline) + "z" for outline in outlines}))
 
     def _placed(self, points: Floats) -> Floats:
+        """Convert points to SVG units. Those far off the chart are moved closer to it."""
         shares = np.stack(
             [self.across.share(points[..., 0]), 1 - self.up.share(points[..., 1])], -1
         )
@@ -139,8 +149,25 @@ def above_zero(values: Floats) -> Floats:
     return np.where(values == 0, 1 / _HUGE, -np.nan_to_num(values, nan=_HUGE))
 
 
+def split_at_seams(curves: Floats, periods: Sequence[float]) -> Floats:
+    """Make each segment that crosses a seam leave the chart at one end and return at the other.
+
+    A segment is taken to go the short way round. Its two pieces have a NaN between them.
+    """
+    start = curves[:, :-1]
+    end = curves[:, 1:]
+    lengths = np.array(periods)
+    jump = lengths * np.round((end - start) / np.where(lengths > 0, lengths, np.inf))
+    crosses = (abs(jump) > 0).any(axis=-1, keepdims=True)
+    leaving = np.where(crosses, end - jump, end)
+    gap = np.where(crosses, np.nan, end)
+    returning = np.where(crosses, start + jump, end)
+    segments = np.stack([leaving, gap, returning, end], axis=2).reshape(len(curves), -1, 2)
+    return np.concatenate([curves[:, :1], segments], axis=1)
+
+
 def _path(points: Floats) -> str:
-    """A polyline in relative steps, without the points that lie along a straight stretch."""
+    """Write a polyline as an SVG path, without the points that lie along a straight stretch."""
     whole = np.rint(points).astype(np.int64)
     steps = np.diff(whole, axis=0)
     steps = steps[steps.any(axis=1)]

@@ -12,13 +12,14 @@ from certify.report.pictures.residuals import residual
 from certify.report.pictures.safe_set import Slices, safe_set
 from certify.report.pictures.scene import Scene
 from certify.report.subject import Subject
+from certify.results.findings import obligations_of
 from systems.dynamics.step import Step
 
 Picture = Figure | Slices
 
 
 def gallery(subject: Subject, plant: Step | None) -> dict[str, list[Picture]]:
-    """The pictures of each section of the page."""
+    """Return the pictures of each section of the page."""
     result = subject.result
     if result.terms is None or result.problem.barrier is None:
         return {}
@@ -34,7 +35,8 @@ def gallery(subject: Subject, plant: Step | None) -> dict[str, list[Picture]]:
         },
         "margins": {
             f"The margin of `{name}`": partial(residual, scene, name)
-            for name in ("feasible", "invariant")
+            for name in ("feasible", "invariant", "between_samples")
+            if name in obligations_of(result.problem)
         },
         "runs": {"Runs without and with the filter": partial(_runs, scene)},
     }
@@ -45,7 +47,7 @@ def gallery(subject: Subject, plant: Step | None) -> dict[str, list[Picture]]:
 
 
 def _runs(scene: Scene) -> list[Figure]:
-    from certify.report.pictures.runs import runs  # It loads the filter's compiler.
+    from certify.report.pictures.runs import runs  # This import loads Numba, which is slow.
 
     return runs(scene)
 

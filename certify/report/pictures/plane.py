@@ -11,14 +11,14 @@ from systems.arrays import Floats
 from systems.box import Box
 
 
-def free(box: Box) -> tuple[int, ...]:
-    """The variables whose range is wide enough to be an axis."""
+def free_axes(box: Box) -> tuple[int, ...]:
+    """Return the variables whose range is wide enough to be an axis."""
     size = np.maximum(abs(box.low), abs(box.high))
     return tuple(np.flatnonzero(box.width > np.maximum(1e-13 * size, 1e-200)).tolist())
 
 
 def probes(box: Box, count: int) -> Floats:
-    """A few points that span a box: some corners, and `count` evenly spread along each variable."""
+    """Pick some corners of a box, and `count` points evenly spread along each variable."""
     rng = np.random.default_rng(0)
     corners = np.where(rng.random((count, len(box))) < 0.5, box.low, box.high)
     spread = rng.permuted(np.linspace(box.low, box.high, count), axis=0)
@@ -29,8 +29,8 @@ def probes(box: Box, count: int) -> Floats:
 class Plane:
     box: Box
     axes: tuple[int, ...]
-    through: Floats
-    side: int = 101  # Points along an axis, if there are two.
+    through: Floats  # The values at which the other variables are held.
+    side: int = 101  # The number of points along each axis, if there are two axes.
 
     @property
     def is_line(self) -> bool:
@@ -49,17 +49,20 @@ class Plane:
         """Arrange one value for each point as a chart's grid. With one axis, it forms stripes."""
         return np.stack([values, values]) if self.is_line else values.reshape(self.side, self.side)
 
-    def flat(self, points: Floats) -> Floats:
+    def projected(self, points: Floats) -> Floats:
         """Project points [..., variables] onto the chart. With one axis, their height is 0."""
         shown = points[..., self.axes]
         return np.concatenate([shown, np.zeros_like(shown)], -1) if self.is_line else shown
 
     def curve(self, values: Floats) -> Floats:
+        """Pair one value for each point with the first axis, as a curve for `Chart.lines`."""
         return np.stack([self.points[:, self.axes[0]], values], axis=-1)[None]
 
     def held(self, among: int | None = None) -> str:
         """Describe where the other variables are held, naming only the first `among`."""
-        others = [i for i in free(self.box) if i not in self.axes and i < (among or len(self.box))]
+        others = [
+            i for i in free_axes(self.box) if i not in self.axes and i < (among or len(self.box))
+        ]
         values = {self.box.names[i]: float(self.through[i]) for i in others}
         size = (abs(self.through[others]) / self.box.width[others]).max(initial=1.0)
         words = point(values, 4 + int(np.log10(size))).replace(" = ", "\N{NBSP}=\N{NBSP}")

@@ -1,15 +1,17 @@
-"""Pictures of where the obligations `feasible` and `invariant` have the least margin."""
+"""Pictures of where an obligation has the least margin."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from certify.proving.plants import equations_successor
-from certify.report.obligations import formula
+from certify.report.obligations import formula, uncertainties
 from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
-from certify.report.pictures.plane import Plane, free, probes
+from certify.report.pictures.plane import Plane, free_axes, probes
 from certify.report.pictures.scene import Scene
+from certify.report.text import listed
 from certify.results.counterexample import counterexample
+from certify.results.findings import Counterexample
 from certify.results.formatting import number
 from certify.theory import next_state
 from certify.theory.obligations import Condition, conditions, ideal
@@ -19,14 +21,15 @@ from proofs.points import PointChecker
 from systems.arrays import Floats
 from systems.box import Box
 from systems.dynamics.step import Step
+from systems.dynamics.uncertainty import DISTURBANCE, ERROR, NEXT_ERROR, Uncertainty
 
 _HALVINGS = 7  # The number of bisection steps toward the edge of the admitted inputs.
-_TRIALS = 9  # The number of values of each hidden input or disturbance that are tried at a point.
+_TRIALS = 9  # The number of values of the variables off the axes that are tried at a point.
 _QUANTILES = (0.05, 0.2, 0.45, 0.75)  # The quantiles of the margin at which its colour changes.
 
 
 @dataclass(frozen=True)
-class _Residual:
+class _ResidualMap:
     """An obligation over the variables of `box`. A simulator, if any, fills in the next state."""
 
     obligation: Obligation
@@ -35,11 +38,15 @@ class _Residual:
     plant: Step | None
 
     def completed(self, points: Floats) -> Floats:
+        """Append the simulator's next state to each point, if there is a simulator."""
         if self.plant is None:
             return points
-        states = len(self.scene.states)
-        inputs = len(self.scene.problem.inputs)
-        return np.hstack([points, self.plant(points[:, :states], points[:, states:][:, :inputs])])
+        problem = self.scene.problem
+        count = len(problem.states)
+        errors = Uncertainty(problem).split(points, self.box.names).error
+        true_states = problem.wrap(points[:, :count] - errors)
+        inputs = points[:, count : count + len(problem.inputs)]
+        return np.hstack([points, self.plant(true_states, inputs)])
 
     def evaluate(self, points: Floats) -> tuple[Floats, Floats]:
         """Return the largest premise and the largest claim at points [..., variables]."""
@@ -50,6 +57,7 @@ class _Residual:
         return np.where(np.isnan(premises), np.inf, premises), claims
 
     def worst(self) -> Floats | None:
+        """Search for the point of least margin among those that meet the premises."""
         rng = np.random.default_rng(0)
         inside = self.scene.inside[:2048]
         seeds = scatter(self.box, 8192, rng)
@@ -64,10 +72,21 @@ class _Residual:
     def _counterexample(self) -> Floats:
         for finding in self.scene.result.findings:
             if finding.name == self.obligation.name and (found := finding.counterexample):
-                pushes = {f"{name} disturbance": push for name, push in found.disturbance.items()}
-                values = self.box.named(self.box.centre) | found.state | found.input | pushes
+                values = self.box.named(self.box.centre) | _variables(found)
                 return np.array([[values[name] for name in self.box.names]])
         return np.empty((0, len(self.box)))
+
+
+def _variables(found: Counterexample) -> dict[str, float]:
+    """Return a counterexample's values under the names of an obligation's variables."""
+    values = found.state | found.input | found.parameters
+    for suffix, part in (
+        (DISTURBANCE, found.disturbance),
+        (ERROR, found.measurement),
+        (NEXT_ERROR, found.next_measurement),
+    ):
+        values |= {name + suffix: value for name, value in part.items()}
+    return values if found.time is None else values | {next_state.TIME: found.time}
 
 
 def residual(scene: Scene, name: str) -> list[Figure]:
@@ -83,14 +102,17 @@ def residual(scene: Scene, name: str) -> list[Figure]:
     if simulated:  # The next state comes last.
         box = _part(box, slice(-len(scene.states)))
     plant = scene.plant if simulated else None
-    field = _Residual(condition.at(ideal(scene.terms)), box, scene, plant)
-    if (worst := field.worst()) is None:
+    residual_map = _ResidualMap(condition.at(ideal(scene.terms)), box, scene, plant)
+    if (worst := residual_map.worst()) is None:
         return [Figure(title, "No point was found at which it applies.", [])]
     caption = f"It asks for: {formula(scene.result, name)}. The margin is by how much that holds"
     if len(box) > len(scene.states):
-        caption += ", with the worst input and disturbance found"
-    alarm = _alarm(scene, condition, field.completed(worst[None]))
-    return [Figure(title, f"{caption}.", [_chart(field, worst)], alarm)]
+        varied = ["input"] * (problem.inputs.names[0] in box.names) + uncertainties(problem)
+        if name == "between_samples":  # The disturbance is added only after the step.
+            varied = [kind for kind in varied if kind != "disturbance"] + ["time within the step"]
+        caption += f", with the worst {listed(varied)} found"
+    alarm = _alarm(scene, condition, residual_map.completed(worst[None]))
+    return [Figure(title, f"{caption}.", [_chart(residual_map, worst)], alarm)]
 
 
 def _part(box: Box, variables: slice) -> Box:
@@ -98,6 +120,7 @@ def _part(box: Box, variables: slice) -> Box:
 
 
 def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
+    """Return a warning if the point is a confirmed counterexample that the result lacks."""
     obligation = condition.at(ideal(scene.terms))
     known = {each.name for each in scene.result.findings if each.status == "refuted"}
     if condition.name in known or not obligation.evaluate(point)[1][0] > 0:
@@ -108,16 +131,16 @@ def _alarm(scene: Scene, condition: Condition, point: Floats) -> str:
     return f"Drawing this report found a point where `{condition.name}` fails: {where}."
 
 
-def _chart(field: _Residual, worst: Floats) -> Chart:
-    scene = field.scene
-    box = field.box
-    count = len(field.scene.states)
+def _chart(residual_map: _ResidualMap, worst: Floats) -> Chart:
+    scene = residual_map.scene
+    box = residual_map.box
+    count = len(residual_map.scene.states)
     if scene.view.contains(worst[:count]):
         box = scene.view * _part(box, slice(count, None))
     shown = scene.states.names + scene.problem.inputs.names
-    axes = tuple(i for i in free(box) if box.names[i] in shown)[:2]
-    plane = Plane(box, axes, worst, scene.side(81))
-    premises, margins = _least_margins(field, plane)
+    axes = tuple(i for i in free_axes(box) if box.names[i] in shown)[:2]
+    plane = Plane(box, axes, worst, scene.grid_size(81))
+    premises, margins = _least_margins(residual_map, plane)
     applies = premises <= 0
     if plane.is_line:
         chart = plane.chart(plane.held(count), Axis.around("margin", margins[applies]))
@@ -130,8 +153,8 @@ def _chart(field: _Residual, worst: Floats) -> Chart:
     undefined = applies & ~np.isfinite(margins)
     chart.area("undefined", "undefined", plane.grid(np.where(undefined, -1.0, 1.0)))
     chart.area("beyond", "does not apply", plane.grid(above_zero(premises)))
-    place = plane.flat(worst[None])
-    least = -field.evaluate(worst[None])[1][0]
+    place = plane.projected(worst[None])
+    least = -residual_map.evaluate(worst[None])[1][0]
     if plane.is_line:
         chart.lines("zero", "", plane.curve(np.zeros_like(margins)))
         chart.lines("barrier", "margin", plane.curve(np.where(applies, margins, np.nan)))
@@ -142,14 +165,16 @@ def _chart(field: _Residual, worst: Floats) -> Chart:
     return chart
 
 
-def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
-    """At each point, the least premise and margin over the inputs and disturbances not shown."""
-    count = len(field.scene.states)
-    hidden = [i for i in free(field.box) if i >= count and i not in plane.axes]
-    trials = np.unique(np.vstack([plane.through, probes(field.box, _TRIALS)])[:, hidden], axis=0)
+def _least_margins(residual_map: _ResidualMap, plane: Plane) -> tuple[Floats, Floats]:
+    """Find each point's least premise and margin, over the inputs and uncertainties not shown."""
+    count = len(residual_map.scene.states)
+    hidden = [i for i in free_axes(residual_map.box) if i >= count and i not in plane.axes]
+    trials = np.unique(
+        np.vstack([plane.through, probes(residual_map.box, _TRIALS)])[:, hidden], axis=0
+    )
     points = np.repeat(plane.points[:, None], len(trials), axis=1)
     points[..., hidden] = trials
-    premises, claims = field.evaluate(points)
+    premises, claims = residual_map.evaluate(points)
     least = premises.min(axis=1)
     counted = np.where(premises <= np.maximum(least, 0)[:, None], claims, -np.inf)
     worst = counted.max(axis=1)
@@ -161,7 +186,7 @@ def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
     outside = points[rows, np.where(cut, premises, np.inf)[rows].argmin(axis=1)]
     for _ in range(_HALVINGS if len(rows) else 0):
         middle = (inside + outside) / 2
-        premises, claims = field.evaluate(middle)
+        premises, claims = residual_map.evaluate(middle)
         met = premises <= 0
         inside[met] = middle[met]
         outside[~met] = middle[~met]
@@ -170,6 +195,7 @@ def _least_margins(field: _Residual, plane: Plane) -> tuple[Floats, Floats]:
 
 
 def _bands(chart: Chart, plane: Plane, margins: Floats, seen: Floats) -> None:
+    """Shade the margins in bands, whose edges are round quantiles of the values in `seen`."""
     if not len(seen := seen[seen >= 0]):
         return
     rounded = {float(number(edge, 2)) for edge in np.quantile(seen, _QUANTILES)}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from certify.report.pictures.chart import Axis, Chart, Figure, above_zero
-from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.plane import Plane, free_axes
 from certify.report.pictures.scene import Scene
 from certify.runtime.safety_filter import SafetyFilter
 from certify.simulation import Trajectories, simulate
@@ -29,11 +29,17 @@ def runs(scene: Scene) -> list[Figure]:
         "from random states of the set. A reckless policy holds every input at one of its limits. "
         f"The filter changed {both.filtered.intervention_rate:.0%} of its inputs."
     )
-    if len(free(scene.states)) > 2:
+    if len(free_axes(scene.states)) > 2:
         caption += " Two of the states are shown. The last chart takes all of them into account."
+    if scene.problem.has_measurement_error:
+        caption += " The lines are true states, so they may leave the set of readings."
+    if scene.problem.derivatives is not None:
+        caption += " The lines join the samples."
     alarm = ""
-    if crashes := int(both.filtered.violated.sum()):
-        alarm = f"{crashes} of the {RUNS} runs drawn below break a constraint despite the filter."
+    if violations := int(both.filtered.violated.sum()):
+        alarm = (
+            f"{violations} of the {RUNS} runs drawn below break a constraint despite the filter."
+        )
     return [Figure(title, caption, [*charts, _constraint(scene, sides)], alarm)]
 
 
@@ -42,20 +48,23 @@ def _states(scene: Scene, style: str, runs: Trajectories) -> Chart:
     title = f"{side} the filter: {runs.violated.sum()} of {RUNS} unsafe"
     view = scene.view if style == "filtered" else scene.states
     plane = Plane(view, scene.axes, scene.central_state)
+    states = scene.problem.wrap(runs.states)
     if plane.is_line:
         chart = Chart(_time(runs), plane.axis(0), title)
         excess, h, _ = scene.measure(plane.points)
         chart.area("unsafe", "breaks a constraint", plane.grid(above_zero(h)).T)
         chart.area("safe", scene.label, plane.grid(excess).T)
-        curves = _over_time(runs.states[..., scene.axes[0]])
-    else:  # The runs leave any one slice of the safe set, so drawing it would mislead.
-        chart = (
-            plane.chart(title) if len(free(scene.states)) > 2 else scene.base_chart(plane, title)
-        )
-        curves = plane.flat(runs.states)
-    chart.lines(style, f"{side.lower()} the filter", curves)
+        curves = _over_time(states[..., scene.axes[0]])
+        periods = [0.0, *scene.periods(scene.axes)]
+    else:
+        # With more than two states, the runs leave any one slice of the set, so none is drawn.
+        is_slice = len(free_axes(scene.states)) > 2
+        chart = plane.chart(title) if is_slice else scene.base_chart(plane, title)
+        curves = plane.projected(states)
+        periods = scene.periods(scene.axes)
+    chart.lines(style, f"{side.lower()} the filter", curves, periods)
     chart.marks("start", "start", "dot", curves[:, 0])
-    _mark_crashes(chart, runs, curves)
+    _mark_violations(chart, runs, curves)
     return chart
 
 
@@ -72,14 +81,15 @@ def _constraint(scene: Scene, sides: dict[str, Trajectories]) -> Chart:
         ended = np.arange(STEPS + 1) > sides[style].lengths[:, None]
         curves = _over_time(np.where(ended, np.nan, values[style]))
         chart.lines(style, "", curves)
-        _mark_crashes(chart, sides[style], curves)
+        _mark_violations(chart, sides[style], curves)
     return chart
 
 
-def _mark_crashes(chart: Chart, runs: Trajectories, curves: Floats) -> None:
+def _mark_violations(chart: Chart, runs: Trajectories, curves: Floats) -> None:
     ends = curves[runs.violated, runs.lengths[runs.violated]]
-    edges = (chart.across.low, chart.up.low), (chart.across.high, chart.up.high)
-    chart.marks("fault", "the run ends in a violation", "cross", np.clip(ends, *edges))
+    low = (chart.across.low, chart.up.low)
+    high = (chart.across.high, chart.up.high)
+    chart.marks("fault", "the run ends in a violation", "cross", np.clip(ends, low, high))
 
 
 def _time(runs: Trajectories) -> Axis:

@@ -1,12 +1,13 @@
 """Locate a result's safe set, and draw it as the background of a chart."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from certify.report.pictures.chart import Axis, Chart, above_zero
-from certify.report.pictures.plane import Plane, free
+from certify.report.pictures.plane import Plane, free_axes, probes
 from certify.report.subject import Subject
 from certify.theory.obligations import barrier_of
 from systems.arrays import Floats
@@ -17,6 +18,7 @@ from systems.expressions.evaluation import Function
 
 _SAMPLES = 2**14  # The number of random states that are drawn to locate the safe set.
 _WEIGHTS = 20_000  # When q and Q together have this many weights, a grid gets half as many points.
+_ERRORS = 9  # The number of sensor errors that are tried at a reading, besides some extreme ones.
 _SMALL = 0.1  # A safe set narrower than this share of the domain is drawn in close-up.
 _SET_LABELS = {
     "proved": "safe set",
@@ -26,6 +28,8 @@ _SET_LABELS = {
 
 
 class Scene:
+    """What all the pictures of one result share: its barrier, its safe set and the view of it."""
+
     def __init__(self, subject: Subject, plant: Step | None = None) -> None:
         assert subject.result.terms is not None
         self.subject = subject
@@ -36,6 +40,8 @@ class Scene:
         self.barrier = barrier_of(self.problem)
         self.states = self.problem.states
         self.label = _SET_LABELS.get(subject.status, "set tried (not certified)")
+        if self.problem.has_measurement_error:
+            self.label += ", of readings"
         terminal = self.problem.terminal or graph.constant(1.0)
         nodes = [self.barrier.state - self.terms.level, self.problem.constraint, terminal]
         self._function = Function(nodes, self.states.names)
@@ -44,19 +50,34 @@ class Scene:
         """Return the rows q − level, h and the terminal function. Points start with a state."""
         return self._function(points[:, : len(self.states)]).T
 
+    def worst_constraint(self, readings: Floats) -> Floats:
+        """Return the largest h that was found among the true states that each reading allows."""
+        errors = self.problem.measurement
+        tried = np.unique(np.vstack([errors.low, errors.high, probes(errors, _ERRORS)]), axis=0)
+        function = Function([self.problem.constraint], self.states.names)
+        readings = readings[:, : len(self.states)]
+        values = [function(self.problem.wrap(readings - error))[:, 0] for error in tried]
+        return np.asarray(np.max(values, axis=0))
+
+    def periods(self, axes: Sequence[int]) -> list[float]:
+        """Return the period of each of these variables, or 0 for one that is not periodic."""
+        lengths = {period.index: period.length for period in self.problem.periods}
+        return [lengths.get(axis, 0.0) for axis in axes]
+
     @cached_property
     def inside(self) -> Floats:
-        """Sampled states of the safe set, which may be none. Terminal ones are a last resort."""
+        """Sampled states of the safe set, if any. They are terminal only if all of them are."""
         rng = np.random.default_rng(0)
         states = self.states
         points = np.vstack([self._known_states(), states.sample(_SAMPLES, rng)])
         excess = np.nan_to_num(self.measure(points)[0], nan=np.inf)
-        # The set is tiny, so sample around the state of least q, at distances of every order of
+        # If the set is tiny, sample around the state of least q, at distances of every order of
         # magnitude.
         if np.count_nonzero(excess <= 0) < 256:
-            reach = states.width * 10 ** rng.uniform(-9, 0, (_SAMPLES, 1))
-            reach[::2] *= 10 ** rng.uniform(-6, 0, reach[::2].shape)
-            nearby = points[excess.argmin()] + reach * rng.uniform(-1, 1, reach.shape)
+            distances = states.width * 10 ** rng.uniform(-9, 0, (_SAMPLES, 1))
+            # Half of the points also get a scale of their own for each state, to find a thin set.
+            distances[::2] *= 10 ** rng.uniform(-6, 0, distances[::2].shape)
+            nearby = points[excess.argmin()] + distances * rng.uniform(-1, 1, distances.shape)
             points = np.vstack([points, states.clip(nearby)])
         excess, _, terminal = self.measure(points)
         active = (excess <= 0) & (terminal > 0)
@@ -64,7 +85,7 @@ class Scene:
 
     @cached_property
     def central_state(self) -> Floats:
-        """A state in the midst of the safe set, in round numbers if possible."""
+        """A state near the middle of the safe set, in round numbers if possible."""
         if not len(self.inside):
             return self.states.centre
         width = np.where(self.view.width > 0, self.view.width, 1.0)
@@ -96,9 +117,9 @@ class Scene:
     @property
     def axes(self) -> tuple[int, ...]:
         """The states that a picture shows, if it has no reason to choose others."""
-        return free(self.states)[:2]
+        return free_axes(self.states)[:2]
 
-    def side(self, finest: int) -> int:
+    def grid_size(self, finest: int) -> int:
         """Choose the points per grid axis. Large networks get fewer, to keep drawing quick."""
         nodes = graph.walk([self.barrier.state, self.barrier.state_action])
         weights = sum(part.size for node in nodes for part in node.data)
@@ -114,11 +135,17 @@ class Scene:
         excess, h, terminal = self.measure(plane.points)
         height = Axis.around("value", np.append(excess, h)) if plane.is_line else None
         chart = plane.chart(plane.held() if title is None else title, height)
+        worst = h
+        broken = "in the set, yet breaks a constraint"
+        if self.problem.has_measurement_error:
+            worst = self.worst_constraint(plane.points)
+            broken = "in the set, yet the true state may break a constraint"
+            label = "a reading whose true state may break one"
+            chart.area("doubtful", label, plane.grid(above_zero(worst)))
         chart.area("unsafe", "breaks a constraint", plane.grid(above_zero(h)))
         chart.area("safe", self.label, plane.grid(excess))
-        if ((excess <= 0) & (h > 0)).any():
-            both = np.maximum(excess, -h)
-            chart.area("broken", "in the set, yet breaks a constraint", plane.grid(both))
+        if ((excess <= 0) & (worst > 0)).any():
+            chart.area("broken", broken, plane.grid(np.maximum(excess, -worst)))
         chart.area("terminal", "terminal set", plane.grid(terminal))
         undefined = ~np.isfinite(excess) | np.isnan(h)
         chart.area("undefined", "q or h is undefined", plane.grid(0.5 - undefined))

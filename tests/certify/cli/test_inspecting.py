@@ -118,3 +118,35 @@ def test_the_options_that_name_a_plant(capsys):
     assert step(np.ones((1, 2)), np.ones((1, 1))).tolist() == [[2, 2]]
     with pytest.raises(InputError, match="Keep one"):
         plant_from(problem, "numpy:add", Path("log.csv"))
+
+
+def test_init_can_start_in_continuous_time():
+    assert main(["init", "plain.toml", "--continuous"]) == 0
+    plain = load_problem("plain.toml")
+    assert (plain.sample_time, plain.parameters.names) == (0.1, ("mass",))
+    Path("all.toml").write_text(re.sub("(?m)^# ", "", Path("plain.toml").read_text("utf-8")))
+    whole = load_problem("all.toml")
+    assert whole.derivatives == plain.derivatives
+    assert whole.has_measurement_error
+    assert whole.state_barrier is not None
+
+
+def test_a_problem_in_continuous_time(inspect):
+    facts, text = inspect(str(Path(__file__).parents[2] / "frozen" / "certificate-2.sacbf"))
+    problem = facts["problem"]
+    assert (problem["sample_time"], problem["periodic"]) == (0.1, ["heading"])
+    assert problem["states"]["heading"] == [-np.pi, np.pi]
+    assert problem["parameters"] == {"gain": [0.9, 1.1]}
+    assert problem["measurement"] == {"offset": [-0.01, 0.01], "heading": [-0.02, 0.02]}
+    assert (problem["dynamics"], list(problem["derivatives"])) == (None, ["offset", "heading"])
+    assert facts["integration"]["substeps"] >= 1
+    assert "periodic: heading" in text
+    assert "simulator" not in text
+
+
+def test_a_state_barrier_alone_is_told_of_its_sign(inspect):
+    main(["init", "plain.toml", "--continuous"])
+    Path("sign.toml").write_text(
+        Path("plain.toml").read_text("utf-8") + '[barrier]\nstate = "1 - p**2"', "utf-8"
+    )
+    assert "safe_when" in inspect("sign.toml")[0]["hint"]
