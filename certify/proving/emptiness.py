@@ -96,8 +96,7 @@ class LowestState:
             self.state = points[0].copy()
             self.value = -float(claims[0])
             for period in self._problem.periods:  # The upper end of a period wraps to the lower.
-                last = math.nextafter(period.end, period.low)
-                self.state[period.index] = min(self.state[period.index], last)
+                self.state[period.index] = min(self.state[period.index], period.last)
 
 
 def run_search(obligation: Obligation, workers: WorkerPool, budget: Budget) -> Search:

@@ -49,12 +49,13 @@ class LogSource:
         self.caveat = _caveat(group_of_unit, "episodes" if has_episodes else "rows")
         groups = group_of_unit[units]
         is_repeated = np.bincount(group_of_unit)[groups] > 1
-        inside = problem.states.contains(log.states) & problem.inputs.contains(log.inputs)
+        states = problem.wrap(log.states)  # An angle beyond its range is still in the domain.
+        inside = problem.states.contains(states) & problem.inputs.contains(log.inputs)
         testable = inside & ~np.isin(groups, groups[~held_out])
         self._can_test = bool(testable.any())
 
         def draw(rows: Bools, counted: Bools) -> Draw:
-            points = np.hstack([log.states[rows], log.inputs[rows], log.next_states[rows]])
+            points = np.hstack([states[rows], log.inputs[rows], log.next_states[rows]])
             return Draw(points, units[rows], np.where(counted, groups, NOT_A_SAMPLE)[rows])
 
         selecting = _SELECTION_SHARE if searching and held_out.all() else 0.0

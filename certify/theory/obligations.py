@@ -7,7 +7,7 @@ most κ. q, Q and π are functions of the reading, and h is a function of the tr
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from proofs.points import enclose_at
 from proofs.rounding_error import error_bound
 from proofs.taylor.tape import MAX_QUADRATIC_DIMS
 from systems.box import Box
-from systems.dynamics.periodic import at_wrapped
+from systems.dynamics.periodic import Period, at_wrapped
 from systems.dynamics.uncertainty import ERROR, Uncertainty
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
@@ -38,10 +38,14 @@ class Limits(NamedTuple):
     under: float = 0.0  # How far Q is below its target. In Theorem 2 that is the paper's (20b).
     over: float = 0.0  # How far Q is above its target.
     zero: float = 0.0
+    wrapped_only: bool = False  # Whether to leave out the upper end of each periodic range.
 
 
 def ideal(terms: Terms) -> Limits:
-    """The limits as the theory states them. A point that breaks these refutes."""
+    """The limits as the theory states them. A point that breaks these refutes.
+
+    The upper end of a periodic range wraps to the lower, so it is no state and cannot refute.
+    """
     epsilon = terms.epsilon or 0.0
     return Limits(
         state=terms.level,
@@ -52,6 +56,7 @@ def ideal(terms: Terms) -> Limits:
         descent=epsilon,
         under=epsilon,
         over=epsilon,
+        wrapped_only=True,
     )
 
 
@@ -89,6 +94,7 @@ class Condition:
     claims: tuple[Inequality, ...]
     choices: Choices | None = None
     held: int = 0
+    periods: tuple[Period, ...] = ()  # The box begins with the states.
 
     def at(self, limits: Limits) -> Obligation:
         def sides(inequalities: Sequence[Inequality]) -> tuple[Node, ...]:
@@ -100,9 +106,11 @@ class Condition:
         errors = [name for name in reversed(self.box.names) if name.endswith(ERROR)]
         unexpanded = frozenset(errors[: max(len(self.box) - MAX_QUADRATIC_DIMS, 0)])
         premises, claims = sides(self.premises), sides(self.claims)
-        return Obligation(
-            self.name, self.box, premises, claims, self.choices, self.held, unexpanded
-        )
+        high = self.box.high.copy()
+        for period in self.periods if limits.wrapped_only else ():
+            high[period.index] = period.last
+        box = replace(self.box, high=high)
+        return Obligation(self.name, box, premises, claims, self.choices, self.held, unexpanded)
 
 
 def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, Condition]:
@@ -151,13 +159,12 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
         found.append(of_witness(states, action_value, "witness"))
         found.append(of_steps("invariant", admitted, (q_next, "next_state")))
 
-    in_domain = _within(successor.nodes, states, skipped=problem.periodic)
-    found.append(of_steps("closed", admitted, *in_domain or [(graph.constant(-1.0), "zero")]))
+    found.append(of_steps("closed", admitted, *_in_domain(problem, successor.nodes)))
     if successor.path is not None:
         box = states * inputs * successor.path.box
         safe = _constraints_at(problem, successor.path.nodes)
         found.append(Condition("between_samples", box, admitted, safe))
-    return {condition.name: condition for condition in found}
+    return {each.name: replace(each, periods=problem.periods) for each in found}
 
 
 def _at(problem: Problem, function: Node, state: Sequence[Node]) -> Node:
@@ -183,6 +190,16 @@ def _input_dependent_part(cost: Node, inputs: Box) -> Node:
     return cost
 
 
+def _in_domain(problem: Problem, state: Sequence[Node]) -> tuple[Inequality, ...]:
+    """A periodic state wraps into its range from any value, so it need only be defined.
+
+    That claim is NaN or a constant below all the others, so it changes no margin.
+    """
+    below_all = float(problem.states.width.max())
+    defined = ((0 * state[period.index] - below_all, "zero") for period in problem.periods)
+    return (*_within(state, problem.states, skipped=problem.periodic), *defined)
+
+
 def _within(nodes: Sequence[Node], box: Box, skipped: Sequence[str] = ()) -> tuple[Inequality, ...]:
     ranges = zip(box.names, nodes, box.low.tolist(), box.high.tolist(), strict=True)
     return tuple(
@@ -199,7 +216,7 @@ def is_safe_state(problem: Problem, limits: Limits, state: Sequence[float]) -> b
     nodes = [barrier_of(problem).state, terminal]
     (_, least_terminal), (most_q, _) = enclose_at(nodes, problem.states, state)
     active = least_terminal > (limits.active if problem.terminal else 0.0)
-    is_wrapped = all(state[period.index] < period.end for period in problem.periods)
+    is_wrapped = all(state[period.index] <= period.last for period in problem.periods)
     return bool(active and is_wrapped and -math.inf < most_q <= limits.next_state)
 
 

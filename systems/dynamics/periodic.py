@@ -51,6 +51,11 @@ class Period:
         return math.nextafter(nearest, math.inf) if is_below else nearest
 
     @property
+    def last(self) -> float:
+        """The greatest float that is already wrapped."""
+        return math.nextafter(self.end, -math.inf)
+
+    @property
     def wrapping_error(self) -> float:
         """Bounds the three roundings of `wrap`, which always picks the right side of the seam."""
         return 2.0**-50 * (abs(self.low) + abs(self.high))

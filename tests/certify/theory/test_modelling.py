@@ -16,6 +16,7 @@ from certify import InputError
 from certify.theory import next_state, obligations
 from proofs.integration import scheme_for
 from systems.dynamics.flow import Scheme
+from systems.dynamics.transitions import Transitions
 from systems.expressions import graph
 
 FROZEN = Path(__file__).parents[2] / "frozen"
@@ -197,6 +198,59 @@ def test_a_simulator_is_given_the_true_state(method, limit, holds):
     result = certify.certify(problem, plant=lambda x, u: 2 * x + u, method=method, **DIRECT)
     assert (result.certificate is not None, result.status == "refuted") == (holds, not holds)
     assert not holds or "sampling instant" in result.message
+
+
+def ignored_angle(**tables):
+    """Neither the barrier nor the constraint uses the angle. S is |v| <= 1."""
+    return certify.make_problem(
+        states={"a": ANGLE, "v": (-2, 2)},
+        inputs={"u": (-1, 1)},
+        constraints={"safe": ["abs(v) <= 1.5"]},
+        barrier={"state": "v*v - 1", "state_action": -1, "actions": [[0]]},
+        **tables,
+    )
+
+
+@pytest.mark.parametrize(("method", "passed"), [("bounds", "proved"), ("sampling", "statistical")])
+def test_an_angle_that_nothing_uses_must_still_be_defined(method, passed):
+    def problem(offset):
+        return ignored_angle(dynamics={"a": f"a + log(v + {offset})", "v": "0.5*v"})
+
+    options = DIRECT | {"method": method, "max_boxes": 2000}
+    defined = certify.certify(problem(1.1), **options)
+    assert defined.status == passed, defined.message
+    undefined = certify.certify(problem(0.9), **options)
+    assert (undefined.status, undefined.failed) == ("unknown", "closed")
+    checked = certify.check(replace(defined.certificate, problem=problem(0.9)))
+    assert (checked.status, checked.failed) == ("unknown", "closed")
+
+
+@pytest.mark.parametrize("falsify", [True, False])
+@pytest.mark.parametrize(("least_error", "status"), [(0, "unknown"), (-0.01, "refuted")])
+def test_the_upper_end_of_a_period_is_no_counterexample(least_error, status, falsify):
+    """Readings are below 1, so the true state can pass the seam only by a negative error."""
+    problem = certify.make_problem(
+        states={"a": {"range": (0, 1), "periodic": True}},
+        inputs={"u": (0, 0)},
+        dynamics={"a": "0.75"},
+        measurement={"a": (least_error, 0.1)},
+        constraints={"safe": ["a >= 0.25"]},
+        barrier={"state": "0.5 - a", "state_action": -1, "actions": [[0]]},
+    )
+    result = certify.certify(problem, falsify=falsify, max_boxes=2000, **DIRECT)
+    assert (result.status, result.failed) == (status, "contained")
+    assert status == "unknown" or result.counterexample.state["a"] < 1
+
+
+@pytest.mark.parametrize(("speed", "status"), [(0.9, "statistical"), (1.1, "refuted")])
+def test_logged_angles_beyond_their_range_are_tested(speed, status):
+    rng = np.random.default_rng(0)
+    states = rng.uniform([-math.pi, -1], [math.pi, 1], (400, 2))
+    reached = states * [1, 0.5]
+    reached[states[:, 0] < 0, 1] = speed
+    log = Transitions(states, rng.uniform(-1, 1, (400, 1)), reached)
+    problem = ignored_angle(assumptions={"independent_rows": True})
+    assert certify.certify(problem, plant=log, **DIRECT).status == status
 
 
 def test_an_ignored_seam_is_caught(monkeypatch):
