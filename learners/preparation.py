@@ -5,11 +5,11 @@ import json
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from learners.core.checkpoint import Checkpoint
+from learners.core.checkpoint import Checkpoint, stored_model
 from learners.core.data import DataSource, TransitionSampler
 from learners.core.options import LearningOptions
 from learners.core.trainer import Training
-from learners.registry import choose_learner
+from learners.registry import choose_learner, choose_model
 from systems.dynamics.step import equations_step
 from systems.problems.problem import Problem
 from systems.progress import Progress
@@ -21,14 +21,23 @@ def prepare(
     options: LearningOptions,
     path: Path | None,
     progress: Progress,
+    *,
+    resume: bool = False,
 ) -> Training:
-    """Choose the learner, and return all that it needs to train.
+    """Choose the learner and the model, and return all that it needs to train.
 
-    With no `plant`, transitions come from the problem's equations. `path` is the checkpoint's file.
+    With no `plant`, transitions come from the problem's equations. `path` is the checkpoint's file,
+    from which `resume` restores the finished stages. With no model named, it also takes that.
     """
     options = replace(options, learner=choose_learner(problem, options))
     sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
+    model = choose_model(problem, options, has_data=plant is not None)
+    if resume and options.model is None and stored_model(path) == "learned":
+        model = "learned"
+    options = replace(options, model=model)
     checkpoint = Checkpoint(path, _identity(problem, sampler, options))
+    if resume:
+        checkpoint.restore()
     return Training(problem, sampler, options, checkpoint, progress)
 
 
@@ -37,7 +46,8 @@ def _identity(
 ) -> dict[str, str]:
     """Return all that training depends on. A checkpoint resumes only if every entry matches.
 
-    Stored checkpoints must keep resuming, and they have no entry for an option that is added later.
+    Stored checkpoints must keep resuming, so an option that is added later needs an entry in
+    `learners.core.checkpoint.IMPLIED_IDENTITY`.
     """
     networks = {name: network.node.digest.hex() for name, network in problem.networks.items()}
     tables = problem.document.plain() | {"name": None, "networks": None}

@@ -121,15 +121,33 @@ def choose_learner(problem: "Problem", options: LearningOptions) -> str:
     return name
 
 
+def choose_model(problem: "Problem", options: LearningOptions, *, has_data: bool) -> str:
+    """Return what Q will hold. `has_data` says whether a simulator or a log is given."""
+    if _uses_paper_baseline(options):
+        if options.model is not None:
+            raise InputError("With the preset paper, Q holds no model. Drop one of these options.")
+        return "learned"  # Only its rollouts and its list of inputs use a model.
+    if options.model == "equations" and has_data:
+        raise InputError(
+            f"{problem.source}: the model 'equations' puts the problem's own equations in Q, but a "
+            "simulator or a log is given in their place. Drop that, or use the model 'learned'."
+        )
+    return options.model or ("learned" if has_data else "equations")
+
+
 def trainer_for(training: "Training") -> "Trainer":
     """Build the trainer of the learner that `learners.preparation.prepare` chose."""
     assert training.options.learner is not None
-    learner = LEARNERS[training.options.learner]
-    if training.options.preset == "paper" and learner.has_paper_baseline:
+    if _uses_paper_baseline(training.options):
         from learners.methods.paper_baseline import PaperTrainer
 
         return PaperTrainer(training)
-    return learner.trainer(training)
+    return LEARNERS[training.options.learner].trainer(training)
+
+
+def _uses_paper_baseline(options: LearningOptions) -> bool:
+    assert options.learner is not None
+    return options.preset == "paper" and LEARNERS[options.learner].has_paper_baseline
 
 
 def _default_learner(problem: "Problem", options: LearningOptions) -> str:

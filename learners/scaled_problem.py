@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from learners.core.data import TransitionSampler, sample_with_faces
-from learners.core.trainer import NoSafeSetError
+from learners.core.data import MIN_TRANSITIONS, sample_with_faces, take
+from learners.core.trainer import NoSafeSetError, Training
+from learners.equations.model import EquationsModel, equations_model
+from learners.equations.scenarios import Scenarios, offset_vertices
 from learners.identification.model import StepModel, fit_step_model
 from learners.nn.normalisation import Normalisation, reciprocal
 from systems.arrays import Bools, Floats, Ints
@@ -21,22 +23,24 @@ from systems.problems.problem import Problem
 _MODEL_STEPS = 40
 # The most inputs to list. Training and the proof of (20a) evaluate each of them.
 _MAX_ACTIONS = 32
-# The most states whose disturbance is modelled. For n states, Q holds 2ⁿ copies of q.
-_MAX_DISTURBED = 3
+
+# The one-step model g: the plant's equations, or a fit to its transitions.
+Model = EquationsModel | StepModel
 
 
 @dataclass(frozen=True, eq=False)
 class ScaledProblem:
-    """A problem as the learners see it, with the model g in place of the plant's equations."""
+    """A problem as the learners see it, with the one-step model g in place of the plant."""
 
     problem: Problem
     # The bounding box of the constraint set, with some padding, within the domain.
     region: Box
-    model: StepModel
+    model: Model
     # The listed inputs, as [count, inputs]. Training tries each, and the certificate uses them as
     # its witness that some input is always admitted.
     actions: Floats
-    # The disturbances that training tries, as [count, states].
+    # The offsets that training adds to each of the model's steps, as [count, states]. They cover
+    # only a part of the uncertainty, so take next states from `outcomes` or `successors`.
     disturbance_vertices: Floats
     # The faces of the domain that the plant can cross, which act as constraints. The other faces of
     # this box are at infinity.
@@ -71,16 +75,27 @@ class ScaledProblem:
             return np.zeros(len(states), dtype=bool)
         return Function([self.problem.terminal], self.problem.states.names)(states)[:, 0] <= 0
 
+    @property
+    def scenario_count(self) -> int:
+        """The number of next states that training tries for one state and one input."""
+        steps = len(self.model.scenarios.steps) if isinstance(self.model, EquationsModel) else 1
+        return steps * len(self.disturbance_vertices)
+
+    def outcomes(self, states: Floats, inputs: Floats) -> Floats:
+        """Return the next state in each scenario, as [states, scenarios, coordinates].
+
+        `inputs` is one input, or one for each state. Periodic states come out unwrapped.
+        """
+        moved = self.model.under_scenarios(states, inputs)[:, :, None] + self.disturbance_vertices
+        return moved.reshape(len(states), self.scenario_count, states.shape[1])
+
     def successors(self, states: Floats) -> Floats:
-        """Return g(x, u) + w, as [states, actions, disturbance vertices, coordinates]."""
-        each = np.stack([self.model(states, action) for action in self.actions], axis=1)
-        return each[:, :, None, :] + self.disturbance_vertices
+        """Return `outcomes` for each listed input, as [states, actions, scenarios, coordinates]."""
+        return np.stack([self.outcomes(states, action) for action in self.actions], axis=1)
 
     def successors_under(self, states: Floats, actions: Ints) -> Floats:
-        """Return g(x, u) + w for one listed input at each state, as [states, vertices,
-        coordinates].
-        """
-        return self.model(states, self.actions[actions])[:, None] + self.disturbance_vertices
+        """Return `outcomes` for the listed input with the given index at each state."""
+        return self.outcomes(states, self.actions[actions])
 
     @cached_property
     def extended_domain(self) -> Box:
@@ -105,19 +120,31 @@ class ScaledProblem:
         return replace(self, crossable_faces=Box(self.crossable_faces.names, low, high))
 
     def undisturbed(self) -> "ScaledProblem":
-        """Return the problem with the disturbance fixed at the centre of its box."""
-        return replace(self, disturbance_vertices=self.problem.disturbance.centre[None])
+        """Return the problem with each uncertain value fixed at the centre of its range."""
+        model = self.model
+        centre = self.problem.disturbance.centre[None] + self.problem.measurement.centre
+        if isinstance(model, EquationsModel):
+            model = replace(model, scenarios=Scenarios([list(model.nominal)], centre))
+        return replace(self, model=model, disturbance_vertices=centre)
 
 
-def scale_problem(sampler: TransitionSampler, rng: np.random.Generator) -> ScaledProblem:
-    """Locate the constraint set, fit g on it, and choose the inputs and disturbances to try."""
+def scale_problem(training: Training, rng: np.random.Generator) -> ScaledProblem:
+    """Locate the constraint set, build g on it, and choose the inputs and scenarios to try."""
+    sampler = training.sampler
     problem = sampler.problem
     constraints = Function(problem.safe, problem.states.names)
     region = _constraint_region(problem, constraints, rng)
     data = sampler.draw(sample_with_faces(region, 20_000, rng), rng, region.contains)
-    box = region * problem.inputs
-    domain = problem.states * problem.inputs
-    model = fit_step_model(data, box, domain, _MODEL_STEPS, rng)
+    model: Model
+    if training.options.model == "equations":
+        allowed = take(data, (constraints(data.states) <= 0).all(axis=1))
+        samples = allowed if len(allowed) >= MIN_TRANSITIONS else data
+        model = equations_model(problem, samples.states, samples.inputs)
+        offsets = model.scenarios.offsets
+    else:
+        domain = problem.states * problem.inputs
+        model = fit_step_model(data, region * problem.inputs, domain, _MODEL_STEPS, rng)
+        offsets = offset_vertices(problem.disturbance, region.width)
     scaled = ScaledProblem(
         problem=problem,
         region=region,
@@ -125,7 +152,7 @@ def scale_problem(sampler: TransitionSampler, rng: np.random.Generator) -> Scale
         actions=_input_grid_for(
             problem.inputs, model, Normalisation.of_box(region), data.states[:500]
         ),
-        disturbance_vertices=_disturbance_vertices(problem.disturbance, region),
+        disturbance_vertices=offsets,
         crossable_faces=problem.states,
         constraint_slopes=_constraint_slopes(constraints, region, rng),
     )
@@ -219,7 +246,7 @@ def _constraint_slopes(constraints: Function, region: Box, rng: np.random.Genera
 
 
 def _input_grid_for(
-    inputs: Box, model: StepModel, normalisation: Normalisation, states: Floats
+    inputs: Box, model: Model, normalisation: Normalisation, states: Floats
 ) -> Floats:
     """Return a grid of inputs that includes both limits.
 
@@ -248,17 +275,3 @@ def input_grid(inputs: Box, wanted: list[int]) -> Floats:
         return np.where(np.vstack([upper, ~upper]), inputs.high, inputs.low)
     levels = map(np.linspace, inputs.low, inputs.high, counts)
     return inputs.clip(np.array(list(itertools.product(*levels))))
-
-
-def _disturbance_vertices(disturbance: Box, region: Box) -> Floats:
-    """Return the vertices of the disturbance box in the states where it is relatively largest.
-
-    In the other states, the disturbance is held at its centre.
-    """
-    sizes = disturbance.width * reciprocal(region.width)
-    chosen = [index for index in np.argsort(-sizes)[:_MAX_DISTURBED] if sizes[index] > 2e-5]
-    levels = [
-        (disturbance.low[index], disturbance.high[index]) if index in chosen else (centre,)
-        for index, centre in enumerate(disturbance.centre)
-    ]
-    return np.array(list(itertools.product(*levels)))

@@ -26,6 +26,13 @@ LearnerOption = Annotated[
         help=f"{', '.join(_OTHER_LEARNERS)} or {_LAST_LEARNER}. [default: the best that applies]"
     ),
 ]
+ModelOption = Annotated[
+    str | None,
+    typer.Option(
+        help="What Q holds: equations, the plant's own step, or learned, a fit to transitions. "
+        "[default: equations, unless a simulator or a log is given]"
+    ),
+]
 PresetOption = Annotated[str, typer.Option(help="default, or paper for the paper's plain losses.")]
 DiscountOption = Annotated[
     float | None, typer.Option(help="γ, for the discounted form of td or fqi.")
@@ -45,6 +52,7 @@ def run(
     problem: ProblemArgument,
     out: OutOption,
     learner: LearnerOption = None,
+    model: ModelOption = None,
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,
@@ -80,6 +88,7 @@ def learn(
     problem: ProblemArgument,
     out: OutOption,
     learner: LearnerOption = None,
+    model: ModelOption = None,
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,

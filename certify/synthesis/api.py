@@ -26,6 +26,7 @@ def learn(
     *,
     out: PathLike | None = None,
     learner: str | None = None,
+    model: str | None = None,
     preset: str = "default",
     discount: float | None = None,
     features: str | None = None,
@@ -58,6 +59,7 @@ def run(
     *,
     out: PathLike | None = None,
     learner: str | None = None,
+    model: str | None = None,
     preset: str = "default",
     discount: float | None = None,
     features: str | None = None,
@@ -73,7 +75,8 @@ def run(
 
     `out` receives the problem with its networks, the certificate, the report and a checkpoint,
     from which `resume` takes the training that is already done. `plant` is a simulator or a log,
-    in place of the equations. `effort` scales the training steps and the prover's budget.
+    in place of the equations. `model` is what Q holds: "equations", the default unless there is a
+    `plant`, or "learned". `effort` scales the training steps and the prover's budget.
     Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short.
     """
     options = learning_options(locals())
@@ -141,7 +144,5 @@ def _prepare_training(
         )
         problem = record_training(problem, plant, whole=train_on_all)
         plant = plant if train_on_all else half
-    training = prepare(problem, plant, options, folder.checkpoint if folder else None, progress)
-    if resume:
-        training.checkpoint.restore()
-    return training
+    checkpoint = folder.checkpoint if folder else None
+    return prepare(problem, plant, options, checkpoint, progress, resume=resume)

@@ -1,12 +1,15 @@
 """Turn learned functions into the [barrier] table and the networks of a problem."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from learners.barrier.conditions import SLACK_WEIGHT
-from learners.scaled_problem import ScaledProblem
+from learners.equations.model import EQUATIONS_NOTE, EquationsModel
+from learners.identification.model import LEARNED_NOTE
+from learners.scaled_problem import Model, ScaledProblem
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.expressions.parser import NAME
@@ -23,8 +26,16 @@ GraphBuilder = Callable[[Node], Node]
 _NETWORKS = {"state": "state_net", "state_action": "state_action_net"}
 
 
-def with_learned(problem: Problem, functions: Mapping[str, GraphBuilder], **table: Any) -> Problem:
-    """Return the problem with a new [barrier]: `table`, and a network for each of `functions`."""
+def with_learned(
+    problem: Problem,
+    functions: Mapping[str, GraphBuilder],
+    model: Model | None = None,
+    **table: Any,
+) -> Problem:
+    """Return the problem with a new [barrier]: `table`, and a network for each of `functions`.
+
+    If Q holds a `model`, its network gets a note that says of which kind.
+    """
     problem = _without_barrier(problem, table)
     taken = {*problem.networks, *problem.document.define, *(problem.states * problem.inputs).names}
     networks = {}
@@ -33,13 +44,17 @@ def with_learned(problem: Problem, functions: Mapping[str, GraphBuilder], **tabl
         while name in taken:
             name += "_"
         arguments = problem.states.names + (problem.inputs.names if key == "state_action" else ())
-        networks[name] = Network(len(arguments), build(input_vector(len(arguments))))
+        note = EQUATIONS_NOTE if isinstance(model, EquationsModel) else LEARNED_NOTE
+        notes = (note,) if model and key == "state_action" else ()
+        networks[name] = Network(len(arguments), build(input_vector(len(arguments))), notes)
         table[key] = f"{name}({', '.join(arguments)})"
     return with_barrier(problem, BarrierTable(**table), networks)
 
 
 def through_model(scaled: ScaledProblem, state: GraphBuilder) -> GraphBuilder:
-    """Build Q(x, u) = max of q(g(x, u) + w), over the vertices w of the disturbance box."""
+    """Build Q(x, u) = the largest q among the next states of `ScaledProblem.outcomes`."""
+    if isinstance(scaled.model, EquationsModel):
+        return partial(scaled.model.worst_next_value, state)
 
     def build(vector: Node) -> Node:
         moved = scaled.model.node(vector)

@@ -8,12 +8,13 @@ import numpy as np
 from learners.barrier.conditions import BETA
 from learners.barrier.diagnostics import advice_on_domain
 from learners.barrier.export import GraphBuilder, with_learned, with_slack
-from learners.barrier.model_error import model_error, with_refitted_model
+from learners.barrier.model_error import model_error, refitted_model
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join
 from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.trainer import Candidate, Trainer, Training
+from learners.identification.model import StepModel
 from learners.nn.mlp import Mlp
 from learners.scaled_problem import scale_problem, with_crossed_faces
 from systems.arrays import Floats
@@ -38,7 +39,7 @@ class ModelBasedTrainer(Trainer):
         self.training = training
         self.history = TrainingHistory()
         # "setting" names a random stream. Renaming it would change what each seed gives.
-        self.scaled = scale_problem(training.sampler, training.rng("setting"))
+        self.scaled = scale_problem(training, training.rng("setting"))
         # The transitions at which a candidate failed.
         self.counterexamples: Transitions | None = None
 
@@ -61,7 +62,8 @@ class ModelBasedTrainer(Trainer):
             "state_action": with_slack(self.scaled, state, level),
         }
         actions = self.scaled.actions.tolist()
-        problem = with_learned(self.training.problem, functions, beta=BETA, actions=actions)
+        model = self.scaled.model
+        problem = with_learned(self.training.problem, functions, model, beta=BETA, actions=actions)
         return Candidate(problem, epsilon, advice_on_domain(self.scaled, self._boundary_states()))
 
     def _refine_model(self, name: str) -> float:
@@ -73,21 +75,22 @@ class ModelBasedTrainer(Trainer):
         for attempt in range(3):
             search = self._search(training.rng(f"{name} error {attempt}"))
             error = model_error(search, training.sampler, self.counterexamples)
-            if attempt == 2 or error < 0.15 * self.proof_margin or not self.scaled.model.nets:
+            model = self.scaled.model
+            if not (isinstance(model, StepModel) and model.nets):
+                break
+            if attempt == 2 or error < 0.15 * self.proof_margin:
                 break
             if attempt == 1 and error > self.proof_margin:
-                self.scaled = replace(self.scaled, model=self.scaled.model.widened(search.rng))
+                self.scaled = replace(self.scaled, model=model.widened(search.rng))
             training.progress("Fitting the one-step model", attempt / 2)
-            model = training.stage(f"{name} g {attempt}", self._refit, self.scaled.model.restored)
+            model = training.stage(f"{name} g {attempt}", self._refit, model.restored)
             self.scaled = replace(self.scaled, model=model)
         return error
 
     def _refit(self, rng: np.random.Generator) -> ArrayRecord:
         steps = self.training.options.scale_by_effort(80)
         sampler = self.training.sampler
-        return with_refitted_model(
-            self._search(rng), sampler, steps, self.counterexamples
-        ).model.record()
+        return refitted_model(self._search(rng), sampler, steps, self.counterexamples).record()
 
     def _search(self, rng: np.random.Generator) -> ViolationSearch:
         return ViolationSearch(self.scaled, self.box, self.net, rng)

@@ -1,13 +1,11 @@
 """Measure the error of the one-step model g by its effect on q, and refit g to reduce it."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from learners.barrier.conditions import SLACK_WEIGHT
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.data import TransitionSampler, join, sample_with_faces, take
-from learners.scaled_problem import ScaledProblem
+from learners.identification.model import StepModel
 from systems.arrays import Floats
 from systems.dynamics.transitions import Transitions
 
@@ -37,12 +35,12 @@ def model_error(
     return float(_errors(search, data).max(initial=0))
 
 
-def with_refitted_model(
+def refitted_model(
     search: ViolationSearch,
     sampler: TransitionSampler,
     steps: int,
     counterexamples: Transitions | None = None,
-) -> ScaledProblem:
+) -> StepModel:
     """Fit g again around S, most closely in the states to which q is most sensitive."""
     scaled = search.scaled
     net = search.net
@@ -54,7 +52,8 @@ def with_refitted_model(
     slopes = np.abs(net.input_gradient(data.next_states) @ net.normalisation.matrix)
     importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
     importance[net(data.states) > _FIT_LEVEL] *= 0.05
-    return replace(scaled, model=scaled.model.refined(data, importance, steps, rng))
+    assert isinstance(scaled.model, StepModel)
+    return scaled.model.refined(data, importance, steps, rng)
 
 
 def _transitions(
@@ -86,9 +85,7 @@ def _errors(search: ViolationSearch, data: Transitions) -> Floats:
     """
     scaled = search.scaled
     net = search.net
-    predicted = net(
-        scaled.model(data.states, data.inputs)[:, None] + scaled.disturbance_vertices
-    ).max(axis=1)
+    predicted = net(scaled.outcomes(data.states, data.inputs)).max(axis=1)
     now = net(data.states)
     box = scaled.problem.disturbance
     predicted -= SLACK_WEIGHT * now

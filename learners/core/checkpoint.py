@@ -13,10 +13,14 @@ from pydantic import BaseModel, ConfigDict, NonNegativeInt, ValidationError
 
 from systems.arrays import Floats
 from systems.errors import InputError
-from systems.io.archive import read_archive, write_archive
+from systems.io.archive import Arrays, read_archive, write_archive
 
 FORMAT = "sacbf checkpoint"
-VERSION = 1
+VERSION = 2
+
+# What a checkpoint of version 1 means by having no such entry. A run with these values writes
+# version 1. Any other writes version 2, since a reader of version 1 would ignore the entry.
+IMPLIED_IDENTITY = {"model": "learned"}
 
 # The result of one stage: named arrays of numbers.
 ArrayRecord = Mapping[str, Floats]
@@ -49,13 +53,9 @@ class Checkpoint:
         """Read the file if there is one, and refuse it if it belongs to another run."""
         if self.path is None or not self.path.exists():
             return
-        data, arrays = read_archive(self.path, FORMAT, VERSION)
-        try:
-            manifest = _CheckpointManifest.model_validate(data)
-        except ValidationError as error:
-            raise self.damaged(".".join(map(str, error.errors()[0]["loc"]))) from None
+        manifest, arrays = _read(self.path)
         for key, value in self.identity.items():
-            if manifest.identity.get(key) != value:
+            if (IMPLIED_IDENTITY | manifest.identity).get(key) != value:
                 raise InputError(
                     f"{self.path}: was made with another {key}. Resume with the same problem and "
                     "options, or start afresh without resuming."
@@ -78,7 +78,7 @@ class Checkpoint:
 
     def damaged(self, place: str) -> InputError:
         """Return the error to raise for a file that cannot be read at `place`."""
-        return InputError(f"{self.path}: is damaged at {place}. Start afresh, without resuming.")
+        return _damaged(self.path, place)
 
     def _save(self) -> None:
         if self.path is None:
@@ -92,5 +92,26 @@ class Checkpoint:
             for index, record in enumerate(self.stages.values())
             for name, array in record.items()
         }
-        manifest = _CheckpointManifest(identity=self.identity, stages=shapes)
+        stated = {key: v for key, v in self.identity.items() if v != IMPLIED_IDENTITY.get(key)}
+        version = VERSION if stated.keys() & IMPLIED_IDENTITY else 1
+        manifest = _CheckpointManifest(version=version, identity=stated, stages=shapes)
         write_archive(self.path, manifest.model_dump(), arrays)
+
+
+def stored_model(path: Path | None) -> str | None:
+    """Return the model with which a checkpoint was begun, or None if there is no file."""
+    if path is None or not path.exists():
+        return None
+    return (IMPLIED_IDENTITY | _read(path)[0].identity)["model"]
+
+
+def _read(path: Path) -> tuple[_CheckpointManifest, Arrays]:
+    data, arrays = read_archive(path, FORMAT, VERSION)
+    try:
+        return _CheckpointManifest.model_validate(data), arrays
+    except ValidationError as error:
+        raise _damaged(path, ".".join(map(str, error.errors()[0]["loc"]))) from None
+
+
+def _damaged(path: Path | None, place: str) -> InputError:
+    return InputError(f"{path}: is damaged at {place}. Start afresh, without resuming.")

@@ -7,6 +7,8 @@ from systems.errors import InputError, suggestion
 
 PRESETS = ("default", "paper")
 FEATURES = ("radial", "polynomial")
+# What Q may hold as its one-step model: the problem's equations, or a fit to transitions.
+MODELS = ("equations", "learned")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +21,7 @@ class LearningOptions:
     """
 
     learner: str | None = None
+    model: str | None = None
     preset: str = "default"
     discount: float | None = None
     features: str | None = None
@@ -27,6 +30,8 @@ class LearningOptions:
 
     def __post_init__(self) -> None:
         _check_choice("preset", self.preset, PRESETS)
+        if self.model is not None:
+            _check_choice("model", self.model, MODELS)
         if self.features is not None:
             _check_choice("kind of features", self.features, FEATURES)
         if self.discount is not None and not 0 < self.discount < 1:

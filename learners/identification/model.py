@@ -22,6 +22,9 @@ from systems.dynamics.transitions import Transitions
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
+# What the network Q says of itself, in the summary and the report.
+LEARNED_NOTE = "Q holds a one-step model that was fitted to transitions (model: learned)."
+
 # The hidden layers of a residual network: at first, and if that proves too inaccurate.
 _HIDDEN = (12, 12)
 _WIDER_HIDDEN = (20, 16, 16)
@@ -56,6 +59,10 @@ class StepModel:
         for index, net in self.nets.items():
             result[:, index] += self.scales[index] * net(points)
         return self.saturation.clip(result)
+
+    def under_scenarios(self, states: Floats, inputs: Floats) -> Floats:
+        """Return the one step that this model predicts, as [states, 1, coordinates]."""
+        return self(states, inputs)[:, None]
 
     @property
     def angles(self) -> tuple[int, ...]:

@@ -44,7 +44,7 @@ class PaperTrainer(Trainer):
     def __init__(self, training: Training) -> None:
         self.training = training
         self.problem = training.problem
-        self.scaled = scale_problem(training.sampler, training.rng("setting"))
+        self.scaled = scale_problem(training, training.rng("setting"))
         self.constraint = Function([self.problem.constraint], self.problem.states.names)
         self.rows = training.options.scale_by_effort(_TRANSITIONS)
         self.steps = EPOCHS * self.rows // BATCH
@@ -114,8 +114,7 @@ class PaperTrainer(Trainer):
         scaled = self.scaled
         problem = self.problem
         data, action = self._draw(rng)
-        step = self.training.sampler.query or scaled.model
-        inside = expert_estimate(scaled, step, rng).contains(data.states)
+        inside = expert_estimate(scaled, rng, self.training.sampler.query).contains(data.states)
         state = Mlp.random(Normalisation.of_box(problem.states), STATE_LAYERS, rng)
         chosen = problem.inputs.clip(expert_policy(scaled)(data.states))
         samples = ExpertSamples(data, chosen, inside, floor=np.where(inside, -np.inf, 0.0))

@@ -19,19 +19,22 @@ def expert_policy(scaled: ScaledProblem) -> Function:
     return Function(problem.expert, problem.states.names)
 
 
-def expert_estimate(scaled: ScaledProblem, step: Step, rng: np.random.Generator) -> KernelEstimate:
+def expert_estimate(
+    scaled: ScaledProblem, rng: np.random.Generator, plant: Step | None = None
+) -> KernelEstimate:
     """Return the states whose rollouts under the expert stay safe.
 
-    A rollout is safe if it keeps the constraints, under each constant disturbance vertex, until it
+    A rollout is safe if it keeps the constraints, with each scenario held throughout, until it
     reaches the terminal set or the horizon. The horizon is twice the time by which 99% of the
-    unsafe rollouts have failed. The expert's inputs are clipped to their limits.
+    unsafe rollouts have failed. The expert's inputs are clipped to their limits. A `plant` replaces
+    a learned model's step.
     """
     policy = expert_policy(scaled)
     inputs = scaled.problem.inputs
 
     def failure_times(starts: Floats, horizon: int) -> Floats:
         times = np.full(len(starts), np.inf)
-        for vertex in scaled.disturbance_vertices:
+        for scenario in range(scaled.scenario_count):
             rows = np.flatnonzero(np.isinf(times))
             states = starts[rows]
             for time in range(horizon + 1):
@@ -42,7 +45,12 @@ def expert_estimate(scaled: ScaledProblem, step: Step, rng: np.random.Generator)
                 states = states[going]
                 if not len(rows):
                     break
-                states = step(states, inputs.clip(policy(states))) + vertex
+                chosen = inputs.clip(policy(states))
+                if plant is None:
+                    states = scaled.outcomes(states, chosen)[:, scenario]
+                else:
+                    states = plant(states, chosen) + scaled.disturbance_vertices[scenario]
+                states = scaled.problem.wrap(states)
         return times
 
     times = failure_times(scaled.region.sample(1000, rng), _MAX_HORIZON)

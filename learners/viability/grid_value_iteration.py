@@ -68,7 +68,7 @@ def grid_estimate(scaled: ScaledProblem, size: int, discount: float | None) -> K
     The grid is refitted around the safe nodes for as long as that at least halves its volume.
     """
     free = scaled.region.width > 0
-    nodes = size / (len(scaled.actions) * len(scaled.disturbance_vertices))
+    nodes = size / (len(scaled.actions) * scaled.scenario_count)
     side = int(np.clip(nodes ** (1 / max(free.sum(), 1)), 3, 200))
     box = scaled.region
     for _ in range(_MAX_REFINEMENTS):
@@ -117,18 +117,19 @@ def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tup
     matrices = []
     worst_on_the_way = []
     for action in scaled.actions:
-        for vertex in scaled.disturbance_vertices:
+        for scenario in range(scaled.scenario_count):
             states = nodes[active]
             worst = floor
             for _ in range(hold_steps):
-                moved = scaled.extended_domain.clip(scaled.model(states, action) + vertex)
+                moved = scaled.problem.wrap(scaled.outcomes(states, action)[:, scenario])
+                moved = scaled.extended_domain.clip(moved)
                 states = np.where(scaled.is_terminal(states)[:, None], states, moved)
                 worst = np.maximum(worst, constraint_value(states))
             matrices.append(grid.interpolation(states))
             worst_on_the_way.append(worst.astype(np.float32))
     matrix = sparse.vstack(matrices, format="csr")
     passed = np.concatenate(worst_on_the_way)
-    shape = (len(scaled.actions), len(scaled.disturbance_vertices), len(active))
+    shape = (len(scaled.actions), scaled.scenario_count, len(active))
     weight = discount**hold_steps
     counts = [np.count_nonzero(values <= 0)]
     last_safe = values <= 0

@@ -25,12 +25,12 @@ def problem_of(**tables):
     return build_problem(read_document(merged), {}, "test")
 
 
-def training_of(problem, plant=None, path=None, **options):
-    return prepare(problem, plant, learning_options(options), path, silent)
+def training_of(problem, plant=None, path=None, resume=False, **options):
+    return prepare(problem, plant, learning_options(options), path, silent, resume=resume)
 
 
-def scaled_problem_of(problem, plant=None):
-    return scale_problem(training_of(problem, plant).sampler, np.random.default_rng(0))
+def scaled_problem_of(problem, plant=None, **options):
+    return scale_problem(training_of(problem, plant, **options), np.random.default_rng(0))
 
 
 def ends_of(contains):

@@ -18,7 +18,7 @@ def from_expert_rollouts(
     training: Training, scaled: ScaledProblem, rng: np.random.Generator
 ) -> KernelEstimate:
     """Estimate the kernel by simulating the expert on the one-step model."""
-    return expert_estimate(scaled, scaled.model, rng)
+    return expert_estimate(scaled, rng)
 
 
 def from_grid(

@@ -8,8 +8,7 @@ import numpy as np
 
 from learners.core.data import sample_with_faces
 from learners.core.trainer import NoSafeSetError, Training
-from learners.identification.model import StepModel
-from learners.scaled_problem import bisect_boundary, bounding_box, input_grid
+from learners.scaled_problem import Model, bisect_boundary, bounding_box, input_grid
 from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
@@ -40,7 +39,7 @@ class KnownCbf:
     slack: float = 0.0
 
     @classmethod
-    def of(cls, training: Training, model: StepModel, error: float) -> "KnownCbf":
+    def of(cls, training: Training, model: Model, error: float) -> "KnownCbf":
         """Choose the highest level, and a β for it, at which B is a CBF on samples.
 
         `error` bounds the difference between B at the next state and its prediction through g.
@@ -100,7 +99,7 @@ class KnownCbf:
         text = f"({text}) + {self.shift!r}" if self.shift else text
         return {"cbf": text, "beta": self.beta, **witness}
 
-    def _after(self, model: StepModel, states: Floats, action: Floats) -> Floats:
+    def _after(self, model: Model, states: Floats, action: Floats) -> Floats:
         return model(states, action) + self.problem.disturbance.centre
 
     def _least_where_unsafe(self, states: Floats, rng: np.random.Generator) -> float:

@@ -1,6 +1,6 @@
 """The supervised learner, for Theorem 1: Q(x, u) = max{h(x), B(g(x, u))/β}.
 
-h and B are known, so all that is regressed on the transitions is the one-step model g.
+h and B are known, so at most the one-step model g is regressed on the transitions.
 """
 
 from dataclasses import replace
@@ -11,8 +11,10 @@ from learners.barrier.export import with_learned
 from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join, sample_with_faces
 from learners.core.trainer import Candidate, Trainer, Training
-from learners.identification.model import fit_step_model
+from learners.equations.model import equations_model
+from learners.identification.model import StepModel, fit_step_model
 from learners.methods.known_cbf.parameters import KnownCbf
+from learners.scaled_problem import Model
 from systems.arrays import Floats
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
@@ -34,13 +36,18 @@ class KnownCbfTrainer(Trainer):
         # Theorem 1 bounds the error on the whole domain.
         self.data = training.sampler.draw(sample_with_faces(problem.states, _TRANSITIONS, rng), rng)
         domain = problem.states * problem.inputs
-        self.model = fit_step_model(self.data, domain, domain, 20, rng)
+        self.model: Model = (
+            equations_model(problem, self.data.states, self.data.inputs)
+            if training.options.model == "equations"
+            else fit_step_model(self.data, domain, domain, 20, rng)
+        )
         self.rounds = 0
 
     def first(self) -> Candidate:
-        self.training.progress("Fitting the one-step model", 0.0)
-        self.rounds += 1
-        self.model = self.training.stage(f"g {self.rounds}", self._refit, self.model.restored)
+        if isinstance(self.model, StepModel):
+            self.training.progress("Fitting the one-step model", 0.0)
+            self.rounds += 1
+            self.model = self.training.stage(f"g {self.rounds}", self._refit, self.model.restored)
         self.known = KnownCbf.of(self.training, self.model, self._error())
         return self._candidate()
 
@@ -49,7 +56,8 @@ class KnownCbfTrainer(Trainer):
 
         Otherwise the violation is a fault of B itself, which training cannot remove.
         """
-        if self.training.sampler.log is not None or not self.model.nets:
+        can_refit = isinstance(self.model, StepModel) and self.model.nets
+        if self.training.sampler.log is not None or not can_refit:
             return None
         before = self._error()
         self.data = join(self.data, self.training.sampler.at(states, inputs))
@@ -64,6 +72,7 @@ class KnownCbfTrainer(Trainer):
 
     def _refit(self, rng: np.random.Generator) -> ArrayRecord:
         """Fit g most closely in the states to which B is most sensitive."""
+        assert isinstance(self.model, StepModel)
         slopes = np.nan_to_num(np.abs(self.cbf.jacobian(self.data.next_states)[1][:, 0]), posinf=0)
         importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
         return self.model.refined(
@@ -94,7 +103,7 @@ class KnownCbfTrainer(Trainer):
             future = at(known.node, following) / known.beta
             return graph.apply("max", at(problem.constraint, vector), future)
 
-        learned = with_learned(problem, {"state_action": build}, **known.table())
+        learned = with_learned(problem, {"state_action": build}, self.model, **known.table())
         expected_failure = (
             "The given B does not seem to be a CBF with a positive margin: at some state no input "
             "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."

@@ -49,7 +49,7 @@ class LinearProgramTrainer(Trainer):
     def __init__(self, training: Training) -> None:
         self.training = training
         rng = training.rng("setting")
-        self.scaled = scale_problem(training.sampler, rng)
+        self.scaled = scale_problem(training, rng)
 
     def first(self) -> Candidate:
         """Solve the program, with a smaller S₀ each time that it is infeasible.
@@ -72,7 +72,7 @@ class LinearProgramTrainer(Trainer):
             scaled.disturbance_vertices[:, None] + np.vstack([offsets, -offsets])
         ).reshape(-1, len(offsets))
         disturbed = replace(scaled, disturbance_vertices=np.unique(disturbance_vertices, axis=0))
-        self.estimate = expert_estimate(disturbed, scaled.model, rng)
+        self.estimate = expert_estimate(disturbed, rng)
         labels = signed_distance_labels(
             self.estimate, scaled, 2 * training.hyperparameters.label_count, rng
         )
@@ -114,7 +114,8 @@ class LinearProgramTrainer(Trainer):
             "state_action": through_model(self.scaled, state),
         }
         problem = self.training.problem
-        learned = with_learned(problem, functions, beta=self.beta, expert=clipped_expert(problem))
+        expert = clipped_expert(problem)
+        learned = with_learned(problem, functions, self.scaled.model, beta=self.beta, expert=expert)
         return Candidate(learned, epsilon)
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
@@ -134,12 +135,9 @@ class LinearProgramTrainer(Trainer):
         return graph.affine(self.features(vector), weights[None], [shift])
 
     def _expert_successors(self, states: Floats) -> list[Floats]:
-        """Return the next states under the expert, for each vertex of the disturbance box."""
+        """Return the next states under the expert, for each scenario."""
         inputs = self.training.problem.inputs.clip(expert_policy(self.scaled)(states))
-        return [
-            self.scaled.model(states, inputs) + vertex
-            for vertex in self.scaled.disturbance_vertices
-        ]
+        return list(self.scaled.outcomes(states, inputs).swapaxes(0, 1))
 
     def _constraints(self) -> tuple[Floats, Floats]:
         """Return all the constraints, as rows·θ ≤ limits."""

@@ -178,7 +178,7 @@ def test_a_log_trains_on_its_training_half_alone(monkeypatch):
     monkeypatch.setattr(
         model_based_trainer,
         "scale_problem",
-        lambda given, rng: seen.append(given.log) or derive(given, rng),
+        lambda given, rng: seen.append(given.sampler.log) or derive(given, rng),
     )
     problem = problem_of(dynamics=None, assumptions={"independent_rows": True})
     with pytest.raises(certify.InputError, match="no episodes"):
@@ -209,6 +209,8 @@ def test_learn_writes_a_problem_that_can_be_learned_again(tmp_path, capsys):
         ("--discount 0.9", 2, "td and fqi"),
         ("--learner td --discount 1", 2, "0 < discount < 1"),
         ("--features radial", 2, "the learner linear"),
+        ("--model equation", 2, "Did you mean 'equations'"),
+        ("--model learned --preset paper", 2, "Q holds no model"),
         ("--effort nan", 2, "effort is nan"),
         ("--time-limit 0", 2, "positive number of seconds"),
         ("--workers 0", 2, "at least 1"),

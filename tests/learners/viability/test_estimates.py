@@ -28,7 +28,7 @@ from tests.learners.plants import ends_of, problem_of, scaled_problem_of, traini
 def test_fitted_q_iteration_and_rollouts_find_the_maximal_set(tables, ends):
     scaled = scaled_problem_of(problem_of(**tables))
     assert ends_of(grid_estimate(scaled, 10_000, None).contains) == pytest.approx(ends, abs=0.1)
-    rollouts = expert_estimate(scaled, scaled.model, np.random.default_rng(0))
+    rollouts = expert_estimate(scaled, np.random.default_rng(0))
     assert ends_of(rollouts.contains) == pytest.approx(ends, abs=0.1)
 
 

@@ -1,0 +1,1 @@
+"""The plant's own equations as the one-step model inside Q. Nothing here needs torch."""
