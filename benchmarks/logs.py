@@ -31,7 +31,7 @@ PEAK_UNIT = 1 if sys.platform == "darwin" else 1024
 
 
 def simulated() -> Floats:
-    """Rows of p, v, a, next p and next v, an episode after another."""
+    """Simulate rows of p, v, a, next p and next v, one episode after another."""
     problem = load_problem("double-integrator")
     rng = np.random.default_rng(0)
     step = equations_step(problem)
@@ -39,7 +39,9 @@ def simulated() -> Floats:
     rows = []
     for _ in range(STEPS):
         inputs = problem.inputs.sample(len(states), rng)
-        rows.append(np.hstack([states, inputs, states := step(states, inputs)]))
+        next_states = step(states, inputs)
+        rows.append(np.hstack([states, inputs, next_states]))
+        states = next_states
     return np.stack(rows, axis=1).reshape(PIECE, 5)
 
 
@@ -61,7 +63,7 @@ def write_npz(path: Path, count: int) -> None:
 
 
 def measure(path: Path, count: int) -> tuple[float, ...]:
-    """Seconds to read, to split and to certify; MiB after reading, and after all three."""
+    """Return the seconds to read, split and certify, and the MiB after reading and after all."""
     learned = certify.Certificate.load(EXAMPLE)
     options = {"epsilon": learned.terms.epsilon, "workers": 1}
     certify.certify(learned.problem, **options)  # Loads the kernel.
@@ -74,7 +76,7 @@ def measure(path: Path, count: int) -> tuple[float, ...]:
         raise RuntimeError("Rows were lost.")
     times.append(time.process_time())
     if certify.certify(learned.problem, plant=log, **options).status != "statistical":
-        raise RuntimeError("The log did not bear the barrier out.")
+        raise RuntimeError("The log did not confirm the barrier.")
     return *np.diff([*times, time.process_time()]), read, _peak() - peak
 
 
@@ -82,7 +84,7 @@ def _peak() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * PEAK_UNIT / 2**20
 
 
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run a stage in a new process.
 
     The log is written in one too, since a child process inherits its parent's peak memory.
@@ -102,8 +104,8 @@ def main() -> None:
         for count in (small, 10 * small):
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder) / f"log.{kind}"
-                apart(write, path, count)
-                figures.append((path.stat().st_size / 2**20, *apart(measure, path, count)))
+                in_new_process(write, path, count)
+                figures.append((path.stat().st_size / 2**20, *in_new_process(measure, path, count)))
             cells = "{:.0f} | {:.2f} | {:.2f} | {:.2f} | {:.0f} | {:.0f}".format(*figures[-1])
             print(f"| {kind} | {count:,} | {cells} |", flush=True)
         ratios = (f"{large / little:.1f}" for little, large in zip(*figures, strict=True))

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import certify
-from benchmarks.paper import plots, recipe, tables
+from benchmarks.paper import expert_guided, plots, tables
 from benchmarks.paper.sizes import FULL, QUICK
 from benchmarks.paper.store import Store
 from benchmarks.paper.study import Study, proved_filter
@@ -41,7 +41,9 @@ def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
     folder = study.store.folder
     times = study.timing(afresh=retime)
 
-    state = recipe.networks(sweep.audited(recipe.Reading(BETA, tied=True)).networks)[0]
+    state = expert_guided.networks(
+        sweep.audited(expert_guided.LossVariant(BETA, tied=True)).networks
+    )[0]
     sets: dict[str, Callable[[Floats], Bools]] = {
         **{name: each.region.contains for name, each in study.filters.items()},
         "the tied loss, q ≤ 0": lambda states: state(states) <= 0,
@@ -56,8 +58,8 @@ def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
         "The proved filter": tables.proved(runs),
         "Time per step": tables.speed(times),
         "Safe sets": tables.safe_sets(study),
-        "The paper's training, on samples": tables.recipe_samples(audits),
-        "The paper's training, certified": tables.recipe_verdicts(audits),
+        "The paper's training, on samples": tables.training_on_samples(audits),
+        "The paper's training, certified": tables.training_verdicts(audits),
     }
     return "\n".join(f"## {title}\n\n{table}\n" for title, table in sections.items())
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import certify
 import proofs
-from benchmarks.paper import recipe, vehicle
+from benchmarks.paper import expert_guided, vehicle
 from benchmarks.paper.store import Record
 from certify.theory import next_state
 from certify.theory.obligations import conditions, ideal
@@ -26,9 +26,9 @@ _ATTEMPTS = (1.1, 1.5, 2, 4)  # Multiples of the lower bound on ε at which a pr
 
 
 def _residuals(record: Record, beta: float, states: Floats, inputs: Floats) -> Floats:
-    """The least ε at which (20a) and (20b) both hold, for each row."""
-    state, action = recipe.networks(record)
-    descent = action(np.hstack([states, recipe.EXPERT(states)])) - beta * state(states)
+    """Return, for each row, the least ε at which (20a) and (20b) both hold."""
+    state, action = expert_guided.networks(record)
+    descent = action(np.hstack([states, expert_guided.EXPERT(states)])) - beta * state(states)
     under = state(vehicle.step(states, inputs)) - action(np.hstack([states, inputs]))
     return np.maximum(descent, under)
 
@@ -36,14 +36,14 @@ def _residuals(record: Record, beta: float, states: Floats, inputs: Floats) -> F
 def on_samples(
     record: Record, beta: float, training: ExpertSamples, fresh: ExpertSamples
 ) -> Record:
-    """ε as the paper finds it, and how often it fails on two kinds of independent sample."""
+    """Estimate ε as the paper does, and count its failures on two kinds of independent sample."""
     data = training.data.take(training.inside)
     rng = np.random.default_rng(2)
     epsilon = max(float(_residuals(record, beta, data.states, data.inputs).max()), 0.0)
     level = theorem_terms("theorem2", beta, epsilon).level
 
     def held_out(states: Floats) -> Floats:
-        """The samples, the violations among them, and Hoeffding's bound."""
+        """Return the number of samples, the number of violations, and Hoeffding's bound."""
         inputs = vehicle.INPUTS.sample(len(states), rng)
         failed = int((_residuals(record, beta, states, inputs) > epsilon).sum())
         bound = proofs.hoeffding(failed, len(states), DELTA) if len(states) else 1.0
@@ -54,12 +54,12 @@ def on_samples(
     assert shuffled.episodes is not None
     one_each = shuffled.states[np.unique(shuffled.episodes, return_index=True)[1]]
     uniform = vehicle.STATES.sample(200_000, rng)
-    values = recipe.networks(record)[0](uniform)
+    values = expert_guided.networks(record)[0](uniform)
     broken = vehicle.excess(uniform) > 0
     inside = values <= level
     allowed = ~broken.any(axis=1)
-    # These lie in the paper's domain too, so our wider one is not what makes S unsafe.
-    crashed = broken[:, 0] & ~broken[:, 1:].any(axis=1)
+    # States inside a disc lie in the paper's domain too, so they do not come from our wider one.
+    in_a_disc = broken[:, 0] & ~broken[:, 1:].any(axis=1)
     found = {
         "samples": len(training.data),
         "epsilon": epsilon,
@@ -69,13 +69,13 @@ def on_samples(
         "share": inside[allowed].mean(),
         "share at zero": (values[allowed] <= 0).mean(),
         "unsafe share": (inside & ~allowed).sum() / max(inside.sum(), 1),
-        "least q in a disc": values[crashed].min(),
+        "least q in a disc": values[in_a_disc].min(),
     }
     return {name: np.array(value) for name, value in found.items()}
 
 
 def verdict(problem: certify.Problem, epsilon: float | None, boxes: int) -> Record:
-    """The certifier's answer at one ε or, with None, after its search over every ε."""
+    """Certify at one ε or, if `epsilon` is None, search over every ε."""
     result = certify.certify(problem, epsilon=epsilon, max_boxes=boxes, time_limit=600, workers=1)
     return {
         "status": np.array(result.status),
@@ -85,8 +85,8 @@ def verdict(problem: certify.Problem, epsilon: float | None, boxes: int) -> Reco
     }
 
 
-def bracket(problem: certify.Problem, beta: float, boxes: int) -> Record:
-    """Bounds on the least ε at which (20a) and (20b) hold on all of S(ε), be S safe or not.
+def epsilon_bounds(problem: certify.Problem, beta: float, boxes: int) -> Record:
+    """Bound the least ε at which (20a) and (20b) hold on all of S(ε), whether or not S is safe.
 
     The lower one iterates ε ← the worst confirmed violation on S(ε). The upper one is proved,
     and is infinite if no proof ends within `boxes`.
@@ -109,10 +109,10 @@ def bracket(problem: certify.Problem, beta: float, boxes: int) -> Record:
 
     rng = np.random.default_rng(0)
     lower = 0.0
-    gain = math.inf
-    while gain > 0.002 * lower:
-        gain = max(map(shortfall, obligations(lower)))
-        lower += gain
+    increase = math.inf
+    while increase > 0.002 * lower:
+        increase = max(map(shortfall, obligations(lower)))
+        lower += increase
     with threads(1) as pool:
         tries = (factor * lower for factor in _ATTEMPTS)
         upper = next((each for each in tries if all(map(proved, obligations(each)))), math.inf)

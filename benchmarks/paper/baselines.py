@@ -1,4 +1,7 @@
-"""The paper's two learned filters: the 3DSF and the indirect one. Neither is proved.
+"""The paper's two learned filters, neither of which is proved.
+
+The direct filter, which the paper calls 3DSF, learns Q(x, u). The indirect one learns a model g of
+the plant and a barrier B, and admits the inputs with B(g(x, u)) ≤ 0.
 
 Both learn h + 0.2 from uniform transitions, and both run on sacbf's own search for the nearest
 admitted input, so that they differ from the proved filter in their networks alone.
@@ -52,18 +55,18 @@ def _filters(**functions: GraphBuilder) -> Filters:
 
 
 def _with_actions(states: Floats) -> Floats:
-    """Each state beside each listed input, as rows."""
+    """Return one row for each pair of a state and a listed input."""
     return np.hstack([states.repeat(len(_ACTIONS), axis=0), np.tile(_ACTIONS, (len(states), 1))])
 
 
 def _transitions(count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Uniform rows of (x, u), and x⁺."""
+    """Draw uniform rows of (x, u), and return them with their next states."""
     points = (STATES * INPUTS).sample(count, rng)
     return points, vehicle.step(points[:, :4], points[:, 4:])
 
 
 def train_direct(samples: int) -> Record:
-    """Temporal difference: (max{h(x), min Q(x⁺, ·)} − Q(x, u))² + ρ·Q(x, u)."""
+    """Train Q by the temporal-difference loss (max{h(x), min Q(x⁺, ·)} − Q(x, u))² + ρ·Q(x, u)."""
     rng = np.random.default_rng(0)
     points, following = _transitions(samples, rng)
     floor = tensor(np.maximum(vehicle.tightened(points[:, :4]), vehicle.tightened(following)))
@@ -87,7 +90,7 @@ def direct_filter(record: Record) -> Filters:
 
 
 def train_model(samples: int) -> Record:
-    """An ELU network for x⁺ − x, with its mean squared error on fresh transitions."""
+    """Fit an ELU network to x⁺ − x, and record its mean squared error on fresh transitions."""
     rng = np.random.default_rng(0)
     torch.manual_seed(0)
     points, following = _transitions(samples, rng)
@@ -109,10 +112,11 @@ def train_model(samples: int) -> Record:
 
 
 def _model(record: Record) -> Network:
-    """g(x, u) ≈ x⁺."""
+    """Return the stored model as a network g(x, u) ≈ x⁺."""
     layers = [(record[f"{i}.weight"], record[f"{i}.bias"]) for i in range(0, 8, 2)]
     first = 2 * layers[0][0] @ _PAIRS.matrix
-    node = graph.affine(vector := input_vector(6), first, layers[0][1] - first @ _PAIRS.centre)
+    vector = input_vector(6)
+    node = graph.affine(vector, first, layers[0][1] - first @ _PAIRS.centre)
     for weight, bias in layers[1:]:
         node = graph.affine(elu(node), weight, bias)
     state = graph.affine(vector, np.eye(4, 6), np.zeros(4))
@@ -120,7 +124,7 @@ def _model(record: Record) -> Network:
 
 
 def train_cbf(model: Record, samples: int) -> Record:
-    """The horizon-20 reachability value under the model, by 20 fitted backups of
+    """Learn the model's reachability value over 20 steps, by 20 fitted backups of
 
     B(x) ← max{h(x), min over u of B(g(x, u))}.
     """
@@ -149,7 +153,7 @@ def train_cbf(model: Record, samples: int) -> Record:
 
 
 def indirect_filter(model: Record, cbf: Record) -> Filters:
-    """Admits the inputs with B(g(x, u)) ≤ 0."""
+    """Build the filter that admits the inputs with B(g(x, u)) ≤ 0."""
     barrier = Mlp.of_record(cbf, 4)
 
     def through_model(vector: Node) -> Node:

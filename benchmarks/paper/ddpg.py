@@ -23,14 +23,14 @@ _REWARD_SCALE = 0.03  # The reward is minus the cost, times this factor.
 
 
 def training_cost(states: Floats, *, safe: bool) -> Floats:
-    """max{0, ‖p‖² − 0.01}. The safe agent's penalty sets in just short of a violation."""
+    """Return max{0, ‖p‖² − 0.01}. The safe agent also pays a penalty near a constraint."""
     cost = np.maximum(vehicle.stage_cost(states) - vehicle.TARGET**2, 0)
     worst = vehicle.excess(states)[:, :3].max(axis=1)  # `actuate` keeps the speed's limits.
     return np.asarray(cost + safe * _PENALTY * np.clip(1 + worst / _MARGIN, 0, 2))
 
 
-class _Fleet(VecEnv):
-    """Many vehicles that step as one array. They cannot leave the domain's square."""
+class _VehicleBatch(VecEnv):
+    """Many vehicles, simulated as one array. Their states are clipped to the domain."""
 
     render_mode = None
 
@@ -38,7 +38,7 @@ class _Fleet(VecEnv):
         self.safe = safe
         self.rng = rng
         self.states = vehicle.allowed_states(_VEHICLES, rng)
-        self.ages = rng.integers(_EPISODE, size=_VEHICLES)
+        self.episode_steps = rng.integers(_EPISODE, size=_VEHICLES)
         width = self.reset().shape[1]
         super().__init__(_VEHICLES, Box(-np.inf, np.inf, (width,)), Box(-1, 1, (2,)))
 
@@ -48,13 +48,13 @@ class _Fleet(VecEnv):
     def step_async(self, actions: Floats) -> None:
         moved = vehicle.step(self.states, actuate(self.states, actions))
         self.states = vehicle.STATES.clip(moved)
-        if not self.safe:
+        if not self.safe:  # The unsafe agent knows of no limit on the heading.
             self.states[:, 3] = moved[:, 3]
 
     def step_wait(self) -> Any:
         rewards = -_REWARD_SCALE * training_cost(self.states, safe=self.safe)
-        self.ages = (self.ages + 1) % _EPISODE
-        ended = self.ages == 0
+        self.episode_steps = (self.episode_steps + 1) % _EPISODE
+        ended = self.episode_steps == 0
         infos = [
             {"terminal_observation": last, "TimeLimit.truncated": True} if over else {}
             for last, over in zip(self.reset(), ended, strict=True)
@@ -86,7 +86,7 @@ def train(updates: int, *, safe: bool) -> Record:
     """Train for `updates` gradient steps, and return the layers of the best actor seen."""
     agent = DDPG(
         "MlpPolicy",
-        _Fleet(safe, np.random.default_rng(0)),
+        _VehicleBatch(safe, np.random.default_rng(0)),
         gamma=0.99,
         tau=0.01,
         n_steps=5,

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.paper import vehicle
 from benchmarks.paper.policies import potential_field
-from benchmarks.paper.vehicle import INPUTS, PERIOD
+from benchmarks.paper.vehicle import INPUTS, SAMPLE_TIME
 from systems.arrays import Floats
 
 # The plan keeps this far inside the constraints, so the solver's tolerance cannot break one.
@@ -32,7 +32,7 @@ OPTIONS = {
 
 
 def _solver(horizon: int) -> Any:
-    """A stage's variables are an input and the state that it leads to."""
+    """Build the program by multiple shooting. A stage holds an input and the state it leads to."""
     start = casadi.SX.sym("start", 4)
     plan = casadi.SX.sym("plan", 6, horizon)
     cost = casadi.SX(0)
@@ -44,9 +44,9 @@ def _solver(horizon: int) -> Any:
         following = plan[2:, stage]
         speed = state[2]
         heading = state[3]
-        turn = speed * casadi.tan(delta) / vehicle.WHEELBASE
-        rate = casadi.vertcat(speed * casadi.cos(heading), speed * casadi.sin(heading), a, turn)
-        rows.append(following - state - PERIOD * rate)
+        yaw_rate = speed * casadi.tan(delta) / vehicle.WHEELBASE
+        rate = casadi.vertcat(speed * casadi.cos(heading), speed * casadi.sin(heading), a, yaw_rate)
+        rows.append(following - state - SAMPLE_TIME * rate)
         rows += [r**2 - casadi.sumsqr(following[:2] - [x, y]) for x, y, r in vehicle.DISCS]
         cost += casadi.sumsqr(following[:2]) + 0.001 * (a**2 + delta**2)
         state = following
@@ -56,7 +56,10 @@ def _solver(horizon: int) -> Any:
 
 
 class Mpc:
-    """Each solve starts from the last plan and its multipliers, shifted by one step."""
+    """Model predictive control.
+
+    Each solve starts from the last plan and its multipliers, shifted by one step.
+    """
 
     def __init__(self, horizon: int) -> None:
         self._horizon = horizon
@@ -88,7 +91,7 @@ class Mpc:
         self._plan = None
 
     def _guess(self, state: Floats) -> dict[str, Floats]:
-        """The safe potential field's path, with no multipliers."""
+        """Make a first guess from the safe potential field's path, with zero multipliers."""
         guess = {name: np.zeros_like(array) for name, array in self._found.items()}
         states = state[None]
         for stage in guess["x"]:
@@ -105,9 +108,9 @@ class Mpc:
         return self._found if self._buffer.stats()["success"] else None
 
     def decide(self, state: Floats, reference: Floats) -> tuple[Floats, bool]:
-        """The input, and whether IPOPT found it. If not, it comes from the last plan.
+        """Return the input, and whether IPOPT found it. If not, it comes from the last plan.
 
-        MPC has no use for the reference.
+        The reference is ignored.
         """
         solved = self._solve(state, self._plan) if self._plan else None
         solved = solved or self._solve(state, self._guess(state))
@@ -115,6 +118,6 @@ class Mpc:
         self._plan = {name: np.vstack([array[1:], array[-1:]]) for name, array in plan.items()}
         a, delta = INPUTS.clip(plan["x"][0, :2])
         # The speed's limits have no back-off, which would forbid stopping, so they are kept here.
-        rate = (1 - 1e-9) / PERIOD
+        rate = (1 - 1e-9) / SAMPLE_TIME
         a = min(max(a, -rate * max(state[2] - 1e-12, 0)), rate * max(1 - 1e-12 - state[2], 0))
         return np.array([a, delta]), solved is not None

@@ -15,8 +15,8 @@ from systems.arrays import Bools, Floats
 
 _SAFE = "#0072b2"
 _UNSAFE = "#d55e00"
-_SLICES = ((0.5, 0.0), (0.75, 2.5))  # The speed and the heading.
-_EDGE = 3.0
+_SLICES = ((0.5, 0.0), (0.75, 2.5))  # The speed and the heading of each slice.
+_EDGE = 3.0  # Each panel shows positions up to this far from the origin.
 _PIXELS = 300
 _COLUMNS = 4
 
@@ -43,7 +43,7 @@ def _png(figure: Figure) -> bytes:
 
 
 def safe_sets(sets: Mapping[str, Callable[[Floats], Bools]]) -> bytes:
-    """A column for each set, and a row for each slice."""
+    """Draw a PNG with a column for each set, and a row for each slice."""
     figure, panels = _panels(len(_SLICES), len(sets))
     px, py = np.meshgrid(*[np.linspace(-_EDGE, _EDGE, _PIXELS)] * 2)
     cases = [(each, *named) for each in _SLICES for named in sets.items()]
@@ -60,7 +60,7 @@ def safe_sets(sets: Mapping[str, Callable[[Floats], Bools]]) -> bytes:
 
 
 def trajectories(runs: Mapping[str, Runs]) -> bytes:
-    """A panel for each controller. A run that breaks a constraint is drawn up to there."""
+    """Draw a PNG with a panel for each controller. A run is drawn up to its first violation."""
     figure, panels = _panels(-(-len(runs) // _COLUMNS), _COLUMNS)
     for panel, (name, each) in zip(panels, runs.items(), strict=False):
         for path in each.paths:

@@ -9,53 +9,53 @@ from benchmarks.paper.store import Record
 from systems.arrays import Floats
 from systems.expressions.evaluation import Function
 
-# States [n, 4] to inputs [n, 2].
+# A policy maps states [n, 4] to inputs [n, 2].
 Policy = Callable[[Floats], Floats]
 
 
 def potential_field(*, safe: bool) -> Function:
-    """The built-in expert, free to stop at the target. The unsafe one feels no repulsion."""
+    """Return the built-in expert, allowed to stop. The unsafe one is not repelled by obstacles."""
     problem = vehicle.variant(slowest=0) if safe else vehicle.variant(slowest=0, repulsion=0)
     assert problem.expert is not None
     return Function(problem.expert, problem.states.names)
 
 
 def observe(states: Floats, *, safe: bool) -> Floats:
-    """The speed, and where the target lies as the driver sees it.
+    """Return an agent's observation: the speed, and the target in the vehicle's own axes.
 
     The safe agent also sees its position and heading, and the nearest disc.
     """
     cos = np.cos(states[:, 3])
     sin = np.sin(states[:, 3])
 
-    def seen(offset: Floats, radius: Floats | float) -> list[Floats]:
-        (x, y) = offset.T
+    def relative(offset: Floats, radius: Floats | float) -> list[Floats]:
+        x, y = offset.T
         distance = np.hypot(*offset.T)
         scale = 1 / (distance + 0.05)
         ahead = (x * cos + y * sin) * scale
         aside = (y * cos - x * sin) * scale
         return [ahead, aside, np.tanh(3 * (distance - radius)), distance / 2]
 
-    columns = [2 * states[:, 2] - 1, *seen(-states[:, :2], 0.0)]
+    columns = [2 * states[:, 2] - 1, *relative(-states[:, :2], 0.0)]
     if safe:
         disc = vehicle.DISCS[vehicle.disc_excess(states).argmax(axis=1)]
-        columns += seen(disc[:, :2] - states[:, :2], disc[:, 2])
+        columns += relative(disc[:, :2] - states[:, :2], disc[:, 2])
         columns += [states[:, 0] / 2, states[:, 1] / 2, states[:, 3] / 2]
     return np.stack(columns, axis=1)
 
 
 def actuate(states: Floats, actions: Floats) -> Floats:
-    """Inputs from actions in [−1, 1]², which ask for a speed in [0, 1] and a steering angle.
+    """Convert actions in [−1, 1]², which ask for a speed and a steering angle, to inputs.
 
     An agent that chose the acceleration itself would speed and reverse in almost every run.
     """
     wanted = (actions[:, 0].astype(np.float64) + 1) / 2
-    acceleration = (wanted - states[:, 2]) / (2 * vehicle.PERIOD)
+    acceleration = (wanted - states[:, 2]) / (2 * vehicle.SAMPLE_TIME)
     return vehicle.INPUTS.clip(np.column_stack([acceleration, actions[:, 1] * np.pi / 4]))
 
 
 def actor(record: Record, *, safe: bool) -> Policy:
-    """The policy of stored layers, with ReLU between them and tanh at the end.
+    """Build a policy from stored layers, with ReLU between them and tanh at the end.
 
     It slows down near the target, and parks there. Circling costs an agent nothing, and the
     unsafe one would break the heading's limit by it in every run.

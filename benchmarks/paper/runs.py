@@ -14,24 +14,27 @@ from benchmarks.paper.store import Store
 from systems.arrays import Bools, Floats
 from systems.errors import InputError
 
-# From a state and a reference to an answer, and from that to an input and whether the controller's
-# own problem was solved. Only the first is timed.
+# `Decide` takes a state and a reference, and gives the controller's answer. It is what is timed.
+# `Read` turns that answer into an input, and a flag for whether the controller found a solution.
 Decide = Callable[[Floats, Floats], Any]
 Read = Callable[[Any], tuple[Floats, bool]]
 
-_BATCH = 48  # Runs that share each call of the plant and of the reference policy.
+_BATCH = 48  # The number of runs that share each call of the plant and of the reference policy.
 
 
 @dataclass(frozen=True)
 class Controller:
-    """A reference policy, a way to decide, or both. One with a memory has a `reset`."""
+    """A reference policy, a filter or optimiser (`decide`), or both.
+
+    A controller that keeps state between steps has a `reset`.
+    """
 
     name: str
-    depends: object
+    depends: object  # All that its runs depend on, from which their key in the store is made.
     reference: Policy | None = None
     decide: Decide | None = None
     reset: Callable[[], None] | None = None
-    read: Read | None = None  # If the answer is not that pair already.
+    read: Read | None = None  # It is None if `decide` itself returns the input and the flag.
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class Runs:
 
 
 def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Floats]:
-    """The runs, and the seconds [run, time] of each call of `decide`, or else of the reference.
+    """Return the runs, and the seconds [run, time] that `decide` took, or else the reference.
 
     A run goes on after it breaks a constraint, so that all costs cover the same time.
     """
@@ -73,7 +76,7 @@ def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Flo
 
 
 def stored_runs(store: Store, controller: Controller, starts: Floats, steps: int) -> Runs:
-    """Drive from those starts that have no stored run yet."""
+    """Return a run for each start, and simulate only those that are not stored yet."""
     name = f"runs/{controller.name}"
     began = time.process_time()
     keys = [[vehicle.PLANT, controller.depends, start, steps] for start in starts]
@@ -111,7 +114,7 @@ def shared_starts(count: int, sets: Sequence[Callable[[Floats], Bools]]) -> Floa
 @dataclass(frozen=True)
 class Score:
     safe: float  # The share of runs in which every state meets every constraint.
-    cost: float  # Σ px² + py² over a run's steps, in the mean.
+    cost: float  # The mean over the runs of Σ px² + py².
     median_cost: float
     reached: float  # The share of runs that are at the target at some time.
     first_broken: Counter[str]  # For each constraint, the runs that break it before any other.

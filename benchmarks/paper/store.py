@@ -19,7 +19,7 @@ Record = Mapping[str, NDArray[Any]]
 
 
 def digest(*parts: object) -> str:
-    """A key for numbers, texts and arrays, and for lists and dictionaries of them."""
+    """Hash numbers, texts and arrays, and lists and dictionaries of them."""
 
     def plain(array: NDArray[Any]) -> list[object]:
         return [array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).hexdigest()]
@@ -38,7 +38,7 @@ class Store:
         return self.folder / name.replace(",", "").replace(" ", "-") / f"{digest(depends)}.npz"
 
     def read(self, name: str, depends: object) -> Record | None:
-        """None if the result is missing or damaged."""
+        """Return a stored result, or None if it is missing or damaged."""
         try:
             content = io.BytesIO(self.path(name, depends).read_bytes())
             with np.load(content, allow_pickle=False) as arrays:
@@ -51,14 +51,14 @@ class Store:
         np.savez(content, allow_pickle=False, **record)
         write_atomically(self.path(name, depends), content.getvalue())
 
-    def recall(
+    def cached(
         self, name: str, depends: object, compute: Callable[[], Record], *, afresh: bool = False
     ) -> Record:
-        """The stored result. If there is none, compute it and store it."""
+        """Return the stored result. If there is none, compute it and store it."""
         record = None if afresh else self.read(name, depends)
         if record is None:
             began = time.process_time()
-            # As arrays, it gives later stages the same keys as when it is read back.
+            # Convert it to arrays, so that it has the same digest as when it is read back.
             record = {part: np.asarray(value) for part, value in compute().items()}
             self.write(name, depends, record)
             print(f"{name}: {time.process_time() - began:.0f} s", flush=True)

@@ -1,9 +1,10 @@
-"""The stages of Table 1, and what each depends on."""
+"""The stages that reproduce the paper's Table 1, and what each stage depends on."""
 
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import certify
 from benchmarks.paper import baselines, policies, vehicle
@@ -13,13 +14,24 @@ from benchmarks.paper.store import Record, Store, digest
 from benchmarks.paper.timing import Timing, time_steps, timings
 from systems.arrays import Floats
 
-POLICIES = ("unsafe APF", "safe APF", "unsafe DDPG", "safe DDPG")
+
+class ReferencePolicy(NamedTuple):
+    is_safe: bool  # Whether it tries to keep the constraints by itself.
+    is_learned: bool  # Whether it is a DDPG agent, and not an artificial potential field (APF).
+
+
+POLICIES = {
+    "unsafe APF": ReferencePolicy(is_safe=False, is_learned=False),
+    "safe APF": ReferencePolicy(is_safe=True, is_learned=False),
+    "unsafe DDPG": ReferencePolicy(is_safe=False, is_learned=True),
+    "safe DDPG": ReferencePolicy(is_safe=True, is_learned=True),
+}
 UNFILTERED = "no filter"
 INDIRECT = "indirect filter"
 DIRECT = "3DSF"
 PROVED = "proved filter"
 FQI = "constrained FQI"
-HORIZONS = (15, 20, 25)
+HORIZONS = (15, 20, 25)  # The prediction horizons of MPC, in steps.
 
 _FQI_COST = "px**2 + py**2"
 _FQI_DISCOUNT = 0.97
@@ -27,19 +39,22 @@ _FQI_DISCOUNT = 0.97
 
 @dataclass(frozen=True)
 class Filter:
-    region: certify.SafetyFilter  # Knows the safe set.
-    solver: certify.SafetyFilter
-    depends: str
+    """One of the filters that the study compares."""
+
+    region: certify.SafetyFilter  # It tells which states are in the safe set.
+    solver: certify.SafetyFilter  # It chooses the inputs. For a baseline, it does so at any state.
+    depends: str  # A digest of the filter, under which its results are stored.
 
     def solved(self, decision: certify.Decision) -> tuple[Floats, bool]:
         """A proved filter must certify the step. Another need only find an admitted input."""
         proved = self.solver is self.region
         return decision.input, decision.certified if proved else decision.margin >= 0
 
-    def behind(self, policy: Controller, name: str) -> Controller:
-        cell = f"{policy.name}, {name}"
+    def applied_to(self, policy: Controller, name: str) -> Controller:
+        """Return the controller that passes a reference policy through this filter."""
+        label = f"{policy.name}, {name}"
         depends = [policy.depends, self.depends]
-        return Controller(cell, depends, policy.reference, self.solver.step, read=self.solved)
+        return Controller(label, depends, policy.reference, self.solver.step, read=self.solved)
 
 
 def _file_key(path: Path) -> str:
@@ -63,8 +78,8 @@ class Study:
     proved: Filter
 
     def _reference(self, name: str) -> Controller:
-        safe = name.startswith("safe")
-        if name.endswith("APF"):
+        safe = POLICIES[name].is_safe
+        if not POLICIES[name].is_learned:
             field = policies.potential_field(safe=safe)
             return Controller(name, vehicle.behaviour(field.outputs), field)
         updates = self.sizes.safe_updates if safe else self.sizes.unsafe_updates
@@ -74,16 +89,16 @@ class Study:
 
             return ddpg.train(updates, safe=safe)
 
-        layers = self.store.recall(name, [vehicle.PLANT, updates], train)
+        layers = self.store.cached(name, [vehicle.PLANT, updates], train)
         return Controller(name, digest(layers), policies.actor(layers, safe=safe))
 
     @cached_property
     def filters(self) -> dict[str, Filter]:
         samples = self.sizes.samples
-        recall = self.store.recall
+        cached = self.store.cached
         data = [vehicle.PLANT, samples, baselines.RHO]
-        direct = recall(DIRECT, data, partial(baselines.train_direct, samples))
-        cbf = recall("CBF", [self.model, samples], lambda: baselines.train_cbf(self.model, samples))
+        direct = cached(DIRECT, data, partial(baselines.train_direct, samples))
+        cbf = cached("CBF", [self.model, samples], lambda: baselines.train_cbf(self.model, samples))
         return {
             INDIRECT: Filter(*baselines.indirect_filter(self.model, cbf), digest(self.model, cbf)),
             DIRECT: Filter(*baselines.direct_filter(direct), digest(direct)),
@@ -93,7 +108,7 @@ class Study:
     @cached_property
     def model(self) -> Record:
         train = partial(baselines.train_model, self.sizes.samples)
-        return self.store.recall("model", [vehicle.PLANT, self.sizes.samples], train)
+        return self.store.cached("model", [vehicle.PLANT, self.sizes.samples], train)
 
     def _constrained_fqi(self, name: str) -> Controller:
         safety = self.filters[name]
@@ -115,7 +130,7 @@ class Study:
         found = []
         for policy in map(self._reference, POLICIES):
             found.append(replace(policy, name=f"{policy.name}, {UNFILTERED}"))
-            found += [safety.behind(policy, name) for name, safety in self.filters.items()]
+            found += [safety.applied_to(policy, name) for name, safety in self.filters.items()]
         return found
 
     def predictive(self) -> list[Controller]:
@@ -147,4 +162,4 @@ class Study:
         steps = self.sizes.steps
         depends = [[each.depends for each in self.controllers], starts, steps]
         measure = partial(time_steps, self.controllers, starts, steps)
-        return timings(self.store.recall("timing", depends, measure, afresh=afresh))
+        return timings(self.store.cached("timing", depends, measure, afresh=afresh))

@@ -32,7 +32,7 @@ PUBLISHED = {
     "MPC 20": (100, 1196.01, 33.29),
     "MPC 25": (100, 1214.80, 81.06),
 }
-_RIVAL = "MPC 20"
+_COMPARED_MPC = "MPC 20"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -62,8 +62,8 @@ def controllers(runs: Mapping[str, Runs], times: Mapping[str, Timing]) -> str:
         if name in PUBLISHED:
             safe, cost, milliseconds = PUBLISHED[name]
             theirs = f"{safe:g}% / {cost:.0f} / {milliseconds:g}"
-        costs = f"{score.cost:.0f}", f"{score.median_cost:.0f}"
-        ours = _percent(score.safe), *costs, _percent(score.reached)
+        costs = [f"{score.cost:.0f}", f"{score.median_cost:.0f}"]
+        ours = [_percent(score.safe), *costs, _percent(score.reached)]
         return [name, *ours, _figure(times[name].every.mean()), theirs]
 
     header = ("controller", "safe", "cost", "median cost", "reached", "ms")
@@ -71,7 +71,7 @@ def controllers(runs: Mapping[str, Runs], times: Mapping[str, Timing]) -> str:
 
 
 def failures(runs: Mapping[str, Runs]) -> str:
-    """For each controller that breaks a constraint or leaves a step unsolved."""
+    """Tabulate each controller that breaks a constraint or leaves a step unsolved."""
     rows = []
     for name, each in runs.items():
         score = score_runs(each)
@@ -94,11 +94,12 @@ def proved(runs: Mapping[str, Runs]) -> str:
 
 
 def speed(times: Mapping[str, Timing]) -> str:
-    """The proved filter under all references together, against all of MPC's steps.
+    """Compare the time per step of the proved filter, under all references, with MPC's.
 
-    Only the rows of steps under way are compared with each other.
+    A step is "under way" until its run reaches the target. Those are compared with MPC's steps
+    under way, and the other rows with all of MPC's steps.
     """
-    rival = times[_RIVAL]
+    mpc = times[_COMPARED_MPC]
     ours = [times[f"{policy}, {PROVED}"] for policy in POLICIES]
 
     def row(label: str, steps: Floats, against: Floats | None = None) -> list[object]:
@@ -111,11 +112,11 @@ def speed(times: Mapping[str, Timing]) -> str:
         return [*cells, *map(_figure, ratios)]
 
     rows = [
-        row(f"{_RIVAL}, all", rival.every),
-        row(f"{PROVED}, all", np.concatenate([t.every for t in ours]), rival.every),
-        row(f"{PROVED}, corrected", np.concatenate([t.corrected for t in ours]), rival.every),
-        row(f"{_RIVAL}, under way", rival.underway),
-        row(f"{PROVED}, under way", np.concatenate([t.underway for t in ours]), rival.underway),
+        row(f"{_COMPARED_MPC}, all", mpc.every),
+        row(f"{PROVED}, all", np.concatenate([t.every for t in ours]), mpc.every),
+        row(f"{PROVED}, corrected", np.concatenate([t.corrected for t in ours]), mpc.every),
+        row(f"{_COMPARED_MPC}, under way", mpc.underway),
+        row(f"{PROVED}, under way", np.concatenate([t.underway for t in ours]), mpc.underway),
     ]
     header = ("steps", "count", "mean ms", "median ms", "p99 ms", "mean ratio", "median ratio")
     return markdown(header, rows)
@@ -129,11 +130,11 @@ def safe_sets(study: Study) -> str:
     return f"{table}\n\nThe model's mean squared error is {float(study.model['error']):.2g}."
 
 
-def _reading(each: Audited) -> list[object]:
-    return ["tied" if each.reading.tied else "literal", f"{each.reading.beta:g}"]
+def _loss_cells(each: Audited) -> list[object]:
+    return ["tied" if each.loss.tied else "literal", f"{each.loss.beta:g}"]
 
 
-def recipe_samples(audits: Sequence[Audited]) -> str:
+def training_on_samples(audits: Sequence[Audited]) -> str:
     def held_out(figures: Floats) -> str:
         samples, violations, bound = figures
         return f"{violations:,.0f} of {samples:,.0f}; ≤ {bound:.1%}"
@@ -141,7 +142,7 @@ def recipe_samples(audits: Sequence[Audited]) -> str:
     def row(each: Audited) -> list[object]:
         found = each.sampled
         return [
-            *_reading(each),
+            *_loss_cells(each),
             *(_figure(float(found[key])) for key in ("epsilon", "level")),
             *(held_out(found[key]) for key in ("on rollouts", "on the set")),
             *(_percent(float(found[key])) for key in ("share at zero", "share", "unsafe share")),
@@ -152,15 +153,15 @@ def recipe_samples(audits: Sequence[Audited]) -> str:
     return f"{table}\n\nThere are {int(audits[0].sampled['samples']):,} training samples."
 
 
-def recipe_verdicts(audits: Sequence[Audited]) -> str:
+def training_verdicts(audits: Sequence[Audited]) -> str:
     def verdict(record: Record) -> str:
         names = ", ".join(f"`{name}`" for name in record["refuted"])
         return f"{record['status']}: {names}" if names else str(record["status"])
 
     def row(each: Audited) -> list[object]:
-        lower, upper = (float(each.bracket[key]) for key in ("lower", "upper"))
+        lower, upper = (float(each.bounds[key]) for key in ("lower", "upper"))
         return [
-            *_reading(each),
+            *_loss_cells(each),
             _figure(lower),
             _figure(upper) if math.isfinite(upper) else "none found",
             _figure(float(each.sampled["least q in a disc"])),

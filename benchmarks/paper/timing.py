@@ -13,16 +13,18 @@ from systems.arrays import Floats
 
 @dataclass(frozen=True)
 class Timing:
-    """Milliseconds of single steps."""
+    """The times of single steps, in milliseconds."""
 
     every: Floats
-    underway: Floats  # Before the run first reaches the target.
-    corrected: Floats  # Those whose input is not the reference.
+    underway: Floats  # The steps before the run first reaches the target.
+    corrected: Floats  # The steps whose input is not the reference.
 
 
 def time_steps(controllers: Sequence[Controller], starts: Floats, steps: int) -> Record:
-    """By controller, an array [start, time, 3] of milliseconds, `underway` and `corrected`.
+    """Time every step of each controller.
 
+    Each gets an array [start, time, 3] of the milliseconds and the flags `underway` and
+    `corrected`.
     The controllers alternate, one whole run at a time, so a slow period affects them all alike.
     """
 

@@ -17,7 +17,7 @@ STATES = PROBLEM.states
 INPUTS = PROBLEM.inputs
 step = equations_step(PROBLEM)
 
-PERIOD = 0.05
+SAMPLE_TIME = 0.05
 WHEELBASE = 0.1
 WALL = 2.6  # The limit on |px| and |py|.
 DISCS = np.array([(1.2, 0.2, 0.5), (-1.3, 1.2, 0.6), (-1.1, -1.3, 0.5), (0.7, -1.5, 0.5)])
@@ -27,13 +27,13 @@ CONSTRAINTS = ("disc", "wall", "heading", "v < 0", "v > 1")
 
 
 def disc_excess(states: Floats) -> Floats:
-    """r² − ‖p − c‖² for each disc, on the last axis."""
+    """Return r² − ‖p − c‖² for each disc, on the last axis."""
     offsets = states[..., None, :2] - DISCS[:, :2]
     return np.asarray(DISCS[:, 2] ** 2 - (offsets**2).sum(axis=-1))
 
 
 def excess(states: Floats) -> Floats:
-    """By how much each of `CONSTRAINTS` is broken, on the last axis. The largest is h."""
+    """Return the violation of each of `CONSTRAINTS`, on the last axis. The largest is h."""
     px, py, speed, heading = np.moveaxis(states, -1, 0)
     disc = disc_excess(states).max(axis=-1)
     wall = np.maximum(abs(px), abs(py)) - WALL
@@ -54,7 +54,7 @@ def at_target(states: Floats) -> Bools:
 
 
 def allowed_states(count: int, rng: np.random.Generator) -> Floats:
-    """Uniform states that meet the constraints."""
+    """Draw uniform states that meet the constraints."""
     states = STATES.sample(10 * count + 100, rng)
     return np.asarray(states[excess(states).max(axis=1) <= 0][:count])
 
@@ -71,7 +71,7 @@ def variant(*, terminal: bool = False, **define: float) -> certify.Problem:
 
 
 def behaviour(nodes: Sequence[Node] | None) -> str:
-    """A key for what expressions compute, which their wording does not change."""
+    """Hash the values of expressions at fixed points, so that rewriting them keeps the hash."""
     box = STATES * INPUTS
     probes = box.sample(256, np.random.default_rng(0))
     return digest(Function(nodes or (), box.names)(probes).round(9) + 0.0)

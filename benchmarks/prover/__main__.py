@@ -9,9 +9,10 @@ from benchmarks.prover import measuring
 from benchmarks.prover.problems import CASES, GROWTH, Case, prepare
 from proofs.workers import core_count
 
-# CROWN may take this many times the native run, within these seconds.
-_PATIENCE = {"tanh": 150, "relu": 20}
-_SECONDS = (10, 60)
+# CROWN's time limit is this multiple of the native run's time, clipped to the range below.
+_LIMIT_FACTOR = {"tanh": 150, "relu": 20}
+_LEAST_SECONDS = 10
+_MOST_SECONDS = 60
 
 
 def row(*cells: object) -> None:
@@ -37,22 +38,23 @@ def compare(cases: list[Case], cores: int) -> None:
     with process() as ours, process() as theirs:
         for case in cases:
             native = ours.submit(measuring.native, case, cores).result()
-            limit = min(max(_PATIENCE[case.activation] * native.seconds, _SECONDS[0]), _SECONDS[1])
+            limit = _LIMIT_FACTOR[case.activation] * native.seconds
+            limit = min(max(limit, _LEAST_SECONDS), _MOST_SECONDS)
             crown = theirs.submit(measuring.crown, case, cores, limit).result()
             ratios.setdefault(case.activation, []).append(crown.seconds / native.seconds)
             bound = "" if crown.proved else "> "
             row(
                 case.label,
                 f"{case.margin:g}",
-                *(
-                    f"{native.seconds:.3g}",
-                    f"{native.boxes:,}",
-                    f"{native.megabytes:.0f}",
-                    native.batch,
-                ),
+                f"{native.seconds:.3g}",
+                f"{native.boxes:,}",
+                f"{native.megabytes:.0f}",
+                native.batch,
                 f"{bound}{crown.seconds:.3g}"
                 + ("" if crown.proved else f" ({crown.closed_share:.0%})"),
-                *(f"{bound}{crown.boxes:,}", f"{crown.megabytes:.0f}", crown.batch),
+                f"{bound}{crown.boxes:,}",
+                f"{crown.megabytes:.0f}",
+                crown.batch,
                 f"{bound}{ratios[case.activation][-1]:.0f}",
             )
     print()
@@ -66,7 +68,7 @@ def scale(cases: list[Case], cores: int) -> None:
     for case, count in [(cases[0], 1), *((case, cores) for case in cases)]:
         with process() as fresh:
             run = fresh.submit(measuring.native, case, count, 1).result()
-        figures = f"{run.boxes:,}", f"{run.seconds:.3g}", f"{run.boxes / run.seconds:,.0f}"
+        figures = [f"{run.boxes:,}", f"{run.seconds:.3g}", f"{run.boxes / run.seconds:,.0f}"]
         row(case.label, f"{case.margin:g}", count, *figures, f"{run.megabytes:.0f}")
 
 

@@ -29,7 +29,7 @@ class Run(NamedTuple):
 
 
 def native(case: Case, cores: int, repeats: int = 3) -> Run:
-    """The fastest of a few runs, at a quarter of, at, and at four times the usual batch size."""
+    """Return the fastest run among the usual batch size, a quarter of it, and four times it."""
     wanted = obligation(case)
     _prove(wanted, TaylorBounder, cores, 1, boxes=1)  # Loads the kernel.
     usual = TaylorBounder(wanted).batch
@@ -41,7 +41,10 @@ def native(case: Case, cores: int, repeats: int = 3) -> Run:
 
 
 def crown(case: Case, cores: int, limit: float) -> Run:
-    """At its best batch size, and with the cores given to the driver or to torch, as is better."""
+    """Run CROWN at its best batch size, with the cores given to whichever uses them better.
+
+    They go either to the branch-and-bound driver or to torch.
+    """
     import torch
 
     from proofs.crown.bounder import CrownBounder
@@ -58,14 +61,15 @@ def crown(case: Case, cores: int, limit: float) -> Run:
 
 
 def kernel_share(case: Case) -> tuple[float, float, float]:
-    """On one core: boxes a second, their layers' GFLOP/s, and that of BLAS on large matrices."""
+    """Measure on one core the boxes a second, their layers' GFLOP/s, and the GFLOP/s of BLAS."""
     wanted = obligation(case)
     bounder = TaylorBounder(wanted)
     square = np.random.default_rng(0).random((1024, 1024))
     steps = bounder._enclosers[0].tape.steps
     layers = steps[steps[:, layout.OP] == opcodes.AFFINE]
     weights = layers[:, layout.WIDTH] * steps[layers[:, layout.ARG_A], layout.WIDTH]
-    # Each term goes forward, as do the residual and the size. One adjoint comes back.
+    # A layer multiplies its weights by each Taylor term, the remainder, the magnitude and one
+    # adjoint. Each weight takes a multiplication and an addition.
     operations = 2 * int(weights @ (layers[:, layout.TERMS] + 3))
     rate = max(_rate(bounder, wanted, 4 * bounder.batch, 1) for _ in range(5))
     with threads(1):

@@ -1,6 +1,6 @@
 """The benchmark's obligations: `invariant`, the paper's (20b), for a trained pair of networks.
 
-q is fitted to a lumpy bowl, and Q to q∘f for a plant that couples its states through a sine.
+q is fitted to a perturbed quadratic, and Q to q∘f, where f couples the states through a sine.
 The obligation is q(x) <= 0 ⇒ q(f(x, u)) − Q(x, u) <= ε on [−1.5, 1.5]ⁿ, where ε is the largest
 residual that the falsifier finds plus the case's margin. q has half of Q's width in each layer.
 """
@@ -22,7 +22,8 @@ from systems.networks.network import Network
 
 CACHE = Path("out/benchmarks")
 
-_STATES = {2: 2, 3: 2, 4: 3, 6: 4}  # The other inputs of Q are the plant's inputs.
+# The number of states, by the number of inputs of Q. The others are the plant's inputs.
+_STATES = {2: 2, 3: 2, 4: 3, 6: 4}
 _STEPS = 1000  # The number of Adam steps that train each network.
 
 
@@ -30,8 +31,9 @@ class Case(NamedTuple):
     activation: str
     inputs: int
     hidden: tuple[int, ...]
-    margin: float  # q runs from −0.7 at the centre to 1.
-    twins: bool = False  # In place of (20b): two copies of a random network agree to the margin.
+    margin: float  # It is in the units of q, which runs from −0.7 at the centre to 1.
+    # If set, the claim is that two copies of a random network agree to the margin, and not (20b).
+    compares_copies: bool = False
 
     @property
     def label(self) -> str:
@@ -55,29 +57,29 @@ CASES = [
 
 
 # These take about one and ten million boxes.
-GROWTH = [Case("tanh", 4, (32, 32), margin, twins=True) for margin in (2.3e-3, 3.7e-4)]
+GROWTH = [Case("tanh", 4, (32, 32), margin, compares_copies=True) for margin in (2.3e-3, 3.7e-4)]
 
 
 def prepare(case: Case) -> Path:
     """Train the case's networks, unless that was done before."""
     path = CACHE / f"{case.activation}-{case.inputs}-{'-'.join(map(str, case.hidden))}.zip"
     if not path.exists():
-        nodes, outputs, numbers = pack(_tight(case))
+        nodes, outputs, numbers = pack(_without_margin(case))
         manifest = {"format": "benchmark", "version": 1, "nodes": nodes, "outputs": outputs}
         write_archive(path, manifest, {"numbers": numbers})
     return path
 
 
 def obligation(case: Case) -> Obligation:
-    if case.twins:
-        return _twins(case)
+    if case.compares_copies:
+        return _two_copies(case)
     manifest, arrays = read_archive(prepare(case), "benchmark", 1)
     premise, claim = unpack(Packed(manifest["nodes"], manifest["outputs"], arrays["numbers"]))
     return Obligation("invariant", _box(case), (premise,), (claim - case.margin,))
 
 
-def _twins(case: Case) -> Obligation:
-    """The margin is the same everywhere, so it sets the number of boxes."""
+def _two_copies(case: Case) -> Obligation:
+    """Claim that two copies of a network agree. The margin alone sets the number of boxes."""
     rng = np.random.default_rng(0)
     box = _box(case)
     layers = [
@@ -89,7 +91,7 @@ def _twins(case: Case) -> Obligation:
     point = list(map(graph.variable, box.names))
     first = Network.dense(layers, case.activation).apply(point)
     second = Network.dense(mirrored, case.activation).apply(point[::-1])
-    return Obligation("twins", box, (), (first - second - case.margin,))
+    return Obligation("two copies", box, (), (first - second - case.margin,))
 
 
 def _box(case: Case) -> Box:
@@ -105,16 +107,16 @@ def _step(point: list[Any], states: int, sin: Any) -> list[Any]:
     return [value + 0.1 * u[i] if i < len(u) else value for i, value in enumerate(drift)]
 
 
-def _tight(case: Case) -> list[Node]:
-    """The premise, and the claim with no margin."""
-    (state, action) = _train(case)
+def _without_margin(case: Case) -> list[Node]:
+    """Return the premise, and the claim shifted so that its worst value found is 0."""
+    state, action = _train(case)
     box = _box(case)
     point = [graph.variable(name) for name in box.names]
     moved = _step(point, state.inputs, lambda x: graph.apply("sin", x))
     premise = state.apply(point[: state.inputs])
     residual = state.apply(moved) - action.apply(point)
-    loose = Obligation("invariant", box, (premise,), (residual,))
-    peaks = falsify(loose, np.random.default_rng(0), samples=2**15, starts=256, steps=160)
+    unshifted = Obligation("invariant", box, (premise,), (residual,))
+    peaks = falsify(unshifted, np.random.default_rng(0), samples=2**15, starts=256, steps=160)
     return [premise, residual - float(peaks.claims[0])]
 
 
@@ -123,8 +125,10 @@ def _train(case: Case) -> tuple[Network, Network]:
 
     def fit(sizes: list[int], target: Any) -> tuple[Any, Network]:
         layers = list(itertools.starmap(torch.nn.Linear, itertools.pairwise([*sizes, 1])))
-        bend = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[case.activation]
-        model = torch.nn.Sequential(*(part for layer in layers for part in (layer, bend())))[:-1]
+        activation = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}[case.activation]
+        model = torch.nn.Sequential(*(part for layer in layers for part in (layer, activation())))[
+            :-1
+        ]
         optimiser = torch.optim.Adam(model.parameters())
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, total_steps=_STEPS)
         for _ in range(_STEPS):
@@ -137,13 +141,13 @@ def _train(case: Case) -> tuple[Network, Network]:
         weights = [(each.weight.detach().numpy(), each.bias.detach().numpy()) for each in layers]
         return model, Network.dense(weights, case.activation)
 
-    def bowl(x: Any) -> Any:
+    def target_q(x: Any) -> Any:
         return torch.tanh(0.8 * ((x**2 + 0.3 * torch.sin(2 * x) * x.roll(1, 1)).sum(dim=1) - 1.1))
 
-    def ahead(x: Any) -> Any:
+    def q_at_next_state(x: Any) -> Any:
         return model(torch.stack(_step(list(x.T), states, torch.sin), dim=1))[:, 0]
 
     torch.manual_seed(0)
     states = _STATES[case.inputs]
-    model, state = fit([states, *(width // 2 for width in case.hidden)], bowl)
-    return state, fit([case.inputs, *case.hidden], ahead)[1]
+    model, state = fit([states, *(width // 2 for width in case.hidden)], target_q)
+    return state, fit([case.inputs, *case.hidden], q_at_next_state)[1]

@@ -13,20 +13,22 @@ from systems.dynamics.periodic import MAX_TURNS
 from systems.problems.problem import Problem
 
 
-class Verdict(NamedTuple):
+class Headline(NamedTuple):
+    """The verdict, in the words that open a report."""
+
     title: str
     statement: str  # What is guaranteed.
     detail: str
     basis: str  # Where the verdict comes from: this run, a check, or the stored file.
 
 
-def verdict(subject: Subject) -> Verdict:
+def verdict(subject: Subject) -> Headline:
     result = subject.result
     certificate = result.certificate
     if certificate is None:
         return _failure(subject)
     if subject.unchecked:
-        return Verdict(
+        return Headline(
             "Not checked",
             "This report establishes nothing: it repeats what the certificate says of itself.",
             f"The certificate claims: “{certificate.guarantee}”",
@@ -42,27 +44,27 @@ def verdict(subject: Subject) -> Verdict:
             basis = "The certificate passed `sacbf check`. That does not make it a proof."
         basis += " Its names, notes and provenance are the file's own, and are not checked."
     statement = guarantee(certificate, result.findings, result.on_trust)
-    return Verdict(title, statement, result.message.replace(statement, "", 1).strip(), basis)
+    return Headline(title, statement, result.message.replace(statement, "", 1).strip(), basis)
 
 
-def _failure(subject: Subject) -> Verdict:
+def _failure(subject: Subject) -> Headline:
     result = subject.result
     if subject.failed_check:
         statement = "Nothing is guaranteed: the certificate does not establish what it claims."
-        return Verdict("Check failed", statement, result.message, "")
+        return Headline("Check failed", statement, result.message, "")
     name = result.failed or ""
     basis = "No certificate was issued."
     claim = meaning(result.problem, name) or "the barrier is valid"
     if result.status == "unknown":
         statement = f"Nothing is guaranteed: it was not shown that {claim}."
         basis += " The barrier may be valid, or it may not."
-        return Verdict("Unknown", statement, result.message, basis)
+        return Headline("Unknown", statement, result.message, basis)
     statement = f"Nothing is guaranteed: it is false that {claim}."
     if is_only_sufficient(result, name):
         statement = "Nothing is guaranteed. "
         statement += f"To show that {claim}, the rule needs a condition that is false."
         basis += " The condition is sufficient, not necessary: a safe filter can fail it."
-    return Verdict("Refuted", statement, result.message, basis)
+    return Headline("Refuted", statement, result.message, basis)
 
 
 def assumptions(result: Result) -> list[str]:

@@ -23,7 +23,7 @@ _HALVINGS = 9  # The number of bisection steps, on the logarithm of the increase
 _LEAST_GROWTH = 1e-3  # The smallest increase that is tried, as a fraction of ε.
 
 
-class Ceiling(NamedTuple):
+class LargerFailure(NamedTuple):
     """An ε above the certificate's at which an obligation has a confirmed counterexample."""
 
     epsilon: float
@@ -37,7 +37,7 @@ def headroom(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> str
         "The verdict is for this ε alone. A larger ε loosens the error conditions, but it also "
         "enlarges the safe set on which they must hold."
     ]
-    if found := ceiling(problem, rule, epsilon, start):
+    if found := nearest_failure(problem, rule, epsilon, start):
         sentences += [
             f"At ε = {number(found.epsilon)}{_growth(epsilon, found.epsilon)}, `{found.name}` "
             f"fails at {found.where}.",
@@ -59,10 +59,13 @@ def _growth(epsilon: float, larger: float) -> str:
     return f", which is {number(larger / epsilon, 3)} times as large" if epsilon else ""
 
 
-def ceiling(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> Ceiling | None:
+def nearest_failure(
+    problem: Problem, rule: Rule, epsilon: float, start: Floats
+) -> LargerFailure | None:
+    """Bisect for the least increase in ε at which a search of points finds a counterexample."""
     search = _FailureSearch(problem, rule, start)
-    # Beyond this the safe set is the whole domain.
-    far = max(2 * search.highest() / theorem_terms(rule, search.beta, 1.0).level, epsilon)
+    # `near` and `far` bound the increase in ε. At `far`, the safe set is the whole domain.
+    far = max(2 * search.largest_q() / theorem_terms(rule, search.beta, 1.0).level, epsilon)
     if not far:  # The safe set is the whole domain already.
         return None
     near = _LEAST_GROWTH * max(epsilon, 1e-6 * far)
@@ -78,6 +81,8 @@ def ceiling(problem: Problem, rule: Rule, epsilon: float, start: Floats) -> Ceil
 
 
 class _FailureSearch:
+    """Falsifies the obligations at one ε after another, starting from the worst points so far."""
+
     def __init__(self, problem: Problem, rule: Rule, start: Floats) -> None:
         self.problem = problem
         self.rule = rule
@@ -88,13 +93,14 @@ class _FailureSearch:
         for seeds in self._seeds.values():
             seeds[:, : len(start)] = start
 
-    def highest(self) -> float:
+    def largest_q(self) -> float:
+        """Estimate the largest value of q in the domain."""
         states = self.problem.states
         q = Function([barrier_of(self.problem).state], states.names)
         values = q(scatter(states, 4096, self._rng))
         return float(values[np.isfinite(values)].max(initial=0.0))
 
-    def failure(self, epsilon: float) -> Ceiling | None:
+    def failure(self, epsilon: float) -> LargerFailure | None:
         epsilon = min(float(number(epsilon)), 1e60)  # Test exactly the value that is printed.
         limits = ideal(theorem_terms(self.rule, self.beta, epsilon))
         for condition in self._conditions:
@@ -105,7 +111,7 @@ class _FailureSearch:
             suspects = peaks.points[peaks.claims > 0][:8]
             if len(suspects) and (sure := PointChecker(obligation).violated(suspects)).any():
                 where = counterexample(self.problem, condition, suspects[sure][0])
-                return Ceiling(epsilon, condition.name, where)
+                return LargerFailure(epsilon, condition.name, where)
         return None
 
 

@@ -1,4 +1,4 @@
-"""The figures of a result (ε, κ, the level and others), each with its origin and standing."""
+"""The figures of a result, such as ε, κ and the level, and how far each can be relied on."""
 
 import math
 from typing import NamedTuple
@@ -12,6 +12,8 @@ from certify.theory.thresholds import RULE_NAMES, Terms
 
 
 class Entry(NamedTuple):
+    """One row of a table of facts."""
+
     label: str
     value: str
     meaning: str = ""

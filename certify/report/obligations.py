@@ -33,6 +33,8 @@ _THEOREM_FORMULAS = {
 
 
 class Row(NamedTuple):
+    """One obligation as a report shows it."""
+
     name: str
     meaning: str
     formula: str

@@ -13,8 +13,10 @@ from systems.progress import Progress, silent
 
 @dataclass(frozen=True)
 class Subject:
+    """What a report is about: a result, and the file that holds its certificate."""
+
     result: Result
-    file: Path | None = None  # Where the certificate is stored.
+    file: Path | None = None
 
     @property
     def unchecked(self) -> bool:

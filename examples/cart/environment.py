@@ -3,13 +3,13 @@
 import gymnasium
 import numpy as np
 
-DT = 0.1
-GUST = 0.002
+DT = 0.1  # The sample time, in seconds.
+GUST = 0.002  # The largest disturbance of the speed in one step.
 
 
 class Cart(gymnasium.Env):
     def __init__(self):
-        # The observation is float64, so that the filter sees the very state that the plant is in.
+        # The observation is float64, so that the filter is given the exact state.
         limits = np.array([1.5, 2.5])
         self.observation_space = gymnasium.spaces.Box(-limits, limits, dtype=np.float64)
         self.action_space = gymnasium.spaces.Box(-1, 1, (1,), np.float32)
@@ -20,7 +20,7 @@ class Cart(gymnasium.Env):
         return self.state.copy(), {}
 
     def step(self, action):
-        (position, speed) = self.state
+        position, speed = self.state
         force = float(action[0])
         position += DT * speed + DT**2 / 2 * force
         speed += DT * force + self.np_random.uniform(-GUST, GUST)

@@ -23,7 +23,7 @@ EACH_PLANT = pytest.mark.parametrize(
 
 @pytest.fixture(scope="module")
 def certificate():
-    """Your suite would name the file that it ships: every helper also takes a path."""
+    """Every helper also takes a path, so your own tests can name the file that you ship."""
     problem = certify.load_problem(HERE / "cart.toml")
     return certify.certify(problem, rule="direct", level=0, threshold=0).certificate
 

@@ -18,7 +18,7 @@ from certify.gym import FilterAction
 
 
 def train(env, steps):
-    """Count what happens while the agent learns."""
+    """Train an agent. Return the counts of steps, crashes and certified steps, and its return."""
     counts = Counter()
 
     def count(local, _):
@@ -37,10 +37,10 @@ def main(steps=10_240):
     result = certify.certify(problem, rule="direct", level=0, threshold=0)
     safety = certify.SafetyFilter(result.certificate)
     for title, env in (("without", Cart()), ("with", FilterAction(Cart(), safety))):
-        counts, late = train(gymnasium.wrappers.TimeLimit(env, 100), int(steps))
+        counts, final_return = train(gymnasium.wrappers.TimeLimit(env, 100), int(steps))
         print(
             f"{title} the filter: {counts['crashes']} crashes in {counts['steps']:,} steps, "
-            f"{counts['certified']:,} certified; mean return {late:.0f} at the end"
+            f"{counts['certified']:,} certified; mean return {final_return:.0f} at the end"
         )
     return int(counts["crashes"] > 0 or counts["certified"] < counts["steps"])
 

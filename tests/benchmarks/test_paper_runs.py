@@ -90,7 +90,7 @@ def test_a_damaged_result_is_computed_again(tmp_path, damage):
         np.savez(path, value=np.array([{}], object))
     else:
         path.write_bytes(path.read_bytes()[: 300 * (damage == "cut")])
-    assert store.recall("stage", 1, lambda: {"value": np.array(7)})["value"] == 7
+    assert store.cached("stage", 1, lambda: {"value": np.array(7)})["value"] == 7
     assert store.read("stage", 1)["value"] == 7
 
 

@@ -1,11 +1,11 @@
-"""The vehicle study's filters, its audit of the recipe, and its command."""
+"""The vehicle study's filters, its audit of the expert-guided training, and its command."""
 
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from benchmarks.paper import audit, policies, recipe, vehicle
+from benchmarks.paper import audit, expert_guided, policies, vehicle
 from benchmarks.paper.__main__ import main
 from benchmarks.paper.runs import Controller, drive, score_runs, shared_starts
 from benchmarks.paper.study import proved_filter
@@ -34,7 +34,7 @@ def test_the_proved_filter_saves_the_unsafe_potential_field():
     )
     assert score_runs(drive(Controller("bare", 0, field), starts, 150)[0]).safe < 1
     score = score_runs(
-        drive(safety.behind(Controller("APF", 0, field), "filtered"), starts, 150)[0]
+        drive(safety.applied_to(Controller("APF", 0, field), "filtered"), starts, 150)[0]
     )
     assert (score.safe, score.unsolved) == (1, 0)
 
@@ -42,7 +42,10 @@ def test_the_proved_filter_saves_the_unsafe_potential_field():
 def test_the_experts_set_holds_what_follows_the_last_violation_of_a_run_that_arrives():
     good, slow, home = [2, 2, 0.5, 0], [2, 2, 0.1, 0], [0, 0, 0.5, 0]
     paths = np.array([[good, slow, good, home], [good, good, good, good]]).swapaxes(0, 1)
-    assert recipe.in_expert_set(paths).T.tolist() == [[False, False, True, True], [False] * 4]
+    assert expert_guided.in_expert_set(paths).T.tolist() == [
+        [False, False, True, True],
+        [False] * 4,
+    ]
 
 
 @pytest.mark.parametrize(("action", "epsilon"), [(0.5, 0.375), (-0.25, 0.5)])
@@ -50,7 +53,7 @@ def test_the_audit_finds_a_known_epsilon(action, epsilon):
     """With q = 0.25 and β = 0.5, ε is the larger of Q − 0.125 and 0.25 − Q."""
     networks, expert_samples = (
         constant_networks(0.25, action),
-        recipe.rollouts(20, np.random.default_rng(0)),
+        expert_guided.rollouts(20, np.random.default_rng(0)),
     )
     found = audit.on_samples(networks, 0.5, expert_samples, expert_samples)
     assert (found["epsilon"], found["level"]) == pytest.approx((epsilon, 4 * epsilon))
@@ -64,8 +67,8 @@ def test_the_audit_finds_a_known_epsilon(action, epsilon):
 
 
 def test_the_audit_brackets_a_known_epsilon_and_refutes_an_unsafe_set():
-    problem = recipe.with_barrier(constant_networks(-1, 0.5), 0.5)
-    found = audit.bracket(problem, 0.5, boxes=1000)
+    problem = expert_guided.with_barrier(constant_networks(-1, 0.5), 0.5)
+    found = audit.epsilon_bounds(problem, 0.5, boxes=1000)
     assert (found["lower"], found["upper"]) == pytest.approx((1, 1.1))
     verdict = audit.verdict(problem, 1.1, boxes=1000)
     assert verdict["status"] == "refuted"

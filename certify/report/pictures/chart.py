@@ -83,6 +83,8 @@ class Drawing(NamedTuple):
 
 @dataclass
 class Chart:
+    """A pair of axes, and the layers that are drawn on them, from the back to the front."""
+
     across: Axis
     up: Axis
     title: str = ""

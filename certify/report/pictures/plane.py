@@ -27,6 +27,8 @@ def probes(box: Box, count: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Plane:
+    """The grid of points behind one chart."""
+
     box: Box
     axes: tuple[int, ...]
     through: Floats  # The values at which the other variables are held.

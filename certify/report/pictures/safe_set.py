@@ -18,6 +18,8 @@ _BYTES = 1_500_000
 
 
 class Slice(NamedTuple):
+    """A chart of two states, with the others held."""
+
     chart: Chart
     axes: str  # The names of the two states that are drawn.
     moved: str  # The state whose value differs from the central slice's; empty in that slice.
@@ -25,6 +27,8 @@ class Slice(NamedTuple):
 
 
 class Slices(NamedTuple):
+    """A figure whose charts the reader shifts through with a slider."""
+
     figure: Figure
     slices: list[Slice]
 
@@ -65,7 +69,7 @@ def _slices(scene: Scene) -> list[Slice]:
     known = scene.inside if len(scene.inside) > 1 else np.array([scene.view.low, scene.view.high])
     shares = np.linspace(0, 1, 2 * positions + 1)[1::2, None]
     values = scene.rounded(known.min(axis=0) + shares * np.ptp(known, axis=0))
-    moves = [
+    shifts = [
         (i, to) for i in states for to in np.unique(values[:, i]) if to != scene.central_state[i]
     ]
     count = len(pairs) * (1 + positions * (len(states) - 2))
@@ -76,7 +80,7 @@ def _slices(scene: Scene) -> list[Slice]:
         central = scene.base_chart(Plane(scene.view, pair, scene.central_state, max(side, 81)))
         found.append(Slice(central, axes, "", 0.0))
         too_large = count * sum(len(layer.path) for layer in central.layers) > _BYTES
-        for index, value in [] if too_large else moves:
+        for index, value in [] if too_large else shifts:
             if index not in pair:
                 through = np.where(np.arange(len(names)) == index, value, scene.central_state)
                 chart = scene.base_chart(Plane(scene.view, pair, through, side))

@@ -10,7 +10,7 @@ import pytest
 
 import certify
 from certify.report.diff import compare
-from certify.report.headroom import ceiling
+from certify.report.headroom import nearest_failure
 from certify.report.pictures import faults
 from certify.report.pictures.chart import WIDTH, Axis, Chart
 from certify.report.pictures.residuals import residual
@@ -147,7 +147,7 @@ def test_no_line_crosses_the_chart_at_a_seam():
 def test_the_headroom_counts_the_sensor_error():
     """S is |y| <= 0.8 + 4ε, so with this bias a true state reaches −1 at ε = 0.04."""
     problem = cases.problem(cases.LINE, measurement={"x": [0.04, 0.04]})
-    found = ceiling(problem, "theorem2", 0.02, np.zeros(1))
+    found = nearest_failure(problem, "theorem2", 0.02, np.zeros(1))
     assert (found.name, found.epsilon) == ("contained", pytest.approx(0.04, rel=0.03))
 
 

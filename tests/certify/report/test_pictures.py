@@ -91,7 +91,7 @@ def test_a_picture_that_fails_leaves_the_verdict_and_the_others(monkeypatch):
         raise ValueError("<no> luck")
 
     monkeypatch.setattr(gallery, "safe_set", broken)
-    monkeypatch.setattr("certify.report.headroom.ceiling", broken)
+    monkeypatch.setattr("certify.report.headroom.nearest_failure", broken)
     text = read(cases.proved()).text
     assert text.startswith("Proved")
     assert text.count("(ValueError: <no> luck)") == 2

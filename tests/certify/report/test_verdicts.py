@@ -9,7 +9,7 @@ import pytest
 
 import certify
 from certify.cli import main
-from certify.report.headroom import ceiling
+from certify.report.headroom import nearest_failure
 from certify.report.provenance import command
 from certify.report.subject import Subject
 from certify.report.text import percent, span
@@ -135,7 +135,7 @@ def test_the_notes_on_a_network_are_shown():
 @pytest.mark.parametrize(("text", "limit"), [(cases.LINE, 0.05), (cases.DISC, (0.81 - 0.5) / 4)])
 def test_the_ceiling_on_epsilon_is_just_above_the_true_one(text, limit):
     plant = cases.problem(text)
-    found = ceiling(plant, "theorem2", 0.03, plant.states.centre)
+    found = nearest_failure(plant, "theorem2", 0.03, plant.states.centre)
     assert found.name == "contained"
     assert limit < found.epsilon < 1.03 * limit
 

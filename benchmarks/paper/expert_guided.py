@@ -25,7 +25,7 @@ _TIED_SIZE_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
-class Reading:
+class LossVariant:
     """One interpretation of the paper's loss, which as written is unbounded below.
 
     If `tied`, q must also be at least h + 0.2.
@@ -36,17 +36,21 @@ class Reading:
 
 
 def in_expert_set(paths: Floats) -> Bools:
-    """For paths [time, run, state]: whether the rest keeps h + 0.2 ≤ 0 and ends at the target."""
+    """Mark the states from which a path keeps h + 0.2 ≤ 0 and ends at the target.
+
+    `paths` is [time, run, state].
+    """
     broken_later = np.logical_or.accumulate(vehicle.tightened(paths)[::-1] > 0)[::-1]
     return np.asarray(~broken_later & vehicle.at_target(paths[-1]))
 
 
 def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.ExpertSamples:
-    """The expert's states on its way from uniform starts, each with one uniform input."""
+    """Run the expert from uniform starts, and pair each state it visits with a uniform input."""
     paths = np.empty((_STEPS + 1, count, len(STATES)))
     paths[0] = STATES.sample(count, rng)
     for time in range(_STEPS):
-        paths[time + 1], going = paths[time], ~vehicle.at_target(paths[time])
+        paths[time + 1] = paths[time]
+        going = ~vehicle.at_target(paths[time])
         paths[time + 1, going] = vehicle.step(paths[time, going], EXPERT(paths[time, going]))
     kept = ~vehicle.at_target(paths) & STATES.contains(paths)
     states = paths[kept]
@@ -58,9 +62,10 @@ def rollouts(count: int, rng: np.random.Generator) -> paper_baseline.ExpertSampl
     )
 
 
-def train(expert_samples: paper_baseline.ExpertSamples, reading: Reading) -> Record:
+def train(expert_samples: paper_baseline.ExpertSamples, loss: LossVariant) -> Record:
+    """Train q and Q as the paper does, and return their layers."""
     rng = np.random.default_rng(0)
-    if reading.tied:
+    if loss.tied:
         floor = np.maximum(expert_samples.floor, vehicle.tightened(expert_samples.data.states))
         expert_samples = replace(expert_samples, floor=floor)
     return paper_baseline.imitate(
@@ -69,8 +74,8 @@ def train(expert_samples: paper_baseline.ExpertSamples, reading: Reading) -> Rec
         Mlp.random(Normalisation.of_box(STATES * INPUTS), paper_baseline.STATE_ACTION_LAYERS, rng),
         rng,
         paper_baseline.EPOCHS * len(expert_samples.data) // paper_baseline.BATCH,
-        beta=reading.beta,
-        size_weight=_TIED_SIZE_WEIGHT if reading.tied else 1.0,
+        beta=loss.beta,
+        size_weight=_TIED_SIZE_WEIGHT if loss.tied else 1.0,
         on_progress=lambda _: None,
     )
 
@@ -81,7 +86,7 @@ def networks(record: Record) -> tuple[Mlp, Mlp]:
 
 
 def with_barrier(record: Record, beta: float) -> certify.Problem:
-    """The true constraints and the terminal set, with the learned q and Q."""
+    """Return the problem with its true constraints and terminal set, and the learned q and Q."""
     state, action = networks(record)
     functions = {"state": state.node, "state_action": action.node}
     return with_learned(PROBLEM, functions, beta=beta, expert=clipped_expert(PROBLEM))
