@@ -23,7 +23,7 @@ def summarise(result: "Result") -> str:
     if region := _open_region(result):
         lines += ["", f"  The open boxes of `{result.failed}` lie around {region}"]
     for name, notes in result.network_notes.items():
-        lines += ["", f"  How the network {name} was read:"]
+        lines += ["", f"  About the network {name}:"]
         for note in notes:
             text = "".join(c if c.isprintable() else " " for c in note)
             lines += textwrap.wrap(
