@@ -139,8 +139,8 @@ def _disturbance(problem: Problem) -> str:
 
 def _periods(problem: Problem) -> list[str]:
     return [
-        f"{period.name} is periodic: two values that differ by {number(period.length, 9)} are the "
-        f"same state. The filter is given it within {MAX_TURNS:,} periods of its range."
+        f"The state {period.name} is periodic: values that differ by {number(period.length, 9)} "
+        f"are the same. The filter is given it within {MAX_TURNS:,} periods of its range."
         for period in problem.periods
     ]
 

@@ -81,7 +81,7 @@ def notation(problem: Problem) -> str:
     """Define the symbols that the formulas use."""
     x = state_symbol(problem)
     if problem.has_measurement_error:
-        given = "x is the true state; y = x + e is its reading, with the sensor error e"
+        given = "x is the true state; e is the sensor error; y = x + e is the reading"
     else:
         given = "x is the state"
     following = "reading" if problem.has_measurement_error else "state"

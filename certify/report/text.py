@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from certify.results.findings import MEANINGS
 from certify.results.formatting import number
 
-# Splits a sentence so that every second part is one of our own names or options, set as code.
+# This splits a sentence so that every second part is a name or an option of sacbf, to set as code.
 CODE = re.compile(rf"`({'|'.join(MEANINGS)}|sacbf [a-z]+|--[a-z-]+)`")
 
 _UNSEEN = ("Cc", "Cf", "Cs", "Cn", "Zl", "Zp")

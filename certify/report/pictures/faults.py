@@ -38,6 +38,8 @@ def _points(scene: Scene, finding: Finding, seen: Sequence[Counterexample], titl
     plane = Plane(box, scene.axes, through)
     chart = scene.base_chart(plane)
     caption = f"At {seen[0]}." if len(seen) == 1 else f"{len(seen)} of them are shown."
+    if finding.counterexample:
+        caption = "The table of obligations gives the point's exact values."
     if finding.name == "trajectory":
         caption += " Each mark is the start of a run."
     elif asked := formula(scene.result, finding.name):
@@ -63,7 +65,7 @@ class _FailingStep(NamedTuple):
 
 def _failing_step(scene: Scene, finding: Finding) -> _FailingStep | None:
     problem = scene.problem
-    if (found := finding.counterexample) is None:
+    if (found := finding.counterexample) is None or finding.name == "trajectory":
         return None
 
     def row(values: Mapping[str, float], box: Box) -> Floats:

@@ -18,7 +18,7 @@ from certify.theory.obligations import Condition, conditions, ideal
 from proofs.falsifier import falsify, scatter
 from proofs.obligation import Obligation
 from proofs.points import PointChecker
-from systems.arrays import Floats
+from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
 from systems.dynamics.step import Step
 from systems.dynamics.uncertainty import DISTURBANCE, ERROR, NEXT_ERROR, Uncertainty
@@ -110,7 +110,7 @@ def residual(scene: Scene, name: str) -> list[Figure]:
         varied = ["input"] * (problem.inputs.names[0] in box.names) + uncertainties(problem)
         if name == "between_samples":  # The disturbance is added only after the step.
             varied = [kind for kind in varied if kind != "disturbance"] + ["time within the step"]
-        caption += f", with the worst {listed(varied)} found"
+        caption += f", in the worst case found over the {listed(varied)}"
     alarm = _alarm(scene, condition, residual_map.completed(worst[None]))
     return [Figure(title, f"{caption}.", [_chart(residual_map, worst)], alarm)]
 
@@ -167,31 +167,61 @@ def _chart(residual_map: _ResidualMap, worst: Floats) -> Chart:
 
 def _least_margins(residual_map: _ResidualMap, plane: Plane) -> tuple[Floats, Floats]:
     """Find each point's least premise and margin, over the inputs and uncertainties not shown."""
-    count = len(residual_map.scene.states)
-    hidden = [i for i in free_axes(residual_map.box) if i >= count and i not in plane.axes]
-    trials = np.unique(
-        np.vstack([plane.through, probes(residual_map.box, _TRIALS)])[:, hidden], axis=0
-    )
+    box = residual_map.box
+    scene = residual_map.scene
+    hidden = [i for i in free_axes(box) if i >= len(scene.states) and i not in plane.axes]
+    trials = np.unique(np.vstack([plane.through, probes(box, _TRIALS)])[:, hidden], axis=0)
     points = np.repeat(plane.points[:, None], len(trials), axis=1)
     points[..., hidden] = trials
     premises, claims = residual_map.evaluate(points)
     least = premises.min(axis=1)
     counted = np.where(premises <= np.maximum(least, 0)[:, None], claims, -np.inf)
-    worst = counted.max(axis=1)
+    every_row = np.arange(len(points))
+    search = _WorstPoints(
+        residual_map, points[every_row, counted.argmax(axis=1)], counted.max(axis=1)
+    )
     # If the worst inputs break a premise, then the worst input that meets the premises lies on
     # their boundary. Bisection finds it.
-    cut = (premises > 0) & (claims > worst[:, None]) & (least <= 0)[:, None]
-    rows = np.flatnonzero(cut.any(axis=1))
-    inside = points[rows, counted[rows].argmax(axis=1)]
-    outside = points[rows, np.where(cut, premises, np.inf)[rows].argmin(axis=1)]
-    for _ in range(_HALVINGS if len(rows) else 0):
-        middle = (inside + outside) / 2
-        premises, claims = residual_map.evaluate(middle)
+    is_cut_off = (premises > 0) & (claims > search.claims[:, None]) & (least <= 0)[:, None]
+    rows = np.flatnonzero(is_cut_off.any(axis=1))
+    search.bisect(rows, points[rows, np.where(is_cut_off, premises, np.inf)[rows].argmin(axis=1)])
+    # A few trials cannot hold every corner, so each uncertainty is also tried alone at its ends.
+    rows = np.flatnonzero(least <= 0)
+    for index in (i for i in hidden if box.names[i] not in scene.problem.inputs.names):
+        for end in (box.low[index], box.high[index]):
+            candidates = search.points[rows]
+            candidates[:, index] = end
+            search.offer(rows, candidates)
+    return least, -search.claims
+
+
+@dataclass(frozen=True)
+class _WorstPoints:
+    """For each point of a grid, the worst values found so far, and the claim there."""
+
+    residual_map: _ResidualMap
+    points: Floats
+    claims: Floats
+
+    def offer(self, rows: Ints, candidates: Floats) -> Bools:
+        """Keep the candidates that are worse, and return which ones meet the premises."""
+        if not len(rows):
+            return np.zeros(0, dtype=np.bool_)
+        premises, claims = self.residual_map.evaluate(candidates)
         met = premises <= 0
-        inside[met] = middle[met]
-        outside[~met] = middle[~met]
-        worst[rows[met]] = np.maximum(worst[rows], claims)[met]
-    return least, -worst
+        worse = met & ((claims > self.claims[rows]) | np.isnan(claims))
+        self.points[rows[worse]] = candidates[worse]
+        self.claims[rows[worse]] = claims[worse]
+        return met
+
+    def bisect(self, rows: Ints, outside: Floats) -> None:
+        """Move toward points that break a premise, as far as the premises allow."""
+        inside = self.points[rows]
+        for _ in range(_HALVINGS):
+            middle = (inside + outside) / 2
+            met = self.offer(rows, middle)
+            inside[met] = middle[met]
+            outside[~met] = middle[~met]
 
 
 def _bands(chart: Chart, plane: Plane, margins: Floats, seen: Floats) -> None:

@@ -33,8 +33,8 @@ def runs(scene: Scene) -> list[Figure]:
         caption += " Two of the states are shown. The last chart takes all of them into account."
     if scene.problem.has_measurement_error:
         caption += " The lines are true states, so they may leave the set of readings."
-    if scene.problem.derivatives is not None:
-        caption += " The lines join the samples."
+    if scene.problem.derivatives is not None and scene.plant is None:
+        caption += " The lines join the samples, and the constraints are also tested between them."
     alarm = ""
     if violations := int(both.filtered.violated.sum()):
         alarm = (
@@ -43,12 +43,20 @@ def runs(scene: Scene) -> list[Figure]:
     return [Figure(title, caption, [*charts, _constraint(scene, sides)], alarm)]
 
 
+def _drawn_states(runs: Trajectories) -> Floats:
+    """End each unsafe run at the state that broke a constraint, which may be between samples."""
+    states = runs.states.copy()
+    for run, violation in runs.violations.items():
+        states[run, runs.lengths[run]] = violation.state
+    return states
+
+
 def _states(scene: Scene, style: str, runs: Trajectories) -> Chart:
     side = "With" if style == "filtered" else "Without"
     title = f"{side} the filter: {runs.violated.sum()} of {RUNS} unsafe"
     view = scene.view if style == "filtered" else scene.states
     plane = Plane(view, scene.axes, scene.central_state)
-    states = scene.problem.wrap(runs.states)
+    states = _drawn_states(runs)
     if plane.is_line:
         chart = Chart(_time(runs), plane.axis(0), title)
         excess, h, _ = scene.measure(plane.points)
@@ -70,7 +78,9 @@ def _states(scene: Scene, style: str, runs: Trajectories) -> Chart:
 
 def _constraint(scene: Scene, sides: dict[str, Trajectories]) -> Chart:
     values = {
-        style: scene.measure(runs.states.reshape(-1, len(scene.states)))[1].reshape(RUNS, -1)
+        style: scene.measure(_drawn_states(runs).reshape(-1, len(scene.states)))[1].reshape(
+            RUNS, -1
+        )
         for style, runs in sides.items()
     }
     height = Axis.around("h", np.concatenate(list(values.values())))

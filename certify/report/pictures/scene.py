@@ -41,7 +41,7 @@ class Scene:
         self.states = self.problem.states
         self.label = _SET_LABELS.get(subject.status, "set tried (not certified)")
         if self.problem.has_measurement_error:
-            self.label += ", of readings"
+            self.label = f"readings in the {self.label}"
         terminal = self.problem.terminal or graph.constant(1.0)
         nodes = [self.barrier.state - self.terms.level, self.problem.constraint, terminal]
         self._function = Function(nodes, self.states.names)
@@ -140,7 +140,7 @@ class Scene:
         if self.problem.has_measurement_error:
             worst = self.worst_constraint(plane.points)
             broken = "in the set, yet the true state may break a constraint"
-            label = "a reading whose true state may break one"
+            label = "a reading whose true state may break a constraint"
             chart.area("doubtful", label, plane.grid(above_zero(worst)))
         chart.area("unsafe", "breaks a constraint", plane.grid(above_zero(h)))
         chart.area("safe", self.label, plane.grid(excess))

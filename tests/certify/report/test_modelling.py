@@ -11,13 +11,16 @@ import pytest
 import certify
 from certify.report.diff import compare
 from certify.report.headroom import nearest_failure
-from certify.report.pictures import faults
+from certify.report.pictures import faults, residuals, runs
 from certify.report.pictures.chart import WIDTH, Axis, Chart
-from certify.report.pictures.residuals import residual
+from certify.report.pictures.plane import Plane
 from certify.report.pictures.safe_set import safe_set
 from certify.report.pictures.scene import Scene
 from certify.report.statement import statement
 from certify.report.subject import Subject
+from certify.simulation import simulate
+from certify.theory.next_state import from_equations
+from certify.theory.obligations import conditions, ideal
 from systems.dynamics.flow import Scheme
 from systems.dynamics.simulators import as_step
 from tests.certify.report import cases
@@ -129,8 +132,8 @@ def test_the_margin_is_the_least_over_the_sensor_errors(simulated):
     result = certify.certify(sensor(0.6), plant=plant, **DIRECT)
     scene = Scene(Subject(replace(result, terms=replace(result.terms, kappa=0.25))))
     scene.plant = plant and as_step(plant, result.problem)
-    (figure,) = residual(scene, "invariant")
-    assert "worst input and sensor error" in figure.caption
+    (figure,) = residuals.residual(scene, "invariant")
+    assert "over the input and sensor error" in figure.caption
     assert "broken" in [layer.style for layer in figure.legend]
     assert "next sensor error" in figure.alarm
 
@@ -182,3 +185,31 @@ def test_diff_compares_angles_whose_ranges_start_elsewhere():
     moved = certify.make_problem(**old.problem.document.plain() | {"states": states})
     change = compare(old, replace(old, problem=moved)).safe_set
     assert (change.lost, change.gained) == (0, 0)
+
+
+def test_a_margin_map_finds_the_worst_corner_where_the_margin_is_small():
+    """Each of five parameters adds up to 0.05 to |x⁺|, which is otherwise at most 0.5."""
+    parameters = {f"k{i}": (-0.05, 0.05) for i in range(5)}
+    problem = line(0.5, "2*x + u + k0 - k1 + k2 - k3 + k4", parameters=parameters)
+    result = certify.certify(problem, **DIRECT)
+    condition = conditions(problem, "direct", from_equations(problem))["invariant"]
+    scene = Scene(Subject(result))
+    residual_map = residuals._ResidualMap(
+        condition.at(ideal(result.terms)), condition.box, scene, None
+    )
+    plane = Plane(condition.box, (0, 1), condition.box.centre, 41)
+    premises, margins = residuals._least_margins(residual_map, plane)
+    exact = 0.75 - abs(plane.points[:, :2] @ [2, 1])
+    narrow = (premises <= 0) & (exact < 0.5)  # Elsewhere the search may stop at the wrong sign.
+    np.testing.assert_allclose(margins[narrow], exact[narrow], atol=1e-12)
+    assert narrow.sum() > 30
+
+
+def test_a_run_that_fails_between_samples_is_marked_where_it_fails():
+    """Every sample of this oscillator is near x = 0, and the limit is 0.25."""
+    certificate = replace(
+        certify.certify(overshoot(0.5), **DIRECT).certificate, problem=overshoot(1.9)
+    )
+    both = simulate(certify.SafetyFilter(certificate), starts=[[0, 1.5]], steps=3)
+    assert abs(both.filtered.states[0, 1, 0]) < 0.01
+    assert runs._drawn_states(both.filtered)[0, 1, 0] > 0.25
