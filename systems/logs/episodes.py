@@ -145,7 +145,7 @@ def _chained_episodes(rows: Rows, problem: Problem) -> Ints:
     for period in problem.periods:
         tolerance[period.index] = _SAME_ANGLE * period.length
     gaps = shortest_change(problem.periods, rows.states[1:] - rows.next_states[:-1])
-    follows = (abs(gaps) <= tolerance).all(axis=1)
+    follows = np.asarray((abs(gaps) <= tolerance).all(axis=1))
     # Flags and times say nothing about neighbouring rows if the log is shuffled. And if the state
     # carries on across a mark, what follows is not an independent episode.
     if marked.all() or follows[~marked].mean() < 0.9:

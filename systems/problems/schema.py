@@ -140,6 +140,8 @@ def _explain(error: ValidationError, data: Any) -> str:
     if fault["type"] != "extra_forbidden" and path[1:] == ["sample_time"]:
         return f"[{path[0]}] holds sample_time. {TOP_OF_FILE}"
     place = f"[{path[0]}] {'.'.join(path[1:])}".strip() if path else "the document"
+    if path in (["version"], ["name"], ["sample_time"]):  # These keys are not tables.
+        place = path[0]
     if fault["type"] == "extra_forbidden":
         return f"{place}: unknown key. {_nearest_key(path)}"
     if fault["type"] == "missing":
