@@ -6,6 +6,7 @@ from certify.report import claims
 from certify.report.numbers import numbers
 from certify.report.obligations import rows
 from certify.report.provenance import provenance
+from certify.report.statement import network_notes
 from certify.report.subject import Subject
 from certify.report.text import visible
 
@@ -23,8 +24,13 @@ def junit(subject: Subject) -> str:
     SubElement(properties, "property", name="status", value=subject.status)
     for entry in (*numbers(subject), *provenance(subject)):
         SubElement(properties, "property", name=visible(entry.label), value=visible(entry.value))
-    for label, items in (("assumed", claims.assumptions), ("not covered", claims.exclusions)):
-        for index, item in enumerate(items(subject.result), start=1):
+    lists = {
+        "assumed": claims.assumptions(subject.result),
+        "not covered": claims.exclusions(subject.result),
+        "network note": network_notes(subject.result.problem),
+    }
+    for label, items in lists.items():
+        for index, item in enumerate(items, start=1):
             SubElement(properties, "property", name=f"{label} {index}", value=visible(item))
     _case(suite, "verdict", subject.status, f"{verdict.statement} {verdict.detail}", 0.0)
     for row in table:

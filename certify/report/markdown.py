@@ -7,6 +7,7 @@ from certify.report import claims
 from certify.report.numbers import numbers
 from certify.report.obligations import MARGIN_NOTE, notation, rows
 from certify.report.provenance import command, provenance
+from certify.report.statement import network_notes
 from certify.report.subject import Subject
 from certify.report.text import CODE, visible
 
@@ -37,6 +38,7 @@ def markdown(subject: Subject) -> str:
         _list("", [f"`{row.name}`: {row.formula or row.meaning}" for row in table]),
         "## Numbers" if result.terms else "",
         _table(("", "value", "meaning"), numbers(subject)) if result.terms else "",
+        _list("Networks", network_notes(result.problem)),
         _list("Provenance", [f"{each.label}: {each.value}" for each in provenance(subject)]),
         "To get this verdict again:",
         f"    {visible(command(subject))}",

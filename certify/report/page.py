@@ -15,7 +15,7 @@ from certify.report.numbers import numbers
 from certify.report.obligations import MARGIN_NOTE, notation, rows
 from certify.report.pictures.chart import HEIGHT, WIDTH, Figure
 from certify.report.provenance import certificate_hash, command, provenance
-from certify.report.statement import statement
+from certify.report.statement import network_notes, statement
 from certify.report.subject import Subject
 from certify.report.text import CODE, span, visible
 from certify.results.result import Result
@@ -46,7 +46,7 @@ def page(subject: Subject, plant: Step | None = None) -> str:
 
 def notebook(result: Result) -> str:
     """Return HTML for a notebook's cell. It has no pictures and runs no check, so it is quick."""
-    return _render("notebook.html.jinja", Subject(result))
+    return _render("notebook.html.jinja", Subject(result), notes=network_notes(result.problem))
 
 
 def _render(template: str, subject: Subject, **values: Any) -> str:

@@ -44,6 +44,11 @@ def statement(problem: Problem) -> dict[str, list[Entry]]:
     return tables | ({"Networks": networks} if networks else {})
 
 
+def network_notes(problem: Problem) -> list[str]:
+    """Say how each network was read or made, for the formats that do not state the problem."""
+    return [f"{name}: {note}" for name, net in problem.networks.items() for note in net.notes]
+
+
 def _table(problem: Problem, key: str, stated: Any) -> list[Entry]:
     boxes = {
         "states": problem.states,

@@ -24,11 +24,11 @@ class _Runs(NamedTuple):
 
 def read_arrays(arrays: Mapping[str, Any], problem: Problem) -> Rows:
     """A value is an array, or a list of arrays with one for each episode."""
-    source = _NamedArrays(arrays)
+    source = _NamedArrays(arrays, problem)
     states = problem.states.names
     inputs = problem.inputs.names
     # A lone `x` or `a` may be a matrix of all the states or inputs, whatever one of them is named.
-    by_name = Headings(source.names).claim(states + inputs)
+    by_name = Headings(source.names, problem).claim(states + inputs)
     if all(name in by_name for name in states):
         x = source.columns(list(source.headings.claim(states).values()))
         following = source.headings.next_states(states)
@@ -85,10 +85,10 @@ def read_arrays(arrays: Mapping[str, Any], problem: Problem) -> Rows:
 class _NamedArrays:
     """The arrays of a file. Methods refer to an array by its position in `names`."""
 
-    def __init__(self, arrays: Mapping[str, Any]) -> None:
+    def __init__(self, arrays: Mapping[str, Any], problem: Problem) -> None:
         self.arrays = arrays
         self.names = list(arrays)
-        self.headings = Headings(self.names)
+        self.headings = Headings(self.names, problem)
 
     def find(self, choices: Sequence[str], names: Sequence[str]) -> int:
         if (at := self.headings.first(choices)) is None:

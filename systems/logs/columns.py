@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from systems.errors import InputError
 from systems.problems.problem import Problem
 
-_NEXT = ("next{}", "{}next", "{}'", "{}′", "{}+", "{}plus", "{}prime", "{}(k+1)", "{}(t+1)")
+_PRIMED = ("{}'", "{}′", "{}prime")
+_NEXT = ("next{}", "{}next", *_PRIMED, "{}+", "{}plus", "{}(k+1)", "{}(t+1)")
 _NOW = ("{}", "{}(k)", "{}(t)")
 _UNIT = re.compile(r"(?<=\S)\s*(\([^()+-]*\)|\[[^][+]*[^][\d+][^][+]*\])$")
 
@@ -49,7 +50,8 @@ def plain(heading: str) -> str:
 class Headings:
     """Matches names to headings, each heading at most once. An exact match is preferred."""
 
-    def __init__(self, headings: Sequence[str]) -> None:
+    def __init__(self, headings: Sequence[str], problem: Problem) -> None:
+        self._has_sample_time = problem.sample_time is not None
         self.headings = list(headings)
         self.taken: set[int] = set()
         self._exact = [unicodedata.normalize("NFC", heading).strip() for heading in headings]
@@ -85,6 +87,13 @@ class Headings:
 
     def next_states(self, names: Sequence[str]) -> list[int]:
         found = self.claim(names, _NEXT)
+        if self._has_sample_time:  # In continuous time, x' may well be a derivative.
+            for name, at in found.items():
+                if self._loose[at] & {plain(form.format(name)) for form in _PRIMED}:
+                    raise InputError(
+                        f"'{self.headings[at]}' could be the next value of {name}, or its rate of "
+                        f"change. Name it next_{name} if it is the next value, or else {name}_dot."
+                    )
         if found and (missing := [name for name in names if name not in found]):
             raise InputError(
                 f"it has '{self.headings[min(found.values())]}', but no next value of "
@@ -98,7 +107,7 @@ class Headings:
 
 
 def find_columns(headings: Sequence[str], problem: Problem) -> Columns:
-    unclaimed = Headings(headings)
+    unclaimed = Headings(headings, problem)
     names = problem.states.names + problem.inputs.names
     found = unclaimed.claim(names)
     if missing := [name for name in names if name not in found]:

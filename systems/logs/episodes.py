@@ -187,7 +187,14 @@ def _from_trajectories(rows: Rows, problem: Problem) -> Transitions:
     last[now] = False
     _check_finite(rows, rows.inputs, problem.inputs.names, unused=last)
     if rows.times is not None:
-        _check_time_steps(rows, rows.times, now, then)
+        usual = _usual_time_step(rows, rows.times, now, then)
+        # A step of 1 is taken to count the samples.
+        if problem.sample_time and usual != 1 and abs(usual / problem.sample_time - 1) > 0.05:
+            rows.notes.append(
+                f"The log's time step is {usual:.6g}, and the problem's sample_time is "
+                f"{problem.sample_time:.6g}. Each row is taken as one step, so make sure that "
+                "they differ in their unit only."
+            )
     if rows.ends is not None and rows.episodes is not None:
         _check_ends(rows, rows.ends, now, then, last)
     if len(lone := np.flatnonzero(np.bincount(episodes)[episodes] == 1)):
@@ -231,8 +238,8 @@ def _named_episodes(rows: Rows) -> Ints:
     return episodes
 
 
-def _check_time_steps(rows: Rows, times: Floats, now: Ints, then: Ints) -> None:
-    """Require even time steps, since a missing row would be read as one step of the plant."""
+def _usual_time_step(rows: Rows, times: Floats, now: Ints, then: Ints) -> float:
+    """The steps must be even, since a missing row would be read as one step of the plant."""
     steps = times[then] - times[now]
     usual = float(np.quantile(steps, 0.5, method="lower"))
     for at in np.flatnonzero((np.abs(steps - usual) >= usual / 2) | (steps <= 0))[:1]:
@@ -242,6 +249,7 @@ def _check_time_steps(rows: Rows, times: Floats, now: Ints, then: Ints) -> None:
             f"step is {usual:.6g}. Rows must be in order and one step apart; "
             "start a new episode after a gap.",
         )
+    return usual
 
 
 def _check_ends(rows: Rows, ends: Floats, now: Ints, then: Ints, last: Bools) -> None:

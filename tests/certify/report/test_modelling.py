@@ -23,6 +23,7 @@ from certify.theory.next_state import from_equations
 from certify.theory.obligations import conditions, ideal
 from systems.dynamics.flow import Scheme
 from systems.dynamics.simulators import as_step
+from systems.networks.network import Network
 from tests.certify.report import cases
 from tests.certify.report.pages import Page, written
 from tests.certify.theory.test_modelling import DIRECT, FROZEN, heading, line, overshoot, sensor
@@ -213,3 +214,10 @@ def test_a_run_that_fails_between_samples_is_marked_where_it_fails():
     both = simulate(certify.SafetyFilter(certificate), starts=[[0, 1.5]], steps=3)
     assert abs(both.filtered.states[0, 1, 0]) < 0.01
     assert runs._drawn_states(both.filtered)[0, 1, 0] > 0.25
+
+
+@pytest.mark.parametrize("kind", [".md", ".xml", "notebook"])
+def test_every_format_repeats_the_notes_on_a_network(kind):
+    network = replace(Network.dense([(np.ones((1, 1)), np.zeros(1))], "tanh"), notes=("A <b>.",))
+    result = replace(everything(), problem=line(0.5, networks={"net": network}))
+    assert "net: A <b>." in text_of(result, kind)

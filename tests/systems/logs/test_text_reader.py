@@ -5,6 +5,7 @@ import pytest
 
 from systems.errors import InputError
 from systems.logs import load_log, text_reader
+from systems.problems.from_python import make_problem
 from tests.systems.builders import cart_runs, cart_step, fuzz, named_problem, problem_of
 
 CART = problem_of()
@@ -234,3 +235,29 @@ def test_a_damaged_log_reads_or_raises_input_error(tmp_path, saving, monkeypatch
         content.encode() if isinstance(content, str) else content
     )
     fuzz(path, lambda path: load_log(path, CART), 150, [*',;"\n\r#-e. ', "nan", "1e999", "\ufeff"])
+
+
+def sampled(tmp_path, text):
+    problem = make_problem(
+        sample_time=0.1,
+        states={"x": (-2, 2)},
+        inputs={"u": (-1, 1)},
+        constraints={"safe": ["x <= 1"]},
+    )
+    (tmp_path / "sampled.csv").write_text(text, "utf-8")
+    return load_log(tmp_path / "sampled.csv", problem)
+
+
+def test_a_derivative_is_taken_for_neither_a_state_nor_a_next_state(tmp_path):
+    with pytest.raises(InputError, match="or its rate of change"):
+        sampled(tmp_path, "x,u,x'\n0,1,1\n")
+    with pytest.raises(InputError, match="no column for x") as refusal:
+        sampled(tmp_path, "dx,u\n0,1\n")
+    assert "Did you mean" not in str(refusal.value)
+    assert sampled(tmp_path, "x,u,x_dot\n0,1,1\n0.1,1,1\n").next_states.tolist() == [[0.1]]
+
+
+@pytest.mark.parametrize(("step", "is_noted"), [(0.1, False), (1, False), (0.01, True)])
+def test_a_time_step_that_is_not_the_sample_time_is_noted(tmp_path, step, is_noted):
+    log = sampled(tmp_path, f"t,x,u\n0,0,1\n{step},0.1,1\n{2 * step},0.2,1\n")
+    assert any("sample_time" in note for note in log.notes) == is_noted
