@@ -71,6 +71,11 @@ def _statistical(findings: Sequence[Finding], on_trust: Collection[str]) -> str:
     if tested:
         opening = _if_true("samples") + "with" if set(tested) & set(on_trust) else "With"
         sentences.append(f"{opening} {100 * confidence:.12g}% confidence, {_step_bound(tested)}")
+    if "between_samples" in tested:
+        sentences.append(
+            "A point of `between_samples` is one instant of a step, so far more steps than that "
+            "may break a constraint briefly."
+        )
     if runs:
         opening = _if_true("runs") + "at" if "trajectory" in on_trust else "At"
         sentences.append(

@@ -190,6 +190,21 @@ def test_sampling_follows_the_true_flow(limit, status):
     assert "between_samples" in [finding.name for finding in result.findings]
 
 
+def test_a_sampled_bound_between_samples_says_that_it_is_about_instants():
+    """Every step from S takes x through the forbidden gap, for a thousandth of its duration."""
+    problem = certify.make_problem(
+        sample_time=1,
+        states={"x": {"range": (0, 1), "periodic": True}},
+        inputs={"u": (0, 0)},
+        derivatives={"x": "1"},
+        constraints={"safe": ["abs(x - 0.8) >= 0.0005"]},
+        barrier={"state": "abs(x - 0.4) - 0.2", "state_action": -1, "actions": [[0]]},
+    )
+    result = certify.certify(problem, method="sampling", max_violation_rate=0.02, **DIRECT)
+    assert result.status == "statistical"
+    assert "one instant of a step" in result.message
+
+
 @pytest.mark.parametrize("method", ["sampling", "bounds"])
 @pytest.mark.parametrize(("limit", "holds"), [(0.7, True), (0.85, False)])
 def test_a_simulator_is_given_the_true_state(method, limit, holds):
