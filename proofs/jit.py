@@ -1,7 +1,9 @@
 """How kernels are compiled: strict IEEE arithmetic, no interpreter lock, and a safe cache."""
 
 import contextlib
+import gc
 import hashlib
+import logging
 import pickle
 from collections.abc import Callable
 from pathlib import Path
@@ -9,7 +11,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 from numba.core.serialize import dumps
+from numba.core.typed_passes import NopythonRewrites
 
 from systems.arrays import Floats
 
@@ -17,9 +22,67 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _CACHE_LINE = 64  # In bytes.
 
-_OPTIONS = {"error_model": "numpy", "nogil": True}
+
+class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
+    """The LLVM code of an inner function, which is only ever linked into its callers.
+
+    Numba would optimise it and emit machine code, and then do both again for each caller up to the
+    entry. Doing so once, for the entry, saves most of the time of compiling.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0  # As for any function that Python cannot call.
+
+    @property
+    def codegen(self) -> "_LinkOnlyLibrary":
+        """Numba asks for this only to call `set_env`."""
+        return self
+
+    def set_env(self, name: str, environment: object) -> None:
+        """There is no machine code to point at the function's Python objects, and it uses none."""
+
+
+class _InnerCompiler(Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        """Leave out the pass that fuses array expressions, of which inner functions have none."""
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0] is not NopythonRewrites]
+        pipeline.finalize()
+        return [pipeline]
+
+    def compile_extra(self, func: Any) -> Any:
+        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        return super().compile_extra(func)
+
+
+def _announcing(what: str) -> type[Compiler]:
+    """A compiler that first says why the user must wait. A cached kernel never reaches it."""
+
+    class AnnouncingCompiler(Compiler):  # type: ignore[misc]
+        def compile_extra(self, func: Any) -> Any:
+            logging.getLogger("sacbf").warning(
+                "Compiling %s for this processor. That takes some seconds, on first use only.", what
+            )
+            was_collecting = gc.isenabled()
+            gc.disable()  # Compiling makes millions of objects, and few of them are garbage.
+            try:
+                return super().compile_extra(func)
+            finally:
+                if was_collecting:
+                    gc.enable()
+
+    return AnnouncingCompiler
+
+
+_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 # Inner functions allocate nothing, so they can do without reference counts, which are costly.
-_INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+_INNER = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": _InnerCompiler}
 
 
 def inner(function: F) -> F:
@@ -32,8 +95,10 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath=False, forceinline=True)(function))
 
 
-def entry(function: F, **options: bool) -> F:
+def entry(function: F, announced_as: str = "", **options: Any) -> F:
     """Compile a function that Python calls, and keep the result on disk where that is possible."""
+    if announced_as:
+        options["pipeline_class"] = _announcing(announced_as)
     try:
         kernel: Any = numba.njit(**_OPTIONS, **options, fastmath=False, cache=True)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
@@ -76,9 +141,9 @@ class _CheckedCache:
         self._files.flush()
 
 
-def lean_entry(function: F) -> F:
+def lean_entry(function: F, announced_as: str = "") -> F:
     """An `entry` that allocates nothing, and so takes its arrays in without counting references."""
-    return entry(function, _nrt=False)
+    return entry(function, announced_as, _nrt=False)
 
 
 def typed(kernel: F, *examples: Any) -> F:

@@ -14,6 +14,10 @@ AllowStatistical = Annotated[
     bool,
     typer.Option("--allow-statistical", help="Accept a certificate that rests on sampling alone."),
 ]
+Decay = Annotated[
+    float | None,
+    typer.Option(help="Prefer inputs that use at most this share of the margin a step, as in 0.1."),
+]
 _POLICY_HELP = (
     "The driver: reckless, bang-bang, out-of-range, boundary, random, expert, or a network's file."
 )
@@ -31,6 +35,7 @@ def simulate(
     steps: Annotated[int, typer.Option(min=1, help="Steps in each run.")] = 200,
     disturbance: Annotated[str, typer.Option(help=_DISTURBANCE_HELP)] = "random",
     simulator: Simulator = None,
+    decay: Decay = None,
     seed: Seed = 0,
     csv: Annotated[Path | None, typer.Option(help="Write every step to this file.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the runs: .png, .svg or .pdf.")] = None,
@@ -47,7 +52,7 @@ def simulate(
 
     kind = picture_format(plot) if plot else ""
     _check_distinct(file, csv, plot)
-    safety = SafetyFilter.load(file, allow_statistical=allow_statistical)
+    safety = SafetyFilter.load(file, allow_statistical=allow_statistical, decay=decay)
     problem = safety.certificate.problem
     with progress_bars() as progress:
         comparison = simulation.simulate(
@@ -95,6 +100,7 @@ def export(
     max_iterations: Annotated[
         int | None, typer.Option(min=0, help="Cap on the search. It cannot affect safety.")
     ] = None,
+    decay: Decay = None,
     check: Annotated[bool, typer.Option(help="Check the certificate first.")] = True,
     allow_statistical: AllowStatistical = False,
     as_json: Json = False,
@@ -118,6 +124,7 @@ def export(
         allow_statistical=allow_statistical,
         weights=None if weights is None else _parse_named("--weights", weights, inputs),
         max_iterations=MAX_ITERATIONS if max_iterations is None else max_iterations,
+        decay=decay,
         check=check,
     )
     answer = {"status": certificate.status, "header": str(header), "source": str(source)}

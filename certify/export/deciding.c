@@ -35,6 +35,7 @@ static double witness(sacbf_workspace *work, double *chosen)
     return undefined ? NO_NUMBER : least;
 }
 
+#if HAS_PERIODS
 /* Exactly the value less a whole number of periods, in [-period/2, period/2). fmod is exact, and so
  * is the difference of two doubles within a factor of two. */
 static double less_periods(double value, double period)
@@ -48,12 +49,15 @@ static double less_periods(double value, double period)
 static double wrapped(double given, int i)
 {
     const double low = DOMAIN_LOW[i], period = DOMAIN_PERIOD[i];
-    if (HAS_PERIODS && period > 0.0 && !(low <= given && given < DOMAIN_END[i])) {
+    if (period > 0.0 && !(low <= given && given < DOMAIN_END[i])) {
         const double offset = less_periods(given, period) - less_periods(low, period);
         return low + (offset < 0.0 ? offset + period : offset);
     }
     return given;
 }
+#else
+#define wrapped(given, i) (given)
+#endif
 
 /* Compute all that depends on the state alone, at the nearest state in the domain. Sets `value` to
  * q. Returns SACBF_PASSED for a covered state, and otherwise its status. */
@@ -75,39 +79,58 @@ static sacbf_status set_state(sacbf_workspace *work, const double *state, double
     return SACBF_PASSED;
 }
 
-/* Replace a finite reference by an input, and set `value` to its Q. Returns how it was found. */
-static sacbf_status choose(sacbf_workspace *work, double *chosen, int in_safe_set, double *value)
+/* Start from the centre, for the function in that slot. */
+static void begin_search(sacbf_workspace *work, double *chosen, long slot)
 {
-    const sacbf_status found = in_box(chosen) ? SACBF_PASSED : SACBF_CORRECTED;
-    EACH_INPUT(i) {
-        const double farthest = FARTHEST * EXTENT / sqrt(WEIGHT[i]);
-        work->reference[i] = clip(chosen[i], LOW[i] - farthest, HIGH[i] + farthest);
-        work->centre[i] = work->least[i] = chosen[i] = clip(chosen[i], LOW[i], HIGH[i]);
-    }
+    EACH_INPUT(i) chosen[i] = work->least[i] = work->centre[i];
+    work->searched = slot;
     work->iterations_left = MAX_ITERATIONS;
     work->queued = 0;
     work->best_cost = work->least_value = ENDLESS;
-    if (in_safe_set) {
-        double decrease, stretch = 1.0;
+}
+
+/* Move `chosen` from the centre to an admitted input where the searched function is low too, and
+ * set `value` to its Q. Returns SACBF_PASSED if the centre will do, and otherwise SACBF_CORRECTED or
+ * SACBF_INFEASIBLE. */
+static sacbf_status search(sacbf_workspace *work, double *chosen, double *value)
+{
+    double start, decrease, stretch = 1.0;
+    *value = value_at(work, chosen);
+    start = work->values[work->searched];
+    if (admitted(chosen, *value) && start <= THRESHOLD) return SACBF_PASSED;
+    work->least_value = isfinite(start) ? start : ENDLESS;
+    decrease = needed_decrease(work, start);
+    for (int n = 0; n < LINEARISED_STEPS && linearised_step(work, decrease, stretch); n++) {
+        double reached;
+        copy_input(chosen, work->trial);
         *value = value_at(work, chosen);
-        if (admitted(chosen, *value)) return found;
-        work->least_value = isfinite(*value) ? *value : ENDLESS;
-        decrease = needed_decrease(work, *value);
-        for (int n = 0; n < LINEARISED_STEPS && linearised_step(work, decrease, stretch); n++) {
-            const double reached = value_at(work, work->trial);
-            const int near_boundary = THRESHOLD - reached <= (INSIDE + TOLERANCE) * span(work);
-            if (admitted(work->trial, reached) && near_boundary) {
-                copy_input(chosen, work->trial);
-                *value = reached;
-                return SACBF_CORRECTED;
-            }
-            stretch *= decrease / (*value - reached);
-        }
-        if (nearest(work, *value)) {
-            copy_input(chosen, work->best);
-            *value = value_at(work, chosen);
-            if (admitted(chosen, *value)) return SACBF_CORRECTED;
-        }
+        reached = work->values[work->searched];
+        if (admitted(chosen, *value) && is_near_boundary(work, reached)) return SACBF_CORRECTED;
+        stretch *= decrease / (start - reached);
+    }
+    if (nearest(work, start)) {
+        copy_input(chosen, work->best);
+        *value = value_at(work, chosen);
+        if (admitted(chosen, *value)) return SACBF_CORRECTED;
+    }
+    return SACBF_INFEASIBLE;
+}
+
+/* Replace a finite reference by an input, and set `value` to its Q. Returns how it was found. */
+static sacbf_status choose(sacbf_workspace *work, double *chosen, int in_safe_set, double *value)
+{
+    const int was_in_box = in_box(chosen);
+    EACH_INPUT(i) {
+        const double farthest = FARTHEST * EXTENT / sqrt(WEIGHT[i]);
+        work->reference[i] = clip(chosen[i], LOW[i] - farthest, HIGH[i] + farthest);
+        work->centre[i] = clip(chosen[i], LOW[i], HIGH[i]);
+    }
+    /* A decay's preferred inputs are searched first. If none is found, any admitted one will do. */
+    for (int preferring = HAS_DECAY; preferring >= 0; preferring--) {
+        sacbf_status found = SACBF_INFEASIBLE;
+        begin_search(work, chosen, SEARCHED_SLOTS[preferring]);
+        if (in_safe_set) found = search(work, chosen, value);
+        if (found != SACBF_INFEASIBLE) return was_in_box ? found : SACBF_CORRECTED;
     }
     witness(work, chosen);
     *value = value_at(work, chosen);

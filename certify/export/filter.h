@@ -40,7 +40,7 @@ typedef struct {
     double best[SACBF_INPUTS], least[SACBF_INPUTS], point[SACBF_INPUTS], step[SACBF_INPUTS];
     double tangent[SACBF_INPUTS], former[SACBF_INPUTS], slope[SACBF_INPUTS];
     double best_cost, least_value;
-    long iterations_left;
+    long iterations_left, searched;
     int queued;
 } sacbf_workspace;
 

@@ -2,7 +2,8 @@
  *
  * A local descent starts at the reference. Since Q is not convex, seeds and a ring of probes then
  * try the region nearer than the best input so far, and any that is admitted starts a new descent.
- * One iteration computes Q at up to SACBF_LANES inputs.
+ * One iteration computes Q at up to SACBF_LANES inputs. With a decay, Q here stands for the function
+ * in the slot `searched`, which is never below it.
  */
 
 /* The squared distance to the reference, less the centre's, without cancellation. */
@@ -16,6 +17,12 @@ static double cost_of(const sacbf_workspace *w, const double *input)
     return total;
 }
 
+static double searched_at(sacbf_workspace *w, const double *input)
+{
+    value_at(w, input);
+    return w->values[w->searched];
+}
+
 /* Compute Q at the queued inputs. Keep the nearest that is admitted, and the one of least Q. */
 static void flush(sacbf_workspace *w)
 {
@@ -23,7 +30,7 @@ static void flush(sacbf_workspace *w)
     w->queued = 0;
     w->iterations_left -= allowed;
     for (int lane = 0; lane < count; lane++) {
-        const double value = allowed ? value_at(w, w->queue[lane]) : NO_NUMBER;
+        const double value = allowed ? searched_at(w, w->queue[lane]) : NO_NUMBER;
         const double cost = cost_of(w, w->queue[lane]);
         w->results[lane] = value;
         if (isfinite(value) && value < w->least_value) {
@@ -198,6 +205,12 @@ static int linearised_step(sacbf_workspace *w, double decrease, double stretch)
     EACH_INPUT(i) length += WEIGHT[i] * (w->trial[i] - w->centre[i]) * (w->trial[i] - w->centre[i]);
     w->iterations_left -= length <= longest * longest;
     return length <= longest * longest;
+}
+
+/* Whether an input with this Q is inside, and as near the boundary as a descent would come. */
+static int is_near_boundary(const sacbf_workspace *w, double value)
+{
+    return value <= THRESHOLD && THRESHOLD - value <= (INSIDE + TOLERANCE) * span(w);
 }
 
 /* Try the expert's input and the seeds, where they cost less than `limit`. */

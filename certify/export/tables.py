@@ -13,7 +13,6 @@ from systems.arrays import Floats
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
-_DOMAIN_ROWS = ("LOW", "HIGH", "LEAST", "MOST", "PERIOD", "END")
 _PROBES = 16  # The number of points in the self-test.
 _LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.
 
@@ -56,6 +55,7 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         "MAX_ITERATIONS": head["max_iterations"],
         "IS_LONE": int(head["state"] < 0),
         "HAS_PERIODS": int(bool(certificate.problem.periods)),
+        "HAS_DECAY": int(head["preference"] != head["state_action"]),
         "HAS_TERMINAL": int(head["terminal"] >= 0),
         "STATE_VALUE_SLOT": max(head["state"], 0),
         "ACTION_VALUE_SLOT": head["state_action"],
@@ -69,10 +69,12 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         **{name: value for name, value in vars(tuning).items() if name.isupper()},
         **{f"OP_{name.upper()}": OPCODES[name] for name in used},
     }
+    rows = ("LOW", "HIGH", "LEAST", "MOST", *(("PERIOD", "END") if numbers["HAS_PERIODS"] else ()))
     arrays = {
-        **{f"DOMAIN_{name}": row for name, row in zip(_DOMAIN_ROWS, machine.domain, strict=True)},
+        **{f"DOMAIN_{name}": row for name, row in zip(rows, machine.domain, strict=False)},
         **{name.upper(): axes[name] for name in ("low", "high", "weight", "rest")},
         "EXPERT_SLOT": np.maximum(axes["expert"], 0),
+        "SEARCHED_SLOTS": np.array([head["state_action"], head["preference"]]),
         "SEEDS": machine.seeds,
         "DIRECTIONS": machine.directions,
         "PROBES": probes,

@@ -27,6 +27,7 @@ def export_c(
     allow_statistical: bool = False,
     weights: ArrayLike | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    decay: float | None = None,
     check: bool = True,
 ) -> tuple[Path, Path]:
     """Write `NAME_filter.h` and `NAME_filter.c`, and return their paths.
@@ -41,7 +42,7 @@ def export_c(
             f"The name {name!r} cannot begin C names. Use up to 40 of a-z, 0-9 and _, "
             "starting with a letter."
         )
-    machine = build_machine(certificate, weights, max_iterations)
+    machine = build_machine(certificate, weights, max_iterations, decay)
     prefix = name.upper()
     macros = sizes(certificate, machine, prefix)
     data = tables(certificate, machine)

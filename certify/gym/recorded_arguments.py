@@ -55,6 +55,7 @@ def restore_filter(given: Any) -> SafetyFilter:
             name: stored["options"][name]
             for name in ("allow_statistical", "weights", "max_iterations")
         }
+        options["decay"] = stored["options"].get("decay")  # A stored spec may have none.
     except (TypeError, ValueError, KeyError):
         raise InputError(
             f"FilterAction needs a SafetyFilter, but got {given!r:.80}. "

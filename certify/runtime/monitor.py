@@ -140,7 +140,7 @@ class Monitor:
         error = middle + shortest_change(problem.periods, after[:, None] - centre - middle)
         excess = np.maximum(low - error, error - high) - self._tolerance
         fits = excess <= 0
-        for row in np.flatnonzero(~fits.all(axis=2).any(axis=1)):
+        for row in np.flatnonzero(~np.asarray(fits.all(axis=2)).any(axis=1)):
             nearest = row, np.maximum(excess[row], 0).sum(axis=1).argmin()
             parts = [
                 f"{problem.states.names[i]} is {error[nearest][i]:+.3g} from the model's, where "

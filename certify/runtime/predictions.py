@@ -108,7 +108,7 @@ class SureViolation:
         broken = ~(self._constraint(typical)[:, 0] <= 0)
         if self._ranges is not None and broken.any():
             least, _ = self._ranges(problem.wrap(readings[broken]))
-            broken[broken] = (least > 0).any(axis=2).all(axis=1)
+            broken[broken] = np.asarray((least > 0).any(axis=2)).all(axis=1)
         return broken
 
 

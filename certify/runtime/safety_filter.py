@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from certify.results.certificate import Certificate
 from certify.results.validation import require_evidence
 from certify.runtime.arguments import require_usable, rows, scaled_weights, vector, whole
+from certify.runtime.decay import checked_decay, preference
 from certify.runtime.kernel.codes import FALLBACK, PASSED
 from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
 from certify.runtime.kernel.handle import handle_of
@@ -20,6 +21,7 @@ from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from proofs.jit import typed
 from systems.arrays import Bools, Floats
+from systems.expressions.evaluation import Function
 from systems.io.files import PathLike, located
 
 _NAMES = np.array([status.value for status in STATUSES])
@@ -42,6 +44,9 @@ class SafetyFilter:
     One of the search's `max_iterations` computes Q at four inputs; a low cap costs nearness and
     never safety. A filter keeps nothing from one step to the next, and threads may share it.
 
+    With a `decay`, it prefers the admitted inputs that give up at most that share of the margin
+    level − q in one step, and gives way if it finds none.
+
     Every method takes readings, if the problem has a sensor error, and wraps periodic states.
     """
 
@@ -52,6 +57,7 @@ class SafetyFilter:
         allow_statistical: bool = False,
         weights: ArrayLike | None = None,
         max_iterations: int = MAX_ITERATIONS,
+        decay: float | None = None,
     ) -> None:
         require_usable(certificate, allow_statistical)
         self._certificate = certificate
@@ -64,8 +70,13 @@ class SafetyFilter:
             "allow_statistical": allow_statistical,
             "weights": scaled_weights(weights, self._inputs),
             "max_iterations": max_iterations,
+            "decay": (decay := checked_decay(decay)),
         }
-        self._machine = build_machine(certificate, weights, max_iterations)
+        self._machine = build_machine(certificate, weights, max_iterations, decay)
+        self._preference = None
+        if decay is not None:
+            names = (self._states * self._inputs).names
+            self._preference = Function([preference(certificate, decay, self._threshold)], names)
         kernel = typed(filter_rows, handle_of(self._machine), _NO_REPORT, *[np.empty(1)] * 2)
         self._own = _PerThread(self._machine, kernel)
         # Compile now, so that the first step is as quick as any.
@@ -80,6 +91,7 @@ class SafetyFilter:
         allow_statistical: bool = False,
         weights: ArrayLike | None = None,
         max_iterations: int = MAX_ITERATIONS,
+        decay: float | None = None,
     ) -> "SafetyFilter":
         """The filter of a certificate file. It trusts the file: `sacbf check` proves it again."""
         certificate = Certificate.load(path)
@@ -90,6 +102,7 @@ class SafetyFilter:
             allow_statistical=allow_statistical,
             weights=weights,
             max_iterations=max_iterations,
+            decay=decay,
         )
 
     @property
@@ -131,18 +144,31 @@ class SafetyFilter:
         """The admitted input of least cost, where `objective(states, inputs)` gives a cost a row.
 
         The status is `corrected` if a cheaper input had to be refused, and `fallback` if no
-        admitted input had a cost.
+        admitted input had a cost. A `decay` narrows the choice, as it does in `step`.
         """
         point = vector(state, self._states, "state")[None]
         anchor = self.step(point[0], self._inputs.centre)
         if not (anchor.margin >= 0 and anchor.state_margin >= 0):
             return anchor
+        wrapped = self._certificate.problem.wrap(point)
+
+        def preferred(inputs: Floats) -> Bools:
+            if self._preference is None:
+                return np.zeros(len(inputs), dtype=np.bool_)
+            pairs = np.hstack([np.repeat(wrapped, len(inputs), axis=0), inputs])
+            return self._preference(pairs)[:, 0] <= self._threshold
+
+        def allowed(inputs: Floats) -> Bools:
+            admitted = self.admits(np.repeat(point, len(inputs), axis=0), inputs)
+            return admitted & preferred(inputs) if is_narrowed else admitted
+
+        is_narrowed = preferred(anchor.input[None])[0]
         best, refused = least_admitted(
             objective,
-            self._certificate.problem.wrap(point),
+            wrapped,
             self._inputs,
             np.vstack([anchor.input, self._machine.seeds]),
-            lambda inputs: self.admits(np.repeat(point, len(inputs), axis=0), inputs),
+            allowed,
         )
         decision = self.step(point[0], anchor.input if best is None else best)
         if decision.status == Status.PASSED and refused:

@@ -157,7 +157,7 @@ def _compiled(digest: int) -> Callable[..., int]:
         _run(*arguments)  # type: ignore[arg-type]
         return digest
 
-    return entry(run)
+    return entry(run, announced_as="the prover")
 
 
 run = _compiled(source_digest(Path(__file__).parent))

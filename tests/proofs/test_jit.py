@@ -1,5 +1,7 @@
 """The cache of compiled kernels recovers from damaged files."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -28,10 +30,10 @@ def compilations(tmp_path, monkeypatch):
     path = tmp_path / "kernel.py"
     path.write_text(SOURCE)
 
-    def run(argument=2.0):
+    def run(argument=2.0, **options):
         names = {"__name__": "builtins"}
         exec(compile(SOURCE, path, "exec"), names)
-        kernel = entry(names["triple"])
+        kernel = entry(names["triple"], **options)
         assert kernel(argument) == 3 * argument
         return sum(kernel.stats.cache_misses.values())
 
@@ -61,3 +63,9 @@ def test_aligned_zeros_start_on_a_cache_line(count):
     array = aligned_zeros(count)
     assert array.ctypes.data % 64 == 0
     np.testing.assert_array_equal(array, np.zeros(count))
+
+
+def test_compiling_is_announced_and_loading_is_not(compilations, caplog):
+    assert (compilations(announced_as="a kernel"), compilations(announced_as="a kernel")) == (1, 0)
+    assert ["Compiling a kernel" in message for message in caplog.messages] == [True]
+    assert gc.isenabled()

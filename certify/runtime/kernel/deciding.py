@@ -125,44 +125,71 @@ def _set_state(machine: Machine, state: Floats) -> tuple[int, float]:
 
 
 @inner
+def _begin_search(machine: Machine, chosen: Floats, slot: int) -> None:
+    """Start from the centre, for the function in that slot."""
+    head = machine.heads[0]
+    for index in range(len(chosen)):
+        chosen[index] = machine.axes[index].least = machine.axes[index].centre
+    head.searched = slot
+    head.iterations_left = head.max_iterations
+    head.queued = 0
+    head.best_cost = head.least_value = math.inf
+
+
+@inner
+def _search(machine: Machine, chosen: Floats) -> tuple[int, float]:
+    """Move `chosen` from the centre to an admitted input where the searched function is low too.
+
+    Returns PASSED if the centre will do, CORRECTED or INFEASIBLE; and Q at `chosen`.
+    """
+    head = machine.heads[0]
+    axes = machine.axes
+    value = _value(machine, chosen)
+    start = machine.values[head.searched]
+    if _admitted(machine, chosen, value) and start <= head.threshold:
+        return codes.PASSED, value
+    head.least_value = start if math.isfinite(start) else math.inf
+    decrease = needed_decrease(machine, start)
+    stretch = 1.0
+    for _ in range(tuning.LINEARISED_STEPS):
+        if not linearised_step(machine, decrease, stretch):
+            break
+        for index in range(len(chosen)):
+            chosen[index] = axes[index].trial
+        value = _value(machine, chosen)
+        reached = machine.values[head.searched]
+        if _admitted(machine, chosen, value) and is_near_boundary(machine, reached):
+            return codes.CORRECTED, value
+        stretch *= decrease / (start - reached)
+    if nearest(machine, start):
+        for index in range(len(chosen)):
+            chosen[index] = axes[index].best
+        value = _value(machine, chosen)
+        if _admitted(machine, chosen, value):
+            return codes.CORRECTED, value
+    return codes.INFEASIBLE, value
+
+
+@inner
 def _choose(machine: Machine, chosen: Floats, in_safe_set: bool) -> tuple[int, float]:
     """Replace a finite reference by an input. Returns how it was found, and its Q."""
     head = machine.heads[0]
     axes = machine.axes
-    found = codes.PASSED
+    in_box = _in_box(machine, chosen)
     for index in range(len(chosen)):
         axis = axes[index]
         farthest = tuning.FARTHEST * head.extent / math.sqrt(axis.weight)
         axis.reference = clip(chosen[index], axis.low - farthest, axis.high + farthest)
-        if not axis.low <= chosen[index] <= axis.high:
-            found = codes.CORRECTED
-            chosen[index] = clip(chosen[index], axis.low, axis.high)
-        axis.centre = axis.least = chosen[index]
-    head.iterations_left = head.max_iterations
-    head.queued = 0
-    head.best_cost = head.least_value = math.inf
-    if in_safe_set:
-        value = _value(machine, chosen)
-        if _admitted(machine, chosen, value):
-            return found, value
-        head.least_value = value if math.isfinite(value) else math.inf
-        decrease = needed_decrease(machine, value)
-        stretch = 1.0
-        for _ in range(tuning.LINEARISED_STEPS):
-            if not linearised_step(machine, decrease, stretch):
-                break
-            for index in range(len(chosen)):
-                chosen[index] = axes[index].trial
-            reached = _value(machine, chosen)
-            if _admitted(machine, chosen, reached) and is_near_boundary(machine, reached):
-                return codes.CORRECTED, reached
-            stretch *= decrease / (value - reached)
-        if nearest(machine, value):
-            for index in range(len(chosen)):
-                chosen[index] = axes[index].best
-            value = _value(machine, chosen)
-            if _admitted(machine, chosen, value):
-                return codes.CORRECTED, value
+        axis.centre = clip(chosen[index], axis.low, axis.high)
+    # A decay's preferred inputs are searched first. If none is found, any admitted one will do.
+    for slot in (head.preference, head.state_action):
+        _begin_search(machine, chosen, slot)
+        if in_safe_set:
+            found, value = _search(machine, chosen)
+            if found != codes.INFEASIBLE:
+                return found if in_box else codes.CORRECTED, value
+        if slot == head.state_action:
+            break
     _witness(machine, chosen)
     value = _value(machine, chosen)
     if in_safe_set and _admitted(machine, chosen, value):

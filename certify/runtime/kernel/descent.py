@@ -40,11 +40,11 @@ def linearise(machine: Machine, value: float) -> tuple[float, float]:
         flush(machine)
         for lane in range(count):
             if first + lane < 0:
-                value = values[head.state_action]
+                value = values[head.searched]
                 continue
             axis = axes[first + lane]
             increment = values[at(machine, axis.place, lane)] - axis.point
-            rise = values[at(machine, head.state_action, lane)] - value
+            rise = values[at(machine, head.searched, lane)] - value
             slope = rise / increment if increment != 0.0 else 0.0
             curvature += axis.step * (slope - axis.tangent)
             axis.former = axis.slope

@@ -16,7 +16,6 @@ Measuring = Callable[[Ints, Floats, Floats, Floats], int]
 def _entries(digest: int) -> tuple[Filtering, Measuring]:
     """Both close over the digest of their sources, so that the cache never serves stale code."""
 
-    @lean_entry
     def filter_rows(
         handle: Ints, report: Floats, states: Floats, inputs: Floats
     ) -> tuple[int, float, float, int]:
@@ -32,12 +31,11 @@ def _entries(digest: int) -> tuple[Filtering, Measuring]:
                 report[row, 0], report[row, 1], report[row, 2] = status, margin, state_margin
         return status, margin, state_margin, digest
 
-    @lean_entry
     def measure_rows(handle: Ints, states: Floats, inputs: Floats, report: Floats) -> int:
         measure(machine_at(handle), states, inputs, report)
         return digest
 
-    return filter_rows, measure_rows
+    return lean_entry(filter_rows, announced_as="the filter"), lean_entry(measure_rows)
 
 
 _SHARED_SOURCES = Path(lanes.__file__), Path(opcodes.__file__)

@@ -36,6 +36,6 @@ def linearised_step(machine: Machine, decrease: float, stretch: float) -> bool:
 
 @inner
 def is_near_boundary(machine: Machine, value: float) -> bool:
-    """Whether an input with this Q is as near the boundary as a descent would come."""
+    """Whether an input with this Q is inside, and as near the boundary as a descent would come."""
     tolerance = (tuning.INSIDE + tuning.TOLERANCE) * span(machine)
-    return bool(machine.heads[0].threshold - value <= tolerance)
+    return bool(0.0 <= machine.heads[0].threshold - value <= tolerance)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from certify.results.certificate import Certificate
 from certify.runtime.arguments import scaled_weights, whole
+from certify.runtime.decay import checked_decay, preference
 from certify.runtime.kernel.tape import LANES, record
 from certify.theory.thresholds import round_down
 from proofs.jit import aligned_zeros
@@ -29,7 +30,9 @@ def _record(integers: str, floats: str) -> np.dtype[Any]:
 HEAD = _record(
     # The slots of q (-1 for a lone Q), Q and the terminal function (-1 for none). Then the tape's
     # size and split, the number of witness actions, the cap, and the search's counters.
-    "state state_action terminal slots split actions max_iterations iterations_left queued",
+    "state state_action terminal slots split actions max_iterations iterations_left queued "
+    # The slot of a decay's `preference` (Q's for none), and which of the two the search works on.
+    "preference searched",
     # `extent` is the input box's widest side, weighted. `tiny` is the least normal float.
     "level threshold extent tiny best_cost least_value",
 )
@@ -71,7 +74,10 @@ def threshold_of(certificate: Certificate) -> float:
 
 
 def build_machine(
-    certificate: Certificate, weights: ArrayLike | None, max_iterations: int
+    certificate: Certificate,
+    weights: ArrayLike | None,
+    max_iterations: int,
+    decay: float | None = None,
 ) -> Machine:
     problem = certificate.problem
     barrier = certificate.barrier
@@ -80,13 +86,16 @@ def build_machine(
     max_iterations = min(whole(max_iterations, "max_iterations", 0), 2**31 - 1)
     # A lone Q's q is the least Q over the actions. The lanes compute that, with the same nodes.
     state = None if barrier.is_lone else barrier.state
-    outputs = [barrier.state_action, state, problem.terminal, *(barrier.expert or ())]
+    preferred = barrier.state_action
+    if (decay := checked_decay(decay)) is not None:
+        preferred = preference(certificate, decay, threshold_of(certificate))
+    outputs = [barrier.state_action, state, problem.terminal, preferred, *(barrier.expert or ())]
     tape = record([node for node in outputs if node], problem.states.names, inputs.names)
     places = [tape.slots[node] if node else -1 for node in outputs]
     actions = np.empty((0, len(inputs))) if barrier.actions is None else barrier.actions
 
     heads = np.zeros(1, HEAD)
-    heads["state_action"], heads["state"], heads["terminal"] = places[:3]
+    heads["state_action"], heads["state"], heads["terminal"], heads["preference"] = places[:4]
     heads["slots"] = tape.size
     heads["split"] = tape.split
     heads["actions"] = len(actions)
@@ -97,7 +106,7 @@ def build_machine(
     heads["extent"] = np.max(inputs.width * np.sqrt(weights))
     axes = np.zeros(len(inputs), AXIS)
     axes["place"] = len(problem.states) + np.arange(len(inputs))
-    axes["expert"] = places[3:] or -1
+    axes["expert"] = places[4:] or -1
     axes["low"], axes["high"] = inputs.low, inputs.high
     axes["weight"] = weights
     axes["rest"] = inputs.clip(np.zeros(len(inputs)))

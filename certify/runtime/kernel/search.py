@@ -2,6 +2,7 @@
 
 A local descent starts at the reference. Since Q is not convex, seeds and a ring of probes then
 try the region nearer than the best input so far, and any that is admitted starts a new descent.
+With a decay, Q here stands for the function in the slot `searched`, which is never below it.
 certify/export/search.c is this file, `descent`, `linearised_step` and `trials` in C.
 """
 

@@ -36,7 +36,7 @@ def flush(machine: Machine) -> None:
     head.iterations_left -= 1
     run_inputs(machine, count)
     for lane in range(count):
-        value = values[at(machine, head.state_action, lane)]
+        value = values[at(machine, head.searched, lane)]
         for axis in machine.axes:
             axis.trial = values[at(machine, axis.place, lane)]
         cost = trial_cost(machine)
