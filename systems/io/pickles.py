@@ -26,6 +26,7 @@ from systems.io.zip_files import ZIP_DAMAGE
 
 MAX_DEPTH = 64
 MAX_VALUES = 2_000_000
+MAX_CHARACTERS = 4_000_000  # Of all texts. One that is stored once and used twice counts twice.
 
 # The first pickle in a file from before PyTorch 1.6 is this number.
 _TORCH_MAGIC = 0x1950A86A20F9469CFC6C
@@ -75,6 +76,7 @@ class PickleReader:
     def __init__(self, limit: int) -> None:
         self.remaining = limit
         self.values = 0
+        self.characters = 0
         self.precisions: set[str] = set()
         self._read_storage: Callable[[str], bytes] = {"": b""}.__getitem__
         self._open: set[int] = set()  # The containers that are being rebuilt, by their id.
@@ -117,6 +119,12 @@ class PickleReader:
                 f"holds more than the limit of {MAX_VALUES:,} values, or of {MAX_DEPTH} levels. "
                 "Save the weights alone, with torch.save(model.state_dict(), path)."
             )
+        self.characters += len(value) if isinstance(value, str) else 0
+        if self.characters > MAX_CHARACTERS:
+            raise InputError(
+                f"holds more than the limit of {MAX_CHARACTERS:,} characters of text. "
+                "Save the weights alone, with torch.save(model.state_dict(), path)."
+            )
         if id(value) in self._open:
             return None  # It refers back to a container of its own, which is read only once.
         self._open.add(id(value))
@@ -137,7 +145,8 @@ class PickleReader:
         return self._call(value, depth + 1) if isinstance(value, _RecordedCall) else value
 
     def _key(self, key: Any, depth: int) -> Any:
-        return key if isinstance(key, str | int) else str(self._rebuild(key, depth + 1))
+        is_plain = isinstance(key, str) or (isinstance(key, int) and abs(key) < 2**64)
+        return key if is_plain else str(self._rebuild(key, depth + 1))
 
     def _call(self, call: "_RecordedCall", depth: int) -> Any:
         function = call.function
@@ -148,6 +157,7 @@ class PickleReader:
         if function in _PARAMETERS:
             return self._rebuild(args[0], depth)
         if function == "_codecs.encode":  # Protocol 2 writes bytes so.
+            self._spend(len(args[0]) // 2)  # An array that is made of them counts in full.
             return str.encode(args[0], "latin1")
         if function == "builtins.bytes" and not args:
             return b""

@@ -5,6 +5,7 @@ user says what to do with it. Every other entry is left out, and is named in the
 """
 
 import json
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
@@ -15,7 +16,7 @@ from systems.errors import InputError, suggestion
 from systems.networks import vocabulary
 from systems.networks.activations import describes, is_activation
 from systems.networks.dense import DenseLayer, LoadOptions, listed
-from systems.networks.entries import Entry, Unreadable, dotted
+from systems.networks.entries import Entry, Unreadable, dotted, parsed
 from systems.networks.vocabulary import has
 
 _SCALING = "may be scaling or a limit"
@@ -23,6 +24,10 @@ _LAYER = "may be a further layer"
 _STRUCTURE = "may change the form of the layers"
 _SHAPE = "has a shape that fits the network"
 _ACTIVATION = "names another activation than the one in use"
+
+# A setting inside a longer text, as YAML, TOML and Python print it: `out_std: 4.0`, `s=[1, 2]`.
+_SETTING = re.compile(r"""\b([A-Za-z]\w{0,60})['"]? ?[:=] ?[\[('"]*(-?[\w.+-]{1,40})""")
+_FEWEST_DATA_ROWS = 32
 
 _REMEDIES = {
     _SCALING: "Write scaling or a limit in the expression that calls the network.",
@@ -157,7 +162,9 @@ def _doubt(
     if value is None or value is False:
         return None
     # A module's own name, such as `scheduler_net`, does not make its parameters records.
-    if _is_record_of_training(last if is_parameter else name, value):
+    if _is_record_of_training(last if is_parameter else name, value) and (
+        not is_parameter or _is_record_in_module(last)
+    ):
         return None
     if isinstance(value, str | tuple):
         texts = (value,) if isinstance(value, str) else value
@@ -165,30 +172,93 @@ def _doubt(
             return None if _agree(name, texts, activations) else _ACTIVATION
         if all(text.lower() in ("", "none", "off", "no") for text in texts):
             return None
-    if _is_size(last, value):
+        if doubt := _doubt_in_text(last, " ".join(texts), widths, activations):
+            return doubt
+    if _is_size(last, value) or (value is True and last == "amp"):  # Automatic mixed precision.
         return None
-    if value is True and any(map(is_activation, vocabulary.words(last))):
-        return _STRUCTURE  # Such as final_tanh = True.
+    if _is_on(value) and _is_switch(last, value):
+        return _STRUCTURE
     if has(vocabulary.SCALING, name):
         return _SCALING
     if has(vocabulary.STRUCTURE, name) or has(vocabulary.ACTIVATION, last):
-        return _STRUCTURE
+        return None if isinstance(value, int | float) and value == 0 else _STRUCTURE
     if _may_be_layer(last, value):
         return _LAYER
-    if is_parameter and not _is_data(name):
+    if is_parameter:
         return _SHAPE
+    if "_extra_state" in name:  # PyTorch's place for whatever else a module needs.
+        return _STRUCTURE
     if has(vocabulary.INCIDENTAL, last) and np.size(value) == 1:
         return None
     if isinstance(value, Unreadable):
         return f"cannot be looked into (it is {value.kind})"
     if isinstance(value, np.ndarray) and not _is_data(name):
-        return _SHAPE if _fits(value.shape, widths) else None
+        if _is_data_set(last, value, widths):
+            return None
+        is_fitting = _fits(value.shape, widths) if widths else is_symbol(last, value)
+        return _SHAPE if is_fitting else None
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        if is_symbol(last, value):
+            return _SCALING
+        if vocabulary.SIGNAL.fullmatch(last.lower()) and last[-1:] != "s" and value not in widths:
+            return _SCALING if widths else None
     if isinstance(value, float):
         # MATLAB stores counts as floats too, so a whole number such as `inputs` is no gain.
         is_signal = has(vocabulary.SIGNAL, last) and (not _is_whole(value) or last[-1:] != "s")
         if is_signal or not vocabulary.words(name):
             return _SCALING
     return None
+
+
+def is_symbol(last: str, value: Any) -> bool:
+    """Whether numbers are named as in a formula. `s = 4` is, and the size `n = 4` is not."""
+    is_count = bool(vocabulary.COUNT_SYMBOL.fullmatch(last.lower())) and _is_whole(value)
+    return bool(vocabulary.SYMBOL.fullmatch(last.lower())) and not is_count
+
+
+def _doubt_in_text(
+    last: str, text: str, widths: Sequence[int], activations: Sequence[str]
+) -> str | None:
+    """A text may be a whole configuration, or a printed model. A comment or a path is neither."""
+    if has(vocabulary.INCIDENTAL, last) and not has(vocabulary.SETTINGS, last):
+        return None
+    mentioned = set(vocabulary.MENTIONED_ACTIVATION.findall(text.lower()))
+    if activations and not all(any(describes(x, y) for y in activations) for x in mentioned):
+        return _ACTIVATION
+    if has(vocabulary.LAST, last) and text.lower() in ("exp", "log", "abs", "square", "residual"):
+        return _STRUCTURE
+    for key, word in dict.fromkeys(_SETTING.findall(text)):
+        if doubt := _doubt(key, parsed(word), widths, activations, in_module=False):
+            return doubt
+    return None
+
+
+def _is_on(value: Any) -> bool:
+    """MATLAB and command lines write a flag as 1 or as a word."""
+    if isinstance(value, str):
+        return value.lower() in ("yes", "on", "true")
+    return isinstance(value, int | float) and value == 1
+
+
+def _is_switch(last: str, value: Any) -> bool:
+    """Such as `final_tanh`, `negate` and `log_output`. A `delta` of 1.0 is no flag."""
+    words = vocabulary.words(last)
+    is_logarithm = "log" in words and has(vocabulary.SIGNAL, last)
+    is_flag = value is True or last.lower() != "delta"
+    return is_flag and (
+        is_logarithm or has(vocabulary.SWITCH, last) or any(map(is_activation, words))
+    )
+
+
+def _is_record_in_module(last: str) -> bool:
+    return has(vocabulary.MODULE_RECORD, last) or last in ("step", "global_step")
+
+
+def _is_data_set(last: str, value: Any, widths: Sequence[int]) -> bool:
+    """Whether an array such as `X` has many rows, and not as many as any layer."""
+    rows = max(value.shape, default=1)
+    is_named = bool(vocabulary.DATA_SET.fullmatch(last.lower()))
+    return is_named and rows >= _FEWEST_DATA_ROWS and rows not in widths
 
 
 def _is_record_of_training(name: str, value: Any) -> bool:
@@ -250,8 +320,6 @@ def _is_whole(value: Any) -> bool:
 
 def _fits(shape: Sequence[int], widths: Sequence[int]) -> bool:
     """Whether an array could scale some of the inputs or a layer, or could be a layer itself."""
-    if not widths:
-        return False
     sizes = [size for size in shape if size > 1]
     if len(sizes) < 2:
         length = max(sizes, default=1)

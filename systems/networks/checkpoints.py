@@ -60,9 +60,9 @@ def read_checkpoint(content: bytes, limit: int, options: LoadOptions) -> Network
     if not has_convention and len(layers) < 2 and holds_variables(saved):
         return read_variables(saved, options, is_matlab=False)
     if not layers:
-        for entry in entries.values():
+        for name, entry in entries.items():
             if isinstance(entry.value, Unreadable):
-                raise InputError(f"holds {entry.value.kind}. {conversions.PICKLED_OBJECT}")
+                raise InputError(f"holds {entry.value.kind}. {conversions.pickled_object(name)}")
     return read_layers(entries, options, precisions=reader.precisions)
 
 

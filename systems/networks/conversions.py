@@ -25,7 +25,7 @@ KERAS = f"is a Keras model (.keras). {_FROM_KERAS}"
 
 HDF5 = f"is an HDF5 file, such as Keras writes. {_FROM_KERAS}"
 
-PICKLED_OBJECT = """A pickled object is only rebuilt by running its code. If you trust the file, \
+_PICKLED_OBJECT = """A pickled object is only rebuilt by running its code. If you trust the file, \
 save its weights alone, or pass the module itself to load_network:
     model = torch.load(path, weights_only=False)
     torch.save(model.state_dict(), "weights.pt")"""
@@ -48,6 +48,12 @@ _BY_FIRST_BYTES = {
     b"# Created by Octave": "is in Octave's text format. Save it with save('-v7', file, …).",
 }
 _BY_SUFFIX = {".msgpack": FLAX_MSGPACK, ".pkl": PICKLE, ".pickle": PICKLE, ".joblib": PICKLE}
+
+
+def pickled_object(name: str) -> str:
+    """The remedy for a pickled object in the entry `name`, or for a whole file if that is empty."""
+    keys = "".join(f"[{key if key.isdecimal() else repr(key)}]" for key in name.split(".") if key)
+    return _PICKLED_OBJECT.replace("weights_only=False)", f"weights_only=False){keys}")
 
 
 def refuse_known_start(content: bytes) -> None:

@@ -11,6 +11,7 @@ from systems.errors import InputError
 from systems.io.pickles import MAX_DEPTH, PickledObject
 
 MAX_ENTRIES = 100_000
+MAX_NAME_LENGTH = 1_000  # In characters, with the names of the containers.
 
 # Keys that identify the state of a PyTorch optimiser, of a learning-rate scheduler and of a
 # gradient scaler, whatever the dictionary itself is called.
@@ -60,6 +61,11 @@ def flatten(saved: Any) -> dict[str, Entry]:
                 f"has more than the limit of {MAX_ENTRIES:,} entries, or of {MAX_DEPTH} levels. "
                 "Save the network alone."
             )
+        if len(name) > MAX_NAME_LENGTH:
+            raise InputError(
+                f"has an entry '{name[:40]}…' whose name is longer than the limit of "
+                f"{MAX_NAME_LENGTH:,} characters. Save the network alone."
+            )
         value = _simplified(value)
         if isinstance(value, Mapping | list):
             for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
@@ -87,7 +93,7 @@ def _simplified(value: Any) -> Any:
         else:
             return value if value.size else None
     if isinstance(value, str):
-        value = _parsed(value)
+        value = parsed(value)
     if isinstance(value, bytes | bytearray):
         return Unreadable("bytes") if value else None
     if isinstance(value, Mapping):
@@ -111,7 +117,7 @@ def _is_table(value: Any, depth: int) -> bool:
     return isinstance(value, int | float)
 
 
-def _parsed(text: str) -> Any:
+def parsed(text: str) -> Any:
     """Metadata can only be text, so numbers and dictionaries are stored there as JSON."""
     try:
         return json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))

@@ -82,6 +82,8 @@ def _start_of_second_network(chain: list[DenseLayer], containers: Mapping[str, s
         is_apart = len(holders) > 1
         if is_apart and any(sharing[holder] > 1 for holder in holders):
             return at  # They were saved as two state dictionaries.
+        if at > 1 and _looks_like_an_output(first, second, chain[0].weight.shape[1]):
+            return at
         is_part = [_is_part(own_first), _is_part(own_second)]
         is_lone = [lengths[at - 1] == 1, lengths[at] == 1]
         is_numbered = runs[at - 1] == runs[at]
@@ -98,6 +100,31 @@ def _start_of_second_network(chain: list[DenseLayer], containers: Mapping[str, s
         ):
             return at
     return None
+
+
+def _looks_like_an_output(layer: DenseLayer, following: DenseLayer, inputs: int) -> bool:
+    """Whether a layer narrows to one value, or to as many as the inputs before widening again."""
+    width, before = layer.weight.shape
+    return width < before and (width == 1 or width == inputs < len(following.weight))
+
+
+def require_activations_between(layers: Sequence[DenseLayer]) -> None:
+    """Refuse one activation for all if nn.Sequential's numbers leave no place for one of them.
+
+    In 0, 1, 3 nothing stands between the first two layers. 0, 1, 2 may be an nn.ModuleList.
+    """
+    gaps = {}
+    for first, second in pairwise(layer.name for layer in layers):
+        (module, number), (other, following) = (x.rpartition(".")[::2] for x in (first, second))
+        if module == other and re.fullmatch(r"[0-9]{1,9} [0-9]{1,9}", f"{number} {following}"):
+            gaps[module, int(following) - int(number)] = (first, second)
+    for (module, gap), (first, second) in gaps.items():
+        if gap == 1 and any(other == module and wider > 1 for other, wider in gaps):
+            raise InputError(
+                f"its layers are numbered as if no activation stood between {first} and {second}. "
+                f"Give activation as a list of {len(layers) - 1} names, one for each hidden layer, "
+                'with "linear" where there is none.'
+            )
 
 
 def _differing_parts(first: str, second: str) -> tuple[str, str]:

@@ -21,7 +21,7 @@ from systems.networks.dense import (
     real,
 )
 from systems.networks.entries import Entry, dotted
-from systems.networks.layer_order import ordered
+from systems.networks.layer_order import ordered, require_activations_between
 from systems.networks.network import Network
 
 MAX_LAYERS = 200
@@ -82,6 +82,8 @@ def read_layers(
     chosen = {name: available[name] for name in names}
     containers = {name: entries[layer.weight].container for name, layer in chosen.items()}
     layers, layout_notes = _in_order(entries, chosen, containers, options)
+    if isinstance(options.activation, str) and stored is None:
+        require_activations_between(layers)
     used = {key for layer in chosen.values() for key in (layer.weight, layer.bias)}
     others = _of_other_networks(entries, available, names)
     accounting.leave_out(others)

@@ -29,7 +29,8 @@ SCALING = _any_of(
     lb ub lo hi low lower high upper clip\w* clamp\w* sat saturat\w* caps? deadzone deadband
     factors? mult mul multipliers? coefs? coeffs? coefficients? divisors? denom\w* amp amplitudes?
     magnitudes? stats statistics pre post preproc\w* postproc\w* transforms? pca ps
-    div divide multiply k k[pdi] goal setpoint equilibrium trim
+    div divide multiply k k[pdi] goal setpoint equilibrium trim [xyu](mu|sig|sigma|sd|avg|var)
+    sign deg rad
     """
 )
 
@@ -39,6 +40,22 @@ LAYER = _any_of(r"w ws weights? kernels? b bs bias biases iw lw w(in|out) b(in|o
 # Something that changes the form of the layers.
 STRUCTURE = _any_of(
     r"residual skip shortcut squash\w* omega freq\w* fourier slope temp temperature bn ln"
+)
+
+# Something that changes the function if it is switched on: `negate = True`.
+SWITCH = _any_of(
+    r"neg negat\w* flip\w* invert\w* delta squared? abs symmetri\w* positional encoding wrap\w*"
+)
+
+# A name that is only a symbol, as a gain or an offset has in a formula: `s`, `c0`, `ym`.
+SYMBOL = _any_of(r"[a-z]_?[0-9]? [xyu]_?[a-z] [a-z]_[xyu] [cms][xyu]")
+# The symbols that usually stand for a whole number, such as a size or a step.
+COUNT_SYMBOL = _any_of(r"[dehijlmnptv]_?[0-9]? [nd]_[xyu]")
+
+# An activation that a longer text may mention. The words for no activation are too common.
+MENTIONED_ACTIVATION = re.compile(
+    r"(?<![a-z])(leaky_?relu|p?relu|[cgs]?elu|silu|swish|mish|tanh|sigmoid|soft(?:plus|max|sign)"
+    r"|hard_?(?:swish|sigmoid|tanh)|tansig|logsig|poslin|satlins?)(?![a-z])"
 )
 
 ACTIVATION = _any_of(
@@ -73,9 +90,19 @@ TRAINING_SETTING = _any_of(
     (\w+_)?(update|save|eval|log|print|train|policy|network|plot|test|val|checkpoint)_freq\w*
     (vf|value|critic|actor|policy|lambda)_coef\w* norm(alize)?_adv\w* max_time (\w+_)?random_state
     opt opt_state use_amp total_it (mean|avg|best|max)_return
-    ((mean|avg|max|min|val|test|train)_)*(errors?|violations?|success\w*)
+    ((mean|avg|max|min|val|test|train|abs|absolute|squared?)_)*(errors?|violations?|success\w*)
+    ((val|test|train|best)_)?(acc|r2|f1|costs?) l[12] (\w+_)?top_k k_?folds? gpus? gpu_ids
+    milestones (eps|epsilon)_(min|max) (min|max)_(eps|epsilon|samples|buffer|batches)
+    limit_\w+_batches
     """
 )
+
+# The only records of training that a module's own tensors may be. Any other, such as a
+# `reward_scale` or a `dt`, may be used by its `forward`.
+MODULE_RECORD = _any_of(r"epochs? steps timesteps iters? iterations? lrs? loss losses mse rng")
+
+# The usual names of the data that a network was fitted to.
+DATA_SET = _any_of(r"[xyut]s? inputs outputs targets labels")
 
 # The range to which PPO clips its ratio of probabilities, if it is one small number.
 PPO_CLIP = _any_of(r"(ppo_)?clip_(eps|epsilon|range|ratio|coef|param) eps_clip")
@@ -101,6 +128,9 @@ INCIDENTAL = _any_of(
     notes? comments? description date created author name info git commit hash path dir device
     """
 )
+
+# A text that holds settings, although its name also has an incidental word: `train_config`.
+SETTINGS = _any_of(r"cfg conf config\w* args hparams params settings options")
 
 # A part of one network, and never a network by itself: `fc1`, `out`.
 PART = _any_of(

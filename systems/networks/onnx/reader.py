@@ -12,7 +12,7 @@ from onnx import TensorProto
 from systems.errors import InputError
 from systems.expressions import graph
 from systems.io.files import located
-from systems.networks.accounting import Accounting
+from systems.networks.accounting import Accounting, is_symbol
 from systems.networks.dense import LoadOptions, listed
 from systems.networks.entries import flatten
 from systems.networks.network import MAX_INPUTS, Network, input_names, precision_notes
@@ -22,7 +22,7 @@ from systems.networks.onnx.shapes import Context
 from systems.networks.onnx.writer import NOTE_KEY, PRODUCER
 from systems.networks.tensors import MixedRowsError, Tensor, as_tensor, compact, within_limit
 from systems.networks.tidying import tidy
-from systems.networks.vocabulary import SCALING, has
+from systems.networks.vocabulary import LAYER, SCALING, has
 
 # For each input: its shape, and which axis counts the rows of the batch, if any does.
 Layout = dict[str, tuple[tuple[int, ...], int | None]]
@@ -35,20 +35,19 @@ def read_onnx(content: bytes, folder: Path, options: LoadOptions) -> Network:
     """The function of one sample that a model computes. `folder` holds its external data."""
     model = Model(content, folder)
     network = _read_graph(model)
-    return replace(network, notes=(*network.notes, *_left_out(model, options)))
+    return replace(network, notes=(*network.notes, *_left_out(model, network.node.width, options)))
 
 
-def _left_out(model: Model, options: LoadOptions) -> list[str]:
+def _left_out(model: Model, outputs: int, options: LoadOptions) -> list[str]:
     """Account for the metadata, and for the weights that the outputs do not need.
 
-    The graph fixes the layers, so only scaling that is stored beside it can be missing from it.
+    The graph fixes the layers, so only scaling or a last layer can be missing from it.
     """
     metadata = {k: v for k, v in model.metadata.items() if not str(k).startswith(NOTE_KEY)}
     unused: dict[str, Any] = {"metadata": metadata} if metadata else {}
     harmless = []
     for name in model.unneeded_constants:
-        # PyTorch's exporters leave a policy's log_std behind, which sets its noise alone.
-        if name in model.unread and has(SCALING, str(name)) and not str(name).endswith("log_std"):
+        if name in model.unread and _may_belong(str(name), model.constants[name], outputs):
             unused[name] = model.constants[name]
         else:
             harmless.append(str(name))
@@ -56,6 +55,16 @@ def _left_out(model: Model, options: LoadOptions) -> list[str]:
     if harmless:
         notes.append(f"No output depends on these stored tensors: {listed(harmless, 200)}.")
     return notes
+
+
+def _may_belong(name: str, value: Any, outputs: int) -> bool:
+    """Whether a tensor that no node reads may be scaling, or a layer that takes the outputs."""
+    if name.endswith("log_std"):  # PyTorch's exporters leave it behind. It sets the noise alone.
+        return False
+    last = name.rpartition(".")[2]
+    is_float = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+    is_next_layer = is_float and has(LAYER, last) and value.shape[1:] == (outputs,)
+    return has(SCALING, name) or is_next_layer or (is_float and is_symbol(last, value))
 
 
 def _read_graph(model: Model) -> Network:

@@ -3,10 +3,12 @@
 import argparse
 import json
 import re
+import textwrap
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from safetensors.torch import save_file
@@ -14,7 +16,7 @@ from scipy.io import savemat
 from torch import nn
 
 from systems.errors import InputError
-from systems.networks import load_network
+from systems.networks import load_network, network_to_onnx
 from tests.systems.networks.test_matlab import cells
 
 POINTS = np.random.default_rng(0).normal(size=(9, 2))
@@ -90,6 +92,19 @@ def path(tmp_path):
         {"hparams": {"residual": True}},
         {"final_activation": "tanh"},
         {"config": {"nonlinearity": "relu"}},
+        {"s": 4.0},
+        {"ym": 1},
+        {"target": {"c0": 0.5}},
+        {"ysigma": 2.0},
+        {"output": 4},
+        {"sign": -1},
+        {"negate": True},
+        {"log_output": True},
+        {"final_tanh": 1},
+        {"head": "softmax"},
+        {"printed": "Sequential(Linear(2, 8), ReLU(), Linear(8, 1))"},
+        {"train_config": "lr: 0.1\nout_std: 4.0"},
+        {"args": "Namespace(seed=1, u_max=[2.0])"},
     ],
     ids=lambda extra: next(iter(extra)),
 )
@@ -101,6 +116,47 @@ def test_what_could_belong_to_the_function_stops_the_load(saver, extra, path):
     network = load_network(path, activation="tanh", ignore=names)
     assert_computes(network)
     assert next(iter(extra)) in " ".join(network.notes)
+
+
+@pytest.mark.parametrize("name", ["reward_scale", "dt", "eps", "init_x", "noise", "_extra_state"])
+def test_so_does_a_buffer_of_the_module_whatever_it_is_called(name, path):
+    value = {"power": 2.5} if name == "_extra_state" else torch.tensor(3.0)
+    torch.save({"model": STATE | {name: value, "epoch": torch.tensor(3.0)}}, path)
+    with pytest.raises(InputError, match=name) as error:
+        load_network(path, activation="tanh")
+    (names,) = offered(error, "ignore")
+    assert len(names) == 1
+    assert_computes(load_network(path, activation="tanh", ignore=names))
+
+
+@pytest.mark.parametrize("name", ["s", "W3", "fc3.weight"])
+def test_so_does_a_gain_or_a_last_layer_that_an_onnx_graph_does_not_read(name, tmp_path):
+    model = onnx.load_from_string(network_to_onnx(load_network(NET)))
+    model.graph.initializer.append(onnx.numpy_helper.from_array(np.array([[4.0]]), name))
+    onnx.save(model, path := tmp_path / "net.onnx")
+    with pytest.raises(InputError, match=f"holds {name}, which"):
+        load_network(path)
+    assert_computes(load_network(path, ignore=name))
+
+
+@pytest.mark.parametrize(
+    ("value", "limit"),
+    [(["x" * 10**5] * 10**3, "characters of text"), ({"k" * 10**5: [None, "a"] * 50}, "name is")],
+    ids=["text", "name"],
+)
+def test_a_small_file_cannot_expand_into_long_texts(value, limit, path):
+    SAVERS["torch"]({"thing": value}, path)
+    with pytest.raises(InputError, match=limit):
+        load_network(path, activation="tanh")
+
+
+def test_the_lines_that_convert_a_module_inside_a_dictionary_work(path, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    torch.save({"epoch": 3, "models": [NET]}, path)
+    with pytest.raises(InputError, match="pickled") as error:
+        load_network(path, activation="tanh")
+    exec(textwrap.dedent(str(error.value).partition("\n")[2]), {"torch": torch, "path": path})
+    assert_computes(load_network("weights.pt", activation="tanh"))
 
 
 class Statistics:
@@ -118,6 +174,7 @@ class Statistics:
         argparse.Namespace(max_torque=2.0),
         nn.Linear(1, 1),
         nn.ReLU(),
+        nn.Hardswish,
         nn.LayerNorm(8).state_dict(),
         nn.BatchNorm1d(8, affine=False).state_dict(),
         torch.ones(2, dtype=torch.complex64),
@@ -150,6 +207,16 @@ def test_other_entries_are_left_out_and_named(saver, path):
         "activation": "Tanh",
         "normalize": False,
         "odd": [0.5] * 17,
+        "n": 2,
+        "acc": [0.8, 0.9],
+        "mean_squared_error": 0.01,
+        "epsilon_min": 0.01,
+        "save_top_k": 1,
+        "milestones": [30, 60],
+        "amp": True,
+        "residual": 0,
+        "X": [[1.0, 2.0]] * 50,
+        "settings": "lr: 0.1\nactivation: tanh\nhidden: [8]",
         "history": {"acc": [0.3, 0.2]},
         "hparams": {"clip_range": 0.2, "vf_coef": 0.5, "eval_freq": 9, "safety_weight": 10.0},
     }
@@ -232,6 +299,25 @@ def test_the_parts_of_one_network_are_joined(names, path):
     module = mlp(2, 5, 4, 1)
     torch.save(renamed(module, *names), path)
     assert_computes(load_network(path, activation="tanh"), module)
+
+
+@pytest.mark.parametrize(("first", "second"), [(BARRIER, mlp(1, 4, 1)), (CONTROLLER, BARRIER)])
+def test_numbered_layers_that_pass_through_an_output_may_be_two_networks(first, second, path):
+    torch.save(renamed(first, "l1", "l2") | renamed(second, "l3", "l4"), path)
+    with pytest.raises(InputError, match="one network or several") as error:
+        load_network(path, activation="tanh")
+    alone, _, both = offered(error, "layers")
+    assert_computes(load_network(path, activation="tanh", layers=alone), first)
+    joined = nn.Sequential(first, nn.Tanh(), second)
+    assert_computes(load_network(path, activation="tanh", layers=both), joined)
+
+
+def test_no_activation_is_put_where_a_sequential_has_none(path):
+    module = nn.Sequential(nn.Linear(2, 4), *mlp(4, 8, 1)).double()
+    torch.save(module.state_dict(), path)
+    with pytest.raises(InputError, match="no activation stood between 0 and 1"):
+        load_network(path, activation="tanh")
+    assert_computes(load_network(path, activation=["linear", "tanh"]), module)
 
 
 def test_choosing_a_network_does_not_drop_the_scaling_beside_it(path):
