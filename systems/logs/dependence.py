@@ -17,7 +17,7 @@ from systems.arrays import Bools, Floats, Ints
 from systems.box import LARGEST_LIMIT
 from systems.dynamics.periodic import shortest_change
 from systems.dynamics.transitions import Transitions
-from systems.logs.hashing import Hashes, row_hashes, single_precision
+from systems.logs.hashing import Hashes, mix, row_hashes, single_precision
 from systems.logs.near_copies import near_copies
 from systems.logs.serial_dependence import Ends, seem_to_continue
 from systems.problems.problem import Problem
@@ -26,6 +26,12 @@ from systems.problems.problem import Problem
 Links = Ints
 
 _SIGNIFICANT = 4.0  # Standard deviations above what chance would give.
+_LEAST_SHARED = 2 / 3  # Of the steps of the longer unit, for two units to be edited copies.
+_SKETCHES = 6  # Tries to find such a copy. Each succeeds with a chance of a half or more.
+# Near-copies are measured against the problem's ranges, or against this many times the log's own
+# extent if that is less, but never against less than this share of the ranges.
+_EXTENTS = 8
+_LEAST_SCALE = 2.0**-10
 
 
 class Grouping(NamedTuple):
@@ -45,7 +51,10 @@ class _Units:
         self.row_hashes = row_hashes(self.parts, single_precision)
         self.state_hashes = row_hashes([self.log.states], single_precision)
         self.next_hashes = row_hashes([self.log.next_states], single_precision)
-        self.heads, self.tails = self._loose_ends()
+        is_joined = self.state_hashes[1:] == self.next_hashes[:-1]
+        follows = is_joined & (np.diff(self.of_row) == 0)
+        self.is_in_order = np.count_nonzero(~follows) + 1 == len(self)
+        self.heads, self.tails = self._loose_ends(follows)
         self.first = self.offsets.copy()
         self.first[self.of_row[self.heads[::-1]]] = self.heads[::-1]
         self.last = self.offsets + self.lengths - 1
@@ -58,12 +67,11 @@ class _Units:
     def parts(self) -> list[Floats]:
         return [self.log.states, self.log.inputs, self.log.next_states]
 
-    def _loose_ends(self) -> tuple[Ints, Ints]:
+    def _loose_ends(self, follows: Bools) -> tuple[Ints, Ints]:
         """The rows that no row of their unit leads to, and those that lead to none."""
-        follows = (self.state_hashes[1:] == self.next_hashes[:-1]) & (np.diff(self.of_row) == 0)
         heads = np.flatnonzero(np.append(True, ~follows))
         tails = np.flatnonzero(np.append(~follows, True))
-        if len(heads) == len(self):
+        if self.is_in_order:
             return heads, tails
         # The rows of a unit may stand in any order.
         starts = self.state_hashes[heads] + self.of_row[heads].astype(np.uint64)
@@ -77,6 +85,7 @@ def group_units(log: Transitions, problem: Problem) -> Grouping:
     of_row = np.unique(labels, return_inverse=True)[1]
     units = _Units(_bounded(log), of_row)
     links = [_copies(units), near_copies(_signatures(units, problem)), _overlaps(units)]
+    links.append(_edited_copies(units))
     links.append(_continuations(units, _components(len(units), links)))
     groups = _components(len(units), links)
 
@@ -118,18 +127,63 @@ def _copies(units: _Units) -> Links:
     return _matches(whole, np.arange(len(units)), sums, units.of_row)
 
 
+def _edited_copies(units: _Units) -> Links:
+    """Units that share most of their steps, such as copies that each have a glitch of their own.
+
+    Two such units often have the same least hash (MinHash: Broder, 1997), which makes them
+    candidates. Steps at rest do not count, and a step that a unit repeats counts once.
+    """
+    moving = np.flatnonzero(units.state_hashes != units.next_hashes)
+    keys = units.row_hashes[moving] + units.of_row[moving].astype(np.uint64)
+    keys, firsts = np.unique(keys, return_index=True)
+    rows = moving[np.sort(firsts)]
+    hashes = units.row_hashes[rows]
+    present, offsets, counts = np.unique(units.of_row[rows], return_index=True, return_counts=True)
+    links = [np.empty((2, 0), dtype=np.int64)]
+    scrambled = hashes
+    for _ in range(_SKETCHES if np.any(counts > 1) else 0):
+        scrambled = mix(scrambled + np.uint64(1))
+        least = np.minimum.reduceat(scrambled, offsets)
+        _, leaders, sketch = np.unique(least, return_index=True, return_inverse=True)
+        partners = leaders[sketch]
+        tested = np.repeat(partners != np.arange(len(present)), counts)
+        owners = np.repeat(np.arange(len(present)), counts)[tested]
+        wanted = hashes[tested] + present[partners[owners]].astype(np.uint64)
+        found = keys[np.searchsorted(keys, wanted) % len(keys)] == wanted
+        shared = np.bincount(owners[found], minlength=len(present))
+        alike = shared >= _LEAST_SHARED * np.maximum(counts, counts[partners])
+        links.append(np.stack([present[alike], present[partners[alike]]]))
+    return np.hstack(links)
+
+
 def _overlaps(units: _Units) -> Links:
     """Units whose first step is a later step of another.
 
     Independent runs may well share a first step, a final approach or a state of rest, so none of
-    those links them.
+    those links them. One link for each distinct first step joins all the windows of a recording.
+    More would let a step that many runs pass through, as logged, join those runs too.
     """
     heads = units.heads[units.state_hashes[units.heads] != units.next_hashes[units.heads]]
     later = np.ones(len(units.of_row), dtype=np.bool_)
     later[units.first] = False
     hashes = units.row_hashes
     of_row = units.of_row
-    return _matches(hashes[heads], of_row[heads], hashes[later], of_row[later])
+    if not len(heads) or not units.is_in_order:  # Then the ends are uncertain, so all links count.
+        return _matches(hashes[heads], of_row[heads], hashes[later], of_row[later])
+    heads = heads[np.unique(hashes[heads], return_index=True)[1]]
+    rows = np.flatnonzero(later)
+    head = heads[np.searchsorted(hashes[heads], hashes[rows]) % len(heads)]
+    found = (hashes[head] == hashes[rows]) & (of_row[head] != of_row[rows])
+    these = of_row[head[found]]
+    those = of_row[rows[found]]
+    # Steps also agree by chance. In a true overlap, one of the two units ends inside the other.
+    keys = hashes + of_row.astype(np.uint64)
+    is_whole = np.zeros(len(these), dtype=np.bool_)
+    for inner, outer in ((these, those), (those, these)):
+        is_whole |= np.isin(hashes[units.last[inner]] + outer.astype(np.uint64), keys)
+    order = np.argsort(~is_whole, kind="stable")
+    chosen = order[np.unique(head[found][order], return_index=True)[1]]
+    return np.stack([these[chosen], those[chosen]])
 
 
 def _continuations(units: _Units, groups: Ints) -> Links:
@@ -166,7 +220,14 @@ def _signatures(units: _Units, problem: Problem) -> Floats:
     first = [units.log.states[units.first], units.log.inputs[units.first]]
     pairs = problem.states * problem.inputs
     widths = np.concatenate([pairs.width, pairs.width, problem.states.width])
-    return np.hstack([*first, *means]) / np.where(widths > 0, widths, 1.0)
+    widths = np.where(widths > 0, widths, 1.0)
+    # Independent runs of a regulator may all stay in a small part of the ranges.
+    log = units.log
+    extents = np.append(
+        np.ptp(np.vstack([log.states, log.next_states]), axis=0), np.ptp(log.inputs, axis=0)
+    )
+    scale = np.clip(_EXTENTS * np.max(extents / widths[: len(pairs)]), _LEAST_SCALE, 1.0)
+    return np.asarray(np.hstack([*first, *means]) / (scale * widths))
 
 
 def _matches(wanted: Hashes, wanted_units: Ints, offered: Hashes, offered_units: Ints) -> Links:

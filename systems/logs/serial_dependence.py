@@ -15,6 +15,7 @@ from systems.dynamics.transitions import Transitions
 _SIGNIFICANT = 5.0  # Standard deviations. Chance exceeds this less than once in a million tests.
 _FAR_LAG = 16  # Units. Short, so that joining two different campaigns is not taken for dependence.
 _MOST_QUERIES = 4096
+_MOST_INTERLEAVED = 64  # Recordings whose pieces alternate in the log.
 _MOST_FITTED_ROWS = 2**16
 # The middle one of three distances is the least in a third of the cases if they are unrelated, and
 # in fewer if they follow a trend. This leaves some more for a distribution that does neither.
@@ -37,6 +38,7 @@ def seem_to_continue(ends: Ends, log: Transitions) -> bool:
         return False
     return (
         _neighbours_are_close(ends)
+        or _recordings_alternate(ends)
         or _ends_lead_to_starts(ends, log)
         or _last_inputs_lead_to_starts(ends, log)
     )
@@ -69,6 +71,32 @@ def _neighbours_are_close(ends: Ends) -> bool:
     return is_less(from_end, distance(ends.end, far)) or is_less(
         from_start, distance(ends.start, far)
     )
+
+
+def _recordings_alternate(ends: Ends) -> bool:
+    """Whether units start at the end of the unit n places before, as n parallel plants log them.
+
+    That end must be nearer than the same unit's start, and than the end of the unit after it.
+    """
+    weights = 1 / _spread(ends.start)
+    distinct = _one_of_each_group(ends)  # Copies would repeat one comparison many times.
+    for lag in range(2, min(_MOST_INTERLEAVED + 1, len(ends.groups))):
+        later = distinct[distinct >= lag]
+        later = later[ends.groups[later] != ends.groups[later - lag]]
+        own, *others = (
+            abs(ends.start[later] - points) @ weights
+            for points in (
+                ends.end[later - lag],
+                ends.start[later - lag],
+                ends.end[later - lag + 1],
+            )
+        )
+        if all(
+            _exceeds_chance(int(np.sum(own < other)), int(np.sum(own != other)), 0.5)
+            for other in others
+        ):
+            return True
+    return False
 
 
 def _ends_lead_to_starts(ends: Ends, log: Transitions) -> bool:

@@ -97,6 +97,38 @@ def test_cuts_that_lose_a_step_or_are_hidden_by_noise(dims, shuffle):
     assert groups(*windows(*recording, 10, 10), shuffle, jitter=1e-4) == 1
 
 
+@pytest.mark.parametrize("place", ["first", "last", "any"])
+def test_copies_that_each_have_a_state_of_their_own(place):
+    rng = np.random.default_rng(0)
+    chosen = rng.integers(8, size=500)
+    x, u = (part[chosen] for part in runs(8, 30, 2))
+    steps = {"first": 0, "last": 30, "any": rng.integers(31, size=500)}[place]
+    x[np.arange(500), steps] = rng.uniform(-1, 1, (500, 2))
+    assert groups(x, u) == groups(x, u, shuffle="rows") == 8
+
+
+@pytest.mark.parametrize("plants", [4, 7])
+def test_pieces_of_parallel_recordings_that_alternate_in_the_log(plants):
+    x, u = windows(*runs(plants, 1100, 1), 10, 11)
+    alternating = np.arange(len(x)).reshape(plants, -1).T.ravel()
+    assert groups(x[alternating], u[alternating]) == 1
+
+
+def test_runs_in_a_small_part_of_the_ranges_stay_apart_unless_they_are_replays():
+    x, u = (0.005 * part for part in runs(1000, 20, 2))
+    assert groups(x, u) == 1000
+    chosen = np.arange(1000) % 8
+    assert groups(x[chosen], u[chosen], jitter=1e-6) == 8
+
+
+def test_a_step_that_many_rounded_runs_pass_through_does_not_join_them_all():
+    x, u = runs(1000, 30, 1, start=0.5)
+    u = np.sign(u)
+    for step in range(30):
+        x[:, step + 1] = 0.9 * x[:, step] + 0.1 * u[:, step]
+    assert groups(x, u, digits=3) >= 990
+
+
 def test_the_beginning_of_a_run_is_a_copy_of_it():
     x, u = runs(1, 30, 1)
     rows = np.concatenate([np.arange(length) for length in range(1, 31)])
