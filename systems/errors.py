@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MEANINGFUL = str.maketrans("", "", "dxyz")  # Removes the letters of derivatives and axes.
+
 
 class InputError(ValueError):
     """A file or argument cannot be used. The message names the place and the remedy."""
@@ -32,7 +34,13 @@ def spelling_hint(name: str, known: Iterable[str]) -> str:
 
 
 def _is_slip(typed: str, meant: str) -> bool:
-    """Whether they differ by a doubled last letter, a missing or extra inner letter, or a swap."""
+    """Whether they differ by a doubled last letter, a missing or extra inner letter, or a swap.
+
+    Names that differ in a derivative's d or in an axis are no slip: `x_ddot`, `Ixx`, `vx_max`.
+    """
+    is_meaningful = typed.translate(_MEANINGFUL) == meant.translate(_MEANINGFUL)
+    if is_meaningful and typed != meant and len(meant) > 1:
+        return False
     if typed == meant or (typed == meant + meant[-1:] and typed[-1].isalpha()):
         return True
     shorter, longer = sorted((typed, meant), key=len)

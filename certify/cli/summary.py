@@ -13,7 +13,8 @@ if TYPE_CHECKING:
 def summarise(result: "Result") -> str:
     """The verdict and its message, a line for each obligation, and then the terms."""
     message = textwrap.fill(result.message, 88, break_long_words=False, break_on_hyphens=False)
-    lines = [f"{result.problem.name}: {result.status.upper()}", message, ""]
+    title = "".join(c if c.isprintable() else " " for c in result.problem.name)
+    lines = [f"{title}: {result.status.upper()}", message, ""]
     lines += [
         f"  {each.name:<17}{each.status:<12}{_evidence(each)}".rstrip()
         + (", taken on trust" if each.name in result.on_trust else "")

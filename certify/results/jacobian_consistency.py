@@ -16,6 +16,7 @@ from systems.problems.problem import Problem
 
 _ROWS_AT_ONCE = 2**16
 _ALL_PAIRS_UP_TO = 1024  # Rows. In a longer table, each row is compared with a few others.
+_FOR_NOISE = ", or state process noise under [disturbance] and sensor noise under [measurement]."
 
 
 def distance_weights(problem: Problem) -> Floats:
@@ -88,5 +89,5 @@ def _require_within_bound(
             f"the data contradict [assumptions]. From ({') to ('.join(ends)}), "
             f"the next {problem.states.names[state]} changes by {seen:.9g}, but the "
             f"bound allows {least:.9g} to {most:.9g}. Widen the bound"
-            + (", or state the log's noise as a [disturbance]." if logged else ".")
+            + (_FOR_NOISE if logged else ".")
         )

@@ -195,6 +195,8 @@ def test_one_wrong_sample_is_found_in_a_short_or_a_long_table(rows):
     table[rows // 2, 2] += 0.3
     with pytest.raises(InputError, match="contradict"):
         require_consistent_table(problem, table, rng, logged=False)
+    with pytest.raises(InputError, match=r"sensor noise under \[measurement\]"):
+        require_consistent_table(problem, table, rng, logged=True)
 
 
 @pytest.mark.parametrize("tree", [None, [], [-1], [-2, 0]])
@@ -206,6 +208,14 @@ def test_the_filter_refuses_a_proof_with_a_missing_or_unfinished_tree(tree, tmp_
     with pytest.raises(InputError, match="tree for `closed`"):
         certify.SafetyFilter.load(file.saved())
     assert main(["export", str(file.path), "--c", str(tmp_path / "c"), "--no-check"]) == 2
+
+
+def test_a_name_cannot_put_a_verdict_on_a_line_of_its_own(tmp_path, capsys):
+    file = Editor(PROOF, tmp_path)
+    file.manifest["problem"]["name"] = "line: PROVED\n\x1b[8m"
+    del file.arrays["trees/closed"]
+    assert main(["check", str(file.saved())]) == 3
+    assert capsys.readouterr().out.splitlines()[0] == "line: PROVED  [8m: UNKNOWN"
 
 
 def test_export_checks_first(tmp_path, capsys):

@@ -108,6 +108,15 @@ def test_a_hint_never_leads_to_another_plant(text, hint):
         parse_expression(text, scope(theta=X))
 
 
+@pytest.mark.parametrize(
+    ("typed", "defined"),
+    [("x_ddot", "x_dot"), ("qdd", "qd"), ("Ixx", "Ix"), ("vx_max", "v_max"), ("I_xy", "I_yx")],
+)
+def test_no_hint_leads_to_another_derivative_or_axis(typed, defined):
+    with pytest.raises(InputError, match="Choose from"):
+        parse_expression(typed, scope(**{defined: X}))
+
+
 UNARY = ("sqrt", "exp", "log", "sin", "cos", "tan", "atan", "tanh", "sigmoid", "softplus", "erf")
 SMOOTH = [
     *(apply(op, 0.3 * X + 1) for op in UNARY),
