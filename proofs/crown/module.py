@@ -23,7 +23,10 @@ _UNARY: dict[str, Callable[..., torch.Tensor]] = {
 
 
 def _unsupported(op: str) -> InputError:
-    return InputError(f"auto_LiRPA cannot bound '{op}'. Use --backend native.")
+    subject = "the flow of [derivatives], or a sensor error in a log"
+    if op not in graph.NONDETERMINISTIC:
+        subject = f"'{op}'"
+    return InputError(f"auto_LiRPA cannot bound {subject}. Use --backend native.")
 
 
 @dataclass(frozen=True)

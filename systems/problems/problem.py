@@ -11,6 +11,8 @@ from systems.expressions.graph import Node
 from systems.networks.network import Network
 from systems.problems.schema import Document
 
+_NO_VARIABLES = Box.of({})
+
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
@@ -28,7 +30,7 @@ class Barrier:
     expert: tuple[Node, ...] | None
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Problem:
     """Made by `load_problem` or `make_problem`. All else follows from `document` and `networks`.
 
@@ -42,22 +44,28 @@ class Problem:
     networks: Mapping[str, Network]
     states: Box  # The domain.
     inputs: Box
-    periods: tuple[Period, ...]  # One for each periodic state.
-    parameters: Box  # Unknown to the filter: new at each step, and constant within it.
     disturbance: Box  # Has the states' names, and [0, 0] where there is none.
-    measurement: Box  # The measurement error, in the same form.
     dynamics: tuple[Node, ...] | None  # In discrete time: the next state, before the disturbance.
-    derivatives: tuple[Node, ...] | None  # In continuous time: the rate of change of each state.
-    sample_time: float | None  # How long an input is held.
     safe: tuple[Node, ...]  # Each is <= 0 on the constraint set.
-    true_terminal: Node | None  # Is <= 0 on the terminal set.
     terminal: Node | None  # Is <= 0 at the readings whose true state is surely terminal.
     expert: tuple[Node, ...] | None  # A policy that the learners may use.
     cbf: Node | None  # A known CBF, which the supervised learner needs.
     barrier: Barrier | None  # None unless [barrier] has a state_action.
-    state_barrier: Node | None  # The `state` of [barrier], whether or not it has a state_action.
     # The stated range of each partial derivative of f: (low, high), [states, states + inputs].
     jacobian: tuple[Floats, Floats] | None = None
+    derivatives: tuple[Node, ...] | None = None  # In continuous time: each state's rate of change.
+    sample_time: float | None = None  # How long an input is held.
+    periods: tuple[Period, ...] = ()  # One for each periodic state.
+    parameters: Box = _NO_VARIABLES  # New at each step, constant within it, and never measured.
+    measurement: Box = _NO_VARIABLES  # The measurement error, in the form of `disturbance`.
+    true_terminal: Node | None = None  # Is <= 0 at the true states of the terminal set.
+    state_barrier: Node | None = None  # The `state` of [barrier], even without a state_action.
+
+    def __post_init__(self) -> None:
+        if self.measurement is _NO_VARIABLES:
+            exact = Box.of(dict.fromkeys(self.states.names, (0, 0)))
+            object.__setattr__(self, "measurement", exact)
+        object.__setattr__(self, "true_terminal", self.true_terminal or self.terminal)
 
     @property
     def name(self) -> str:
