@@ -71,7 +71,7 @@ def constrained_fqi(
         data = sampler.at(states, inputs)
     else:
         data = sampler.draw(states, rng, admissible.covers)
-    following = data.next_states + problem.disturbance.centre
+    following = problem.wrap(data.next_states + problem.disturbance.centre)
     ended = admissible.ends(following)
     usable = admissible.covers(data.states) & (ended | admissible.covers(following))
     data = take(data, usable)
@@ -91,7 +91,7 @@ def constrained_fqi(
     )
     points = state_action_pairs(data)
     normalisation = Normalisation.of_box(
-        bounding_box(data.states, problem.states, 0) * problem.inputs
+        bounding_box(data.states, problem.states, 0) * problem.inputs, problem.periods
     )
     optimiser = LevenbergMarquardt(Mlp.random(normalisation, _HIDDEN, rng))
     previous = np.zeros(len(data))

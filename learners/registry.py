@@ -118,6 +118,11 @@ def choose_learner(problem: "Problem", options: LearningOptions) -> str:
             f"{problem.source}: the learner {name} needs a known CBF. Add [learning] "
             'cbf = "…", or use the learner fqi.'
         )
+    if options.features == "polynomial" and problem.periods:
+        raise InputError(
+            f"{problem.source}: a polynomial cannot follow the periodic state "
+            f"{problem.periodic[0]} across the ends of its range. Use the features radial."
+        )
     return name
 
 

@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from learners.constraints import TightenedConstraints
 from learners.core.data import MIN_TRANSITIONS, sample_with_faces, take
 from learners.core.trainer import NoSafeSetError, Training
+from learners.core.uncertain_steps import UncertainSteps
 from learners.equations.model import EquationsModel, equations_model
 from learners.equations.scenarios import Scenarios, offset_vertices
 from learners.identification.model import StepModel, fit_step_model
@@ -21,6 +23,8 @@ from systems.problems.problem import Problem
 
 # The number of Levenberg–Marquardt steps in the first fit of g.
 _MODEL_STEPS = 40
+# The most transitions on which the effect of the uncertainty is measured.
+_MODEL_SAMPLES = 4000
 # The most inputs to list. Training and the proof of (20a) evaluate each of them.
 _MAX_ACTIONS = 32
 
@@ -33,6 +37,7 @@ class ScaledProblem:
     """A problem as the learners see it, with the one-step model g in place of the plant."""
 
     problem: Problem
+    constraints: TightenedConstraints
     # The bounding box of the constraint set, with some padding, within the domain.
     region: Box
     model: Model
@@ -48,10 +53,6 @@ class ScaledProblem:
     # The gradient norm of each constraint near its boundary, in normalised coordinates.
     constraint_slopes: Floats
 
-    @cached_property
-    def _constraints(self) -> Function:
-        return Function(self.problem.safe, self.problem.states.names)
-
     def constraint_value(self, states: Floats, scales: Floats | float = 1.0) -> Floats:
         """Return h(x): the largest of `constraint_values`, each divided by its scale."""
         largest: Floats = (self.constraint_values(states) / scales).max(axis=0)
@@ -65,7 +66,7 @@ class ScaledProblem:
         """
         scale = reciprocal(self.region.width / 2)
         beyond = np.maximum(self.crossable_faces.low - states, states - self.crossable_faces.high)
-        normalised = (self._constraints(states) * reciprocal(self.constraint_slopes))[
+        normalised = (self.constraints(states) * reciprocal(self.constraint_slopes))[
             :, self.constraint_slopes > 0
         ]
         return np.array([*normalised.T, *(beyond * (scale + 1e-300)).T])
@@ -73,7 +74,12 @@ class ScaledProblem:
     def is_terminal(self, states: Floats) -> Bools:
         if self.problem.terminal is None:
             return np.zeros(len(states), dtype=bool)
-        return Function([self.problem.terminal], self.problem.states.names)(states)[:, 0] <= 0
+        terminal = Function([self.problem.terminal], self.problem.states.names)
+        return terminal(self.problem.wrap(states))[:, 0] <= 0
+
+    def confine(self, states: Floats) -> Floats:
+        """Wrap the periodic states, and clip the others to the extended domain."""
+        return self.extended_domain.clip(self.problem.wrap(states))
 
     @property
     def scenario_count(self) -> int:
@@ -135,18 +141,20 @@ def scale_problem(training: Training, rng: np.random.Generator) -> ScaledProblem
     constraints = Function(problem.safe, problem.states.names)
     region = _constraint_region(problem, constraints, rng)
     data = sampler.draw(sample_with_faces(region, 20_000, rng), rng, region.contains)
+    allowed = np.flatnonzero((constraints(data.states) <= 0).all(axis=1))
+    samples = take(data, allowed[:_MODEL_SAMPLES]) if len(allowed) >= MIN_TRANSITIONS else data
     model: Model
     if training.options.model == "equations":
-        allowed = take(data, (constraints(data.states) <= 0).all(axis=1))
-        samples = allowed if len(allowed) >= MIN_TRANSITIONS else data
         model = equations_model(problem, samples.states, samples.inputs)
         offsets = model.scenarios.offsets
     else:
         domain = problem.states * problem.inputs
         model = fit_step_model(data, region * problem.inputs, domain, _MODEL_STEPS, rng)
-        offsets = offset_vertices(problem.disturbance, region.width)
+        offsets = offset_vertices(UncertainSteps(sampler).offsets(samples), region.width)
+    tightened = TightenedConstraints.of(problem, region)
     scaled = ScaledProblem(
         problem=problem,
+        constraints=tightened,
         region=region,
         model=model,
         actions=_input_grid_for(
@@ -154,10 +162,10 @@ def scale_problem(training: Training, rng: np.random.Generator) -> ScaledProblem
         ),
         disturbance_vertices=offsets,
         crossable_faces=problem.states,
-        constraint_slopes=_constraint_slopes(constraints, region, rng),
+        constraint_slopes=_constraint_slopes(constraints, tightened, region, rng),
     )
     if sampler.log is not None:  # A log may never come near a face that can be crossed.
-        return scaled
+        return scaled.without_faces(period.index for period in problem.periods)
     return with_crossed_faces(scaled.without_faces(range(len(region))), data)
 
 
@@ -166,12 +174,24 @@ def with_crossed_faces(scaled: ScaledProblem, data: Transitions) -> ScaledProble
     problem = scaled.problem
     crossable_faces = scaled.crossable_faces
     values = Function(problem.safe, problem.states.names)(data.states)
-    reached = data.next_states[(values <= 0).all(axis=1) & ~scaled.is_terminal(data.states)]
+    data = take(data, (values <= 0).all(axis=1) & ~scaled.is_terminal(data.states))
+    reached = data.next_states
     below = (reached + problem.disturbance.low < problem.states.low).any(axis=0)
     above = (reached + problem.disturbance.high > problem.states.high).any(axis=0)
+    if problem.has_measurement_error or len(problem.parameters):
+        outcomes = scaled.outcomes(data.states, data.inputs)
+        below |= (outcomes < problem.states.low).any(axis=(0, 1))
+        above |= (outcomes > problem.states.high).any(axis=(0, 1))
     low = np.where(below, problem.states.low, crossable_faces.low)
     high = np.where(above, problem.states.high, crossable_faces.high)
-    return replace(scaled, crossable_faces=Box(crossable_faces.names, low, high))
+    crossed = replace(scaled, crossable_faces=Box(crossable_faces.names, low, high))
+    return crossed.without_faces(period.index for period in problem.periods)
+
+
+def with_counterexamples(scaled: ScaledProblem, data: Transitions) -> ScaledProblem:
+    """Take account of any of these steps that leaves the domain, or overshoots between samples."""
+    constraints = scaled.constraints.covering(data.states, data.inputs)
+    return with_crossed_faces(replace(scaled, constraints=constraints), data)
 
 
 def with_actions_for(
@@ -225,13 +245,17 @@ def _constraint_region(problem: Problem, constraints: Function, rng: np.random.G
     )
 
 
-def _constraint_slopes(constraints: Function, region: Box, rng: np.random.Generator) -> Floats:
+def _constraint_slopes(
+    constraints: Function, tightened: TightenedConstraints, region: Box, rng: np.random.Generator
+) -> Floats:
     """Return the median gradient norm of each constraint near its boundary.
 
     It is 0 for a constraint that coincides with a face of the domain, because that face replaces
     it.
     """
-    values, gradients = constraints.jacobian(sample_with_faces(region, 20_000, rng))
+    states = sample_with_faces(region, 20_000, rng)
+    gradients = constraints.jacobian(states)[1]
+    values = tightened(states)
     norms = np.linalg.norm(gradients * region.width / 2, axis=2)
     constraint_slopes = np.ones(values.shape[1])
     for index, (value, norm) in enumerate(zip(values.T, norms.T, strict=True)):

@@ -139,9 +139,8 @@ def _prepare_training(
     if isinstance(plant, Transitions):
         usable_rows(problem, plant)
         half, held_out = split_log(plant)
-        train_on_all = problem.states.contains(half.states).sum() < MIN_TRANSITIONS or not len(
-            held_out
-        )
+        inside = problem.states.contains(problem.wrap(half.states))
+        train_on_all = inside.sum() < MIN_TRANSITIONS or not len(held_out)
         problem = record_training(problem, plant, whole=train_on_all)
         plant = plant if train_on_all else half
     checkpoint = folder.checkpoint if folder else None

@@ -111,11 +111,17 @@ class _FilterInputs:
 def _parsed(problem: Problem, text: str) -> CostFunction:
     """Parse a cost expression, which may use the problem's definitions and networks."""
     names = (problem.states * problem.inputs).names
-    scope = {name: graph.variable(name) for name in names}
+    scope = {name: graph.variable(name) for name in names + problem.parameters.names}
     with located("the cost"):
         for name, entry in problem.document.define.items():
             scope[name] = parse_expression(str(entry), Scope(scope, problem.networks))
-        function = Function([parse_expression(text, Scope(scope, problem.networks))], names)
+        node = parse_expression(text, Scope(scope, problem.networks))
+        if unknown := sorted(graph.variables([node]) - set(names)):
+            raise InputError(
+                f"it depends on the parameter {unknown[0]}, which the filter does not know. "
+                "Write a typical value in its place."
+            )
+    function = Function([node], names)
     return lambda states, inputs: function(np.hstack([states, inputs]))
 
 

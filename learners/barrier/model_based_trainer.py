@@ -16,7 +16,7 @@ from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.identification.model import StepModel
 from learners.nn.mlp import Mlp
-from learners.scaled_problem import scale_problem, with_crossed_faces
+from learners.scaled_problem import scale_problem, with_counterexamples
 from systems.arrays import Floats
 from systems.box import Box
 from systems.dynamics.transitions import Transitions
@@ -51,7 +51,7 @@ class ModelBasedTrainer(Trainer):
             self.counterexamples = (
                 found if self.counterexamples is None else join(self.counterexamples, found)
             )
-            self.scaled = with_crossed_faces(self.scaled, found)
+            self.scaled = with_counterexamples(self.scaled, found)
 
     def _candidate(self, epsilon: float) -> Candidate:
         """Export q and Q. Adding a level to both gives the paper's form, S = {q ≤ 2ε/(1−β)}."""

@@ -5,6 +5,7 @@ import numpy as np
 from learners.barrier.conditions import SLACK_WEIGHT
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.data import TransitionSampler, join, sample_with_faces, take
+from learners.core.uncertain_steps import UncertainSteps
 from learners.identification.model import StepModel
 from systems.arrays import Floats
 from systems.dynamics.transitions import Transitions
@@ -18,21 +19,22 @@ _FIT_LEVEL = 0.5
 def model_error(
     search: ViolationSearch, sampler: TransitionSampler, counterexamples: Transitions | None = None
 ) -> float:
-    """Return the largest q(f(x, u) + w) − Q(x, u) found on S, which ε must cover in (20b).
+    """Return the largest q(y⁺) − Q(y, u) found on S, which ε must cover in (20b).
 
     If the plant can be queried, a random local search refines the worst samples.
     """
     data = _transitions(search, sampler, 0.0, counterexamples)
     rng = search.rng
     inputs = sampler.problem.inputs
+    steps = UncertainSteps(sampler)
     for size in () if sampler.log is not None else (0.05, 0.02, 0.005):
-        worst = take(data, np.argsort(-_errors(search, data))[:200].repeat(5))
+        worst = take(data, np.argsort(-_errors(search, steps, data))[:200].repeat(5))
         states = sampler.problem.states.clip(search.perturb(worst.states, size))
         perturbed_inputs = inputs.clip(
             worst.inputs + inputs.width * rng.normal(0, size, worst.inputs.shape)
         )
         data = join(worst, sampler.at(states, perturbed_inputs))
-    return float(_errors(search, data).max(initial=0))
+    return float(_errors(search, steps, data).max(initial=0))
 
 
 def refitted_model(
@@ -78,22 +80,13 @@ def _transitions(
     return data if counterexamples is None else join(data, counterexamples)
 
 
-def _errors(search: ViolationSearch, data: Transitions) -> Floats:
-    """Return q(x⁺ + w) − Q(x, u) for each transition, or −∞ where (20b) is not required.
-
-    It tries the disturbance that raises q most to first order, and three random ones.
-    """
+def _errors(search: ViolationSearch, steps: UncertainSteps, data: Transitions) -> Floats:
+    """Return the largest q(y⁺) − Q(y, u) found for each transition, or −∞ where (20b) is waived."""
     scaled = search.scaled
     net = search.net
-    predicted = net(scaled.outcomes(data.states, data.inputs)).max(axis=1)
     now = net(data.states)
-    box = scaled.problem.disturbance
-    predicted -= SLACK_WEIGHT * now
-    shifts = [box.centre]
-    if box.width.any():
-        slopes = net.input_gradient(data.next_states) @ net.normalisation.matrix
-        steepest = np.where(slopes > 0, box.high, box.low)
-        shifts = [steepest, *(sample_with_faces(box, len(data), search.rng) for _ in range(3))]
-    reached = np.max([net(data.next_states + shift) for shift in shifts], axis=0)
-    counted = (now <= 0) & ~scaled.is_terminal(data.states)
+    predicted = net(scaled.outcomes(data.states, data.inputs)).max(axis=1) - SLACK_WEIGHT * now
+    slopes = net.input_gradient(data.next_states) @ net.normalisation.matrix
+    reached = np.fmax.reduce([net(each) for each in steps.worst(data, slopes, search.rng)])
+    counted = (now <= 0) & ~scaled.is_terminal(data.states) & np.isfinite(reached)
     return np.where(counted, reached - predicted, -np.inf)

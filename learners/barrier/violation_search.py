@@ -90,7 +90,7 @@ class ViolationSearch:
     def perturb(self, states: Floats, size: float | Floats) -> Floats:
         """Add Gaussian noise, whose standard deviation is `size` in normalised coordinates."""
         moves = self.net.normalisation.displacement(self.rng.normal(0, size, states.shape))
-        return self.scaled.extended_domain.clip(states + moves)
+        return self.scaled.confine(states + moves)
 
     def sample_anywhere(self, count: int) -> Floats:
         """Sample the box, and for a fifth of the states the whole extended domain."""
@@ -133,7 +133,7 @@ class ViolationSearch:
         values, slope = self.net.value_and_input_gradient(states)
         length = values / (np.sum(slope**2, axis=1) + 0.05 * BOUNDARY_SLOPE**2)
         moves = self.net.normalisation.displacement(length[:, None] * slope)
-        return self.scaled.extended_domain.clip(states - moves)
+        return self.scaled.confine(states - moves)
 
     def _worst_per_cell(self, points: Floats, scores: Floats, keep: int) -> Ints:
         """Return the worst row of each cell, on a coarse grid and on a finer one."""

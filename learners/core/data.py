@@ -1,4 +1,4 @@
-"""Transitions (x, u, x⁺), which are all that a learner sees of the plant."""
+"""Transitions (x, u, x⁺), of the plant, under the middle values of its parameters."""
 
 import hashlib
 from collections.abc import Callable
@@ -7,7 +7,8 @@ import numpy as np
 
 from systems.arrays import Bools, Floats
 from systems.box import Box
-from systems.dynamics.step import Step
+from systems.dynamics.periodic import shortest_change
+from systems.dynamics.step import EquationsStep, Step
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.problems.problem import Problem
@@ -25,6 +26,7 @@ class TransitionSampler:
         self.problem = problem
         self.log = usable_rows(problem, plant) if isinstance(plant, Transitions) else None
         self.query = None if isinstance(plant, Transitions) else _checked_step(problem, plant)
+        self.has_equations = isinstance(plant, EquationsStep)
 
     def draw(
         self,
@@ -47,7 +49,7 @@ class TransitionSampler:
     def at(self, states: Floats, inputs: Floats) -> Transitions:
         """Query the plant. Rows whose next state is undefined are left out."""
         assert self.query is not None
-        found = Transitions(states, inputs, self.query(states, inputs))
+        found = _unwrapped(self.problem, states, inputs, self.query(states, inputs))
         defined = np.isfinite(found.next_states).all(axis=1)
         if len(states) >= MIN_TRANSITIONS and not defined.any():
             raise InputError(
@@ -88,6 +90,16 @@ def join(*parts: Transitions) -> Transitions:
     )
 
 
+def _unwrapped(problem: Problem, states: Floats, inputs: Floats, reached: Floats) -> Transitions:
+    """Wrap the states, and put each next state beside its state, so that no step jumps a period."""
+    if not problem.periods:
+        return Transitions(states, inputs, reached)
+    wrapped = problem.wrap(states)
+    with np.errstate(invalid="ignore"):
+        moves = shortest_change(problem.periods, reached - states)
+    return Transitions(wrapped, inputs, wrapped + moves)
+
+
 def _checked_step(problem: Problem, step: Step) -> Step:
     """Wrap the user's step function, so that a result of the wrong shape raises an InputError."""
     if not callable(step):
@@ -121,7 +133,8 @@ def usable_rows(problem: Problem, log: Transitions) -> Transitions:
             )
         if len(bad := np.flatnonzero(~np.isfinite(array).all(axis=1))):
             raise InputError(f"Row {bad[0]} of the log's {name} is NaN or infinite. Remove it.")
-    usable = take(Transitions(arrays[0], arrays[1], arrays[2]), problem.states.contains(arrays[0]))
+    rows = _unwrapped(problem, *arrays)
+    usable = take(rows, problem.states.contains(rows.states))
     if len(usable) < MIN_TRANSITIONS:
         raise InputError(
             f"{problem.source}: only {len(usable)} of the log's {len(log)} transitions start "
@@ -134,6 +147,6 @@ def usable_rows(problem: Problem, log: Transitions) -> Transitions:
         if width > 0 and seen == 0:
             raise InputError(
                 f"{problem.source}: the input {name} never varies in the log, so its effect "
-                "cannot be learned. ArrayRecord with varied inputs."
+                "cannot be learned. Record it with varied inputs."
             )
     return usable

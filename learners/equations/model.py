@@ -61,11 +61,15 @@ class EquationsModel:
 
     @property
     def angles(self) -> tuple[int, ...]:
-        """The states whose sine or cosine acts on the plant."""
+        """The states whose sine or cosine acts on the plant, other than the periodic ones."""
         nodes = graph.walk(self.problem.dynamics or self.problem.derivatives or ())
         phases = {node.args[0] for node in nodes if node.op in ("sin", "cos")}
         names = self.problem.states.names
-        return tuple(index for index, name in enumerate(names) if graph.variable(name) in phases)
+        return tuple(
+            index
+            for index, name in enumerate(names)
+            if graph.variable(name) in phases and name not in self.problem.periodic
+        )
 
     @property
     def _names(self) -> tuple[str, ...]:

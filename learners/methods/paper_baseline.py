@@ -4,7 +4,7 @@ Q is one network of (x, u). There are no margins and no repair, so a proof seldo
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -117,6 +117,7 @@ class PaperTrainer(Trainer):
         inside = expert_estimate(scaled, rng, self.training.sampler.query).contains(data.states)
         state = Mlp.random(Normalisation.of_box(problem.states), STATE_LAYERS, rng)
         chosen = problem.inputs.clip(expert_policy(scaled)(data.states))
+        data = replace(data, next_states=problem.wrap(data.next_states))
         samples = ExpertSamples(data, chosen, inside, floor=np.where(inside, -np.inf, 0.0))
         return imitate(samples, state, action, rng, self.steps, on_progress=self._report_progress)
 

@@ -23,7 +23,7 @@ class TorchMlp:
 
     def inputs(self, points: Floats) -> torch.Tensor:
         """Normalise points that are given in the user's units."""
-        return tensor(self._start.normalisation(points))
+        return tensor(self._start.normalisation.embedding(points))
 
     def __call__(self, values: torch.Tensor) -> torch.Tensor:
         *hidden, (weight, bias) = zip(self.parameters[::2], self.parameters[1::2], strict=True)

@@ -15,7 +15,7 @@ from systems.expressions.graph import Node
 class FeatureMap:
     """The map x ↦ (z, z², cos θ, sin θ).
 
-    Here z is the normalised x, and θ holds the coordinates of x whose indices are in `angles`.
+    Here z is the embedding of x, and θ holds the coordinates of x whose indices are in `angles`.
     """
 
     angles: tuple[int, ...]
@@ -25,26 +25,31 @@ class FeatureMap:
         return 2 * (coordinates + len(self.angles))
 
     def __call__(self, normalisation: Normalisation, points: Floats) -> torch.Tensor:
-        normalised = torch.from_numpy(normalisation(points)).float()
+        normalised = torch.from_numpy(normalisation.embedding(points)).float()
         angles = torch.from_numpy(points[:, self.angles]).float()
         return torch.cat([normalised, normalised * normalised, angles.cos(), angles.sin()], dim=1)
 
     def chain_rule(
-        self, normalisation: Normalisation, values: torch.Tensor, slopes: torch.Tensor
+        self,
+        normalisation: Normalisation,
+        points: Floats,
+        values: torch.Tensor,
+        slopes: torch.Tensor,
     ) -> Floats:
         """Turn a gradient with respect to the features into one with respect to z.
 
-        `values` holds the features, and `slopes` the gradient with respect to them.
+        `values` holds the features at the `points`, and `slopes` the gradient with respect to them.
         """
         count = len(normalisation.centre)
         angle_count = len(self.angles)
-        sizes = [count, count, angle_count, angle_count]
+        sizes = [normalisation.embedded_width] * 2 + [angle_count, angle_count]
         normalised, _, cos, sin = torch.split(values, sizes, dim=1)
         by_normalised, by_square, by_cos, by_sin = torch.split(slopes, sizes, dim=1)
         angle_jacobian = normalisation.displacement(np.eye(count))[:, self.angles]
-        direct = by_normalised + 2 * normalised * by_square
+        by_embedding = by_normalised + 2 * normalised * by_square
+        direct = normalisation.gradient(points, by_embedding.numpy())
         angular = cos * by_sin - sin * by_cos
-        return np.asarray(direct.numpy() + angular.numpy() @ angle_jacobian.T)
+        return np.asarray(direct + angular.numpy() @ angle_jacobian.T)
 
     def node(self, normalisation: Normalisation, vector: Node) -> Node:
         """Return the features of `vector` as an expression graph."""

@@ -59,7 +59,10 @@ class Mlp:
     def of_record(cls, record: ArrayRecord, inputs: int, prefix: str = "") -> "Mlp":
         """Invert `record`. Arrays that do not fit together raise a ValueError."""
         centre = record[f"{prefix}centre"].reshape(inputs)
-        normalisation = Normalisation(centre, record[f"{prefix}matrix"].reshape(inputs, inputs))
+        matrix = record[f"{prefix}matrix"].reshape(inputs, inputs)
+        if (frequencies := record.get(f"{prefix}frequencies")) is not None:
+            frequencies = frequencies.reshape(inputs)
+        normalisation = Normalisation(centre, matrix, frequencies)
         hidden = tuple(int(width) for width in record[f"{prefix}hidden"].ravel())
         if min(hidden) < 1:
             raise ValueError("A layer is empty.")
@@ -84,6 +87,8 @@ class Mlp:
             f"{prefix}hidden": np.array(self.hidden, dtype=np.float64),
             f"{prefix}weights": self.weights.astype(np.float64),
         }
+        if self.normalisation.frequencies is not None:
+            record[f"{prefix}frequencies"] = self.normalisation.frequencies
         if self.feature_map:
             is_angle = np.isin(range(len(self.normalisation.centre)), self.feature_map.angles)
             record[f"{prefix}angles"] = is_angle.astype(np.float64)
@@ -117,7 +122,7 @@ class Mlp:
         values = [
             feature_map(normalisation, points)
             if feature_map
-            else torch.from_numpy(normalisation(points)).float()
+            else torch.from_numpy(normalisation.embedding(points)).float()
         ]
         for weight, bias in self.layers[:-1]:
             # tanh(x) = 2·sigmoid(2x) − 1, which torch computes faster.
@@ -160,9 +165,9 @@ class Mlp:
             values = self._activations(points[rows])
             first = self._adjoints(values)[0] @ self.layers[0][0].T
             by_coordinates = (
-                self.feature_map.chain_rule(self.normalisation, values[0], first)
+                self.feature_map.chain_rule(self.normalisation, points[rows], values[0], first)
                 if self.feature_map
-                else first.numpy()
+                else self.normalisation.gradient(points[rows], first.numpy())
             )
             results[rows] = self._output(values)
             slopes[rows] = by_coordinates
@@ -206,6 +211,10 @@ class Mlp:
         layers = [(w.double().numpy().T, b.double().numpy()) for w, b in self.layers]
         if self.feature_map:
             vector = self.feature_map.node(self.normalisation, vector)
+        elif self.normalisation.frequencies is not None:
+            vector = self.normalisation.basis_node(vector)
+            weight, bias = self.normalisation.embedding_map
+            layers[0] = layers[0][0] @ weight, layers[0][1] + layers[0][0] @ bias
         else:
             first = layers[0][0] @ self.normalisation.matrix
             layers[0] = first, layers[0][1] - first @ self.normalisation.centre
@@ -218,5 +227,5 @@ def _shapes(
     normalisation: Normalisation, hidden: tuple[int, ...], feature_map: FeatureMap | None
 ) -> list[tuple[int, int]]:
     """Return the number of inputs and outputs of each layer."""
-    count = len(normalisation.centre)
+    count = normalisation.embedded_width
     return list(pairwise((feature_map.width(count) if feature_map else count, *hidden, 1)))

@@ -121,8 +121,7 @@ def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tup
             states = nodes[active]
             worst = floor
             for _ in range(hold_steps):
-                moved = scaled.problem.wrap(scaled.outcomes(states, action)[:, scenario])
-                moved = scaled.extended_domain.clip(moved)
+                moved = scaled.confine(scaled.outcomes(states, action)[:, scenario])
                 states = np.where(scaled.is_terminal(states)[:, None], states, moved)
                 worst = np.maximum(worst, constraint_value(states))
             matrices.append(grid.interpolation(states))

@@ -40,7 +40,8 @@ def bellman_estimate(
     """Return the states where Q ≤ 0 for some listed input. h is scaled, and bounded by a tanh."""
     region = scaled.region
     data = training.sampler.draw(sample_with_faces(region, 100_000, rng), rng, region.contains)
-    start = Mlp.random(Normalisation.of_box(region * scaled.problem.inputs), (48, 48, 32), rng)
+    normalisation = Normalisation.of_box(region * scaled.problem.inputs, scaled.problem.periods)
+    start = Mlp.random(normalisation, (48, 48, 32), rng)
     steps = training.options.scale_by_effort(1500 * max(len(region), 2))
 
     def squashed(states: Floats) -> Floats:
@@ -69,7 +70,7 @@ def fit_bellman(
     net = TorchMlp(start)
     use_sgd = options.preset == "paper"
     discount = options.discount or 1.0
-    following = data.next_states + scaled.problem.disturbance.centre
+    following = scaled.problem.wrap(data.next_states + scaled.problem.disturbance.centre)
     now = tensor(constraint(data.states))
     later = tensor(constraint(following))
     ended = torch.from_numpy(scaled.is_terminal(data.states))

@@ -11,6 +11,7 @@ from learners.nn.normalisation import Normalisation
 from learners.scaled_problem import ScaledProblem, bisect_boundary, bounding_box
 from systems.arrays import Bools, Floats
 from systems.box import Box
+from systems.dynamics.periodic import shortest_change
 
 # The slope of q across the boundary of the safe set, in the set's normalised coordinates.
 BOUNDARY_SLOPE = 6.0
@@ -76,14 +77,23 @@ def signed_distance_labels(
     if len(inside_states) < 10:
         return None
     box = bounding_box(inside_states, scaled.extended_domain, 0.15 * np.ptp(inside_states, axis=0))
-    normalisation = normalisation or Normalisation.whitening(inside_states)
+    periods = scaled.problem.periods
+    normalisation = normalisation or Normalisation.whitening(inside_states, periods)
+    embed = normalisation.embedding
 
     def contains(states: Floats) -> Bools:
+        states = scaled.problem.wrap(states)
         return estimate.contains(states) & (scaled.constraint_value(states) <= 0)
 
     def perturb(states: Floats, size: float, number: int) -> Floats:
         moves = normalisation.displacement(rng.normal(0, size, (number, states.shape[1])))
-        return scaled.extended_domain.clip(states[rng.integers(len(states), size=number)] + moves)
+        return scaled.confine(states[rng.integers(len(states), size=number)] + moves)
+
+    def boundary_between(inside: Floats, outside: Floats, number: int) -> Floats:
+        starts, ends = _closest_pairs(inside, outside, embed, number)
+        if periods:
+            ends = starts + shortest_change(periods, ends - starts)
+        return scaled.problem.wrap(bisect_boundary(starts, ends, contains, 6))
 
     far = np.vstack(
         [
@@ -97,19 +107,12 @@ def signed_distance_labels(
     inside = contains(states)
     if inside.all() or not inside.any():
         return DistanceLabels(normalisation, box, states, np.where(inside, -1.0, 1.0))
-    boundary = _boundary_states(
-        states[inside], states[~inside], normalisation, contains, count // 8
-    )
+    boundary = boundary_between(states[inside], states[~inside], count // 8)
     near = np.vstack([perturb(boundary, 0.03, count // 4), perturb(boundary, 0.1, count // 4)])
     states = np.vstack([states, near])
     inside = np.concatenate([inside, contains(near)])
-    boundary = np.vstack(
-        [
-            boundary,
-            _boundary_states(states[inside], states[~inside], normalisation, contains, count // 3),
-        ]
-    )
-    distances = cKDTree(normalisation(boundary)).query(normalisation(states), eps=0.1)[0]
+    boundary = np.vstack([boundary, boundary_between(states[inside], states[~inside], count // 3)])
+    distances = cKDTree(embed(boundary)).query(embed(states), eps=0.1)[0]
     signed = np.concatenate([np.where(inside, -distances, distances), np.zeros(count // 8)])
     return DistanceLabels(
         normalisation,
@@ -119,16 +122,12 @@ def signed_distance_labels(
     )
 
 
-def _boundary_states(
-    inside: Floats,
-    outside: Floats,
-    normalisation: Normalisation,
-    contains: Callable[[Floats], Bools],
-    count: int,
-) -> Floats:
-    """Return up to `count` boundary points, by bisection of the closest pairs across it."""
-    gaps_in, partners_out = cKDTree(normalisation(outside)).query(normalisation(inside), eps=1.0)
-    gaps_out, partners_in = cKDTree(normalisation(inside)).query(normalisation(outside), eps=1.0)
+def _closest_pairs(
+    inside: Floats, outside: Floats, embed: Callable[[Floats], Floats], count: int
+) -> tuple[Floats, Floats]:
+    """Return the inner and the outer ends of up to `count` closest pairs across the boundary."""
+    gaps_in, partners_out = cKDTree(embed(outside)).query(embed(inside), eps=1.0)
+    gaps_out, partners_in = cKDTree(embed(inside)).query(embed(outside), eps=1.0)
     rows = np.argsort(np.concatenate([gaps_in, gaps_out]))[:count]
     starts = np.vstack([inside, inside[partners_in]])[rows]
-    return bisect_boundary(starts, np.vstack([outside[partners_out], outside])[rows], contains, 6)
+    return starts, np.vstack([outside[partners_out], outside])[rows]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from learners.constraints import TightenedConstraints
 from learners.core.data import sample_with_faces
 from learners.core.trainer import NoSafeSetError, Training
 from learners.scaled_problem import Model, bisect_boundary, bounding_box, input_grid
-from systems.arrays import Floats
+from systems.arrays import Bools, Floats
 from systems.expressions.evaluation import Function
 from systems.expressions.graph import Node
 from systems.problems.problem import Problem
@@ -86,7 +87,7 @@ class KnownCbf:
         return self.level * (1 - self.beta) / (2 * self.beta)
 
     def values(self, states: Floats) -> Floats:
-        return Function([self.node], self.problem.states.names)(states)[:, 0]
+        return Function([self.node], self.problem.states.names)(self.problem.wrap(states))[:, 0]
 
     def table(self) -> dict[str, Any]:
         """Return the keys of [barrier] other than Q."""
@@ -104,11 +105,15 @@ class KnownCbf:
 
     def _least_where_unsafe(self, states: Floats, rng: np.random.Generator) -> float:
         """Return the least value of B found outside the constraint set or on its boundary."""
-        constraint = Function([self.problem.constraint], self.problem.states.names)
-        safe = constraint(states)[:, 0] <= 0
+        constraints = TightenedConstraints.of(self.problem, self.problem.states)
+
+        def is_safe(points: Floats) -> Bools:
+            return np.asarray((constraints(points) <= 0).all(axis=1))
+
+        safe = is_safe(states)
         if safe.all() or not safe.any():
             return np.inf
         outside = states[~safe]
         inside = rng.choice(states[safe], len(outside))
-        boundary = bisect_boundary(inside, outside, lambda x: constraint(x)[:, 0] <= 0, 20)
+        boundary = bisect_boundary(inside, outside, is_safe, 20)
         return float(np.nanmin(self.values(np.vstack([outside, boundary]))))

@@ -11,7 +11,9 @@ from learners.barrier.export import with_learned
 from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join, sample_with_faces
 from learners.core.trainer import Candidate, Trainer, Training
+from learners.core.uncertain_steps import UncertainSteps
 from learners.equations.model import equations_model
+from learners.equations.unwrapping import of_next_state
 from learners.identification.model import StepModel, fit_step_model
 from learners.methods.known_cbf.parameters import KnownCbf
 from learners.scaled_problem import Model
@@ -73,35 +75,36 @@ class KnownCbfTrainer(Trainer):
     def _refit(self, rng: np.random.Generator) -> ArrayRecord:
         """Fit g most closely in the states to which B is most sensitive."""
         assert isinstance(self.model, StepModel)
-        slopes = np.nan_to_num(np.abs(self.cbf.jacobian(self.data.next_states)[1][:, 0]), posinf=0)
+        reached = self.training.problem.wrap(self.data.next_states)
+        slopes = np.nan_to_num(np.abs(self.cbf.jacobian(reached)[1][:, 0]), posinf=0)
         importance = slopes + 0.1 * slopes.mean(axis=0) + 1e-300
         return self.model.refined(
             self.data, importance, self.training.options.scale_by_effort(100), rng
         ).record()
 
     def _error(self) -> float:
-        """Return the largest difference seen between B(f + w) and B(g + the centre of w's box)."""
+        """Return the largest difference seen between B(y⁺) and B(g + the centre of w's box)."""
         data = self.data
-        box = self.training.problem.disturbance
-        slopes = self.cbf.jacobian(data.next_states)[1][:, 0]
-        predicted = self.cbf(self.model(data.states, data.inputs) + box.centre)
-        ends = [np.where(sign * slopes > 0, box.high, box.low) for sign in (-1, 1)]
-        return float(np.nanmax([np.abs(self.cbf(data.next_states + w) - predicted) for w in ends]))
+        problem = self.training.problem
+        rng = self.training.rng("error")
+        slopes = self.cbf.jacobian(problem.wrap(data.next_states))[1][:, 0]
+        predicted = self.model(data.states, data.inputs) + problem.disturbance.centre
+        steps = UncertainSteps(self.training.sampler)
+        extremes = [steps.worst(data, sign * slopes, rng)[0] for sign in (-1, 1)]
+        expected, *ends = (self.cbf(problem.wrap(each)) for each in (predicted, *extremes))
+        return float(np.nanmax(np.abs(np.array(ends) - expected)))
 
     def _candidate(self) -> Candidate:
         problem = self.training.problem
         known = self.known
 
-        def at(node: Node, vector: Node) -> Node:
-            parts = {name: graph.select(vector, [i]) for i, name in enumerate(problem.states.names)}
-            return graph.substitute(node, parts)
-
         def build(vector: Node) -> Node:
             following = self.model.node(vector)
             middle = problem.disturbance.centre
             following = following + graph.constant(middle) if middle.any() else following
-            future = at(known.node, following) / known.beta
-            return graph.apply("max", at(problem.constraint, vector), future)
+            future = of_next_state(problem, known.node)(following) / known.beta
+            parts = {name: graph.select(vector, [i]) for i, name in enumerate(problem.states.names)}
+            return graph.apply("max", graph.substitute(problem.constraint, parts), future)
 
         learned = with_learned(problem, {"state_action": build}, self.model, **known.table())
         expected_failure = (

@@ -18,7 +18,7 @@ def radial(labels: DistanceLabels, count: int) -> GraphBuilder:
 
     Their centres are chosen in and around the set by farthest-point sampling.
     """
-    places = labels.normalisation(labels.states[labels.distances < 0.25])
+    places = labels.normalisation.embedding(labels.states[labels.distances < 0.25])
     chosen = [0]
     gaps = np.full(len(places), np.inf)
     while len(chosen) < count:

@@ -120,6 +120,15 @@ class LinearProgramTrainer(Trainer):
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
         held = self.estimate.contains(states)
+        # A step that overshoots between samples starts or ends too close to a constraint.
+        constraints = self.scaled.constraints.covering(states, inputs)
+        if np.any(constraints.overshoot > self.scaled.constraints.overshoot):
+            self.scaled = replace(self.scaled, constraints=constraints)
+            self.estimate = expert_estimate(self.scaled, self.training.rng("overshoot"))
+            kept = self.estimate.contains(self.inside)
+            self.outside = np.vstack([self.outside, self.inside[~kept]])
+            self.inside = self.inside[kept]
+            held &= self.estimate.contains(states)
         self.inside = np.vstack([self.inside, states[held]])
         self.outside = np.vstack([self.outside, states[~held]])
         self.history = self.history.after(TrainingEvent.REPAIR)
