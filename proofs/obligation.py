@@ -1,7 +1,7 @@
 """The one form of statement that is proved, refuted or sampled."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -70,6 +70,8 @@ class Obligation:
     `unexpanded` names variables of the box that the Taylor models carry as error terms, and not
     as dimensions of their polynomials. That suits small errors, such as a sensor's. It changes
     how tight the bounds are, and not what is stated. These variables can still be split.
+
+    `influence` only guides the search: it weighs the widths of these variables, and the rest by 1.
     """
 
     name: str
@@ -79,6 +81,7 @@ class Obligation:
     choices: Choices | None = None
     held: int = 0
     unexpanded: frozenset[str] = frozenset()
+    influence: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def outputs(self) -> tuple[Node, ...]:
@@ -121,7 +124,7 @@ class Obligation:
     def __reduce__(self) -> tuple[Any, ...]:
         """Graphs travel to a cluster as plain data, and are interned again there."""
         outputs = pack(self.outputs, nondeterministic=True)
-        options = self.choices, self.held, self.unexpanded
+        options = self.choices, self.held, self.unexpanded, self.influence
         return _obligation, (self.name, self.box, outputs, len(self.premises), *options)
 
 

@@ -1,10 +1,11 @@
 """What is known of the plant: its equations, a simulator or a log."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from certify.proving.influence import influences
 from certify.proving.options import CertifyOptions
 from certify.results.certificate_data import Samples
 from certify.theory import next_state
@@ -53,7 +54,8 @@ class Plant:
 
 def equations_successor(problem: Problem) -> Successor:
     """The next state from the problem's equations, with the usual integration scheme."""
-    return next_state.from_equations(problem, scheme_for(problem))
+    successor = next_state.from_equations(problem, scheme_for(problem))
+    return replace(successor, influence=influences(problem, successor))
 
 
 def known_plant(problem: Problem, plant: Any, options: CertifyOptions) -> Plant:

@@ -26,6 +26,7 @@ def refined(plant: Plant, attempt: Attempt, refinement: int) -> Plant | None:
     if scheme == plant.successor.scheme:
         return None
     successor = next_state.from_equations(problem, scheme)
+    successor = replace(successor, influence=plant.successor.influence)
     finer = conditions(problem, attempt.terms.rule, successor)
     for name, stuck in attempt.stuck.items():
         points = stuck[:_POINTS]

@@ -3,7 +3,8 @@
 Without measurement error, a reading is the state itself.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -48,6 +49,7 @@ class Successor:
     held: int = 0  # This many variables at the end of the box must not be split.
     scheme: Scheme | None = None  # In continuous time: how the flow is enclosed,
     path: Path | None = None  # and the state between two samples.
+    influence: Mapping[str, float] = field(default_factory=dict)  # Only guides the search.
 
 
 def from_equations(problem: Problem, scheme: Scheme | None = None) -> Successor:

@@ -5,8 +5,9 @@ feasibility. The safe set S is where q is at most the level, and an input is *ad
 most κ. q, Q and π are functions of the reading, and h is a function of the true state.
 """
 
+import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -95,6 +96,7 @@ class Condition:
     choices: Choices | None = None
     held: int = 0
     periods: tuple[Period, ...] = ()  # The box begins with the states.
+    influence: Mapping[str, float] = dataclasses.field(default_factory=dict)  # Guides the search.
 
     def at(self, limits: Limits) -> Obligation:
         def sides(inequalities: Sequence[Inequality]) -> tuple[Node, ...]:
@@ -110,7 +112,8 @@ class Condition:
         for period in self.periods if limits.wrapped_only else ():
             high[period.index] = period.last
         box = replace(self.box, high=high)
-        return Obligation(self.name, box, premises, claims, self.choices, self.held, unexpanded)
+        options = self.choices, self.held, unexpanded, self.influence
+        return Obligation(self.name, box, premises, claims, *options)
 
 
 def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, Condition]:
@@ -164,7 +167,10 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
         box = states * inputs * successor.path.box
         safe = _constraints_at(problem, successor.path.nodes)
         found.append(Condition("between_samples", box, admitted, safe))
-    return {each.name: replace(each, periods=problem.periods) for each in found}
+    return {
+        each.name: replace(each, periods=problem.periods, influence=successor.influence)
+        for each in found
+    }
 
 
 def _at(problem: Problem, function: Node, state: Sequence[Node]) -> Node:

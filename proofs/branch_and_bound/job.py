@@ -38,6 +38,7 @@ class NodeExpander:
         self.bounder = backend(obligation)
         self._native = self.bounder if backend is TaylorBounder else TaylorBounder(obligation)
         self._point_checker = PointChecker(obligation)
+        self._influence = np.array([obligation.influence.get(n, 1.0) for n in obligation.box.names])
 
     def __call__(self, low: Floats, high: Floats, max_boxes: int) -> Expansion:
         """Bound these boxes, and then whole levels below them, up to `max_boxes` in all."""
@@ -82,7 +83,8 @@ class NodeExpander:
 
         This branching heuristic takes the variable that adds most to the looseness of the bound.
         Looseness that the back end assigns to no variable counts toward the relatively wider
-        sides. If there are no usable scores, the relatively widest side is halved.
+        sides. If there are no usable scores, the relatively widest side is halved. Each width is
+        weighed by the variable's influence.
         """
         width = self.obligation.box.width
         relative = (high - low) / np.where(width > 0, width, 1.0)
@@ -90,7 +92,7 @@ class NodeExpander:
         allowed = (low < middle) & (middle < high) & (relative > _NARROWEST)
         allowed &= scores != -np.inf
         allowed[:, self.obligation.splittable :] = False
-        relative = np.where(allowed, relative, 0.0)
+        relative = np.where(allowed, relative * self._influence, 0.0)
         with np.errstate(all="ignore"):
             relative /= relative.max(axis=1, keepdims=True)
             scores = np.where(allowed, scores + unexplained[:, None] * relative, 0)

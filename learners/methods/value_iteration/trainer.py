@@ -63,7 +63,7 @@ class ValueIterationTrainer(ModelBasedTrainer):
         If the plant cannot achieve the strict decrease, the safe set shrinks or vanishes. Each
         further attempt therefore asks for a third of the decrease.
         """
-        normalisation = Normalisation.of_box(self.box)
+        normalisation = Normalisation.of_box(self.box, self.training.problem.periods)
         feature_map = FeatureMap(self.scaled.model.angles)
         for is_last_attempt in (False, False, True):
             self.net = Mlp.random(
