@@ -11,7 +11,7 @@ from certify.proving.allowance import find_allowance
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import ProofCache, fingerprint
 from certify.proving.epsilon import FOR_PROOF, FOR_SAMPLING, EpsilonSearch
-from certify.proving.options import CertifyOptions, select_options
+from certify.proving.options import CertifyOptions, default_rule, given_barrier, select_options
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
@@ -35,7 +35,7 @@ def certify(
     *,
     plant: Any = None,
     method: str | None = None,
-    rule: str = "theorem",
+    rule: str | None = None,
     epsilon: float | None = None,
     level: float | None = None,
     threshold: float | None = None,
@@ -61,7 +61,8 @@ def certify(
 
     plant       A simulator, or a log from `load_log`, in place of the problem's equations.
     method      "bounds" or "sampling". By default bounds, unless the plant allows no proof.
-    rule        "theorem" or "direct".
+    rule        "theorem" or "direct". By default the theorem, but the direct rule for a barrier
+                that has neither a Q nor a beta.
     epsilon     The ε to certify. By default the least is searched for, or with `largest` the
                 greatest, which has the largest safe set. `epsilon` is then the least to try.
     level, threshold
@@ -86,7 +87,19 @@ def certify(
         raise InputError(f"certify takes a Problem, not {problem!r:.60}. Use load_problem(path).")
     provable = plant is None or problem.jacobian is not None
     given["method"] = method or ("bounds" if provable else "sampling")
+    given["rule"] = rule or default_rule(problem, asks_for_epsilon=epsilon is not None or largest)
     options = CertifyOptions(**given)
+    if plant is None and problem.has_equations and (q := given_barrier(problem)):
+        from certify.proving.completion.attempts import certify_alone
+
+        with _workers(options) as pool:
+
+            def attempt(whole: Problem, limited: CertifyOptions) -> Result:
+                equations = known_plant(whole, None, limited)
+                return _certify(equations, limited, limited.rule_for(whole), pool, progress)
+
+            progress("building Q from the plant's equations", 0.0)
+            return certify_alone(problem, q, options, pool, attempt)
     chosen_rule = options.rule_for(problem)
     known = known_plant(problem, plant, options)
     with _workers(options) as pool:

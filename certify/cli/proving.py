@@ -32,7 +32,9 @@ def certify(
     method: Annotated[
         str | None, _option("Bounds, unless the plant allows no proof.", "bounds|sampling")
     ] = None,
-    rule: Annotated[str, Option(metavar="theorem|direct", help="What to prove.")] = "theorem",
+    rule: Annotated[
+        str | None, _option("The theorem, unless there is neither Q nor beta.", "theorem|direct")
+    ] = None,
     epsilon: Annotated[float | None, _option("Certify this ε. [default: the least]", "E")] = None,
     largest: Annotated[
         bool, Option("--largest", help="Search for the largest ε and safe set.")

@@ -8,6 +8,7 @@ from typing import Any
 
 from certify.theory.thresholds import Rule, Terms, theorem_terms
 from systems.errors import InputError, suggestion
+from systems.expressions.graph import Node
 from systems.io.files import PathLike
 from systems.problems.problem import Problem
 
@@ -97,6 +98,11 @@ class CertifyOptions:
     def rule_for(self, problem: Problem) -> Rule:
         """The rule to certify under. Raises an InputError if the barrier does not suit it."""
         barrier = problem.barrier
+        if given_barrier(problem) is not None:
+            raise InputError(
+                f"{problem.source}: [barrier] has no state_action, and sacbf can build one only "
+                "from the problem's equations. Add it, or learn one with `sacbf run`."
+            )
         if barrier is None:
             raise InputError(
                 f"{problem.source}: has no [barrier] with a state_action. Add one, "
@@ -124,6 +130,21 @@ class CertifyOptions:
         if self.epsilon is None or self.largest or problem.barrier is None:
             return None
         return theorem_terms(rule, problem.barrier.beta or 0.0, self.epsilon)
+
+
+def given_barrier(problem: Problem) -> Node | None:
+    """The `state` or the `cbf` of a [barrier] that has no state_action, where small is safe."""
+    table = problem.document.barrier
+    if table is None or problem.barrier is not None:
+        return None
+    return problem.cbf if table.cbf is not None else problem.state_barrier
+
+
+def default_rule(problem: Problem, *, asks_for_epsilon: bool) -> str:
+    """The rule to use if none is given."""
+    table = problem.document.barrier
+    is_bare = table is not None and table.beta is None and given_barrier(problem) is not None
+    return "direct" if is_bare and not asks_for_epsilon else "theorem"
 
 
 def select_options(variables: Mapping[str, Any]) -> dict[str, Any]:

@@ -15,10 +15,12 @@ def difference(certified: Problem, given: Problem) -> str | None:
             return f"it is for a simulator or a log, and not for these {table}"
         first["[assumptions]"] = _jacobian(certified)
         second["[assumptions]"] = _jacobian(given)
-    if given.barrier is None and given.state_barrier is not None:
+    is_cbf = given.document.barrier is not None and given.document.barrier.cbf is not None
+    alone = given.cbf if is_cbf else given.state_barrier
+    if given.barrier is None and alone is not None:
         # sacbf built Q for this state barrier, so the given problem has none to compare.
-        first["the state barrier or its weights"] = certified.state_barrier
-        second["the state barrier or its weights"] = given.state_barrier
+        first["the state barrier or its weights"] = certified.barrier and certified.barrier.state
+        second["the state barrier or its weights"] = alone
     else:
         first |= _barrier_parts(certified)
         second |= _barrier_parts(given)

@@ -48,7 +48,7 @@ class PlantStep:
         return graph.substitute_all(self.nodes, constants)
 
 
-def plant_step(problem: Problem, pairs: Floats, highest_order: int = MAX_ORDER) -> PlantStep:
+def plant_step(problem: Problem, pairs: Floats, highest_order: int = MAX_ORDER + 1) -> PlantStep:
     """Build the step. It is continuous, and finite on the whole domain.
 
     `pairs` are samples (y, u) of the region where it must follow the plant. `highest_order` limits
@@ -122,7 +122,8 @@ def _integrated(
     scheme = scheme_for(problem)
     assert scheme is not None
     assert problem.sample_time is not None
-    scheme = replace(scheme, order=min(scheme.order, highest_order))
+    # The proof's remainder is the next term of the series. It is narrow, but need not be small.
+    scheme = replace(scheme, order=min(scheme.order + 1, highest_order))
     field = VectorField(problem.states.names, derivatives)
     state = field.polynomial(start, graph.constant(problem.sample_time), scheme)
     if not any(node.op == "where" for node in graph.walk(state)):

@@ -11,6 +11,7 @@ from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
 from systems.box import Box
+from systems.dynamics.periodic import Period
 from systems.dynamics.transitions import Transitions
 from systems.networks.network import Network, input_vector
 
@@ -106,3 +107,18 @@ def test_the_one_step_model_predicts_new_transitions(step, networks, error, rng)
     predicted = model(*np.hsplit(new, 2))
     assert np.abs(predicted - step(*np.hsplit(new, 2))).max() < error
     np.testing.assert_allclose(Network(2, model.node(input_vector(2)))(new), predicted, atol=1e-4)
+
+
+@pytest.mark.parametrize("features", [None, FeatureMap(())])
+def test_a_network_of_a_periodic_state_has_no_seam(features, rng):
+    box = Box.of({"degrees": (0, 360), "p": (1, 5)})
+    points = box.sample(50, rng)
+    normalisation = Normalisation.whitening(points, [Period("degrees", 0, 0.0, 360.0)])
+    net = Mlp.random(normalisation, (5, 4), rng, features)
+    net = net.moved(rng.normal(0, 0.3, len(net.weights)).astype(np.float32))
+    exported = Network(2, net.node(input_vector(2)))
+    np.testing.assert_allclose(exported(points - [720, 0])[:, 0], net(points), atol=1e-5)
+    np.testing.assert_array_equal(Mlp.of_record(net.record(), 2)(points), net(points))
+    moves = normalisation.displacement(1e-6 * np.eye(2))
+    slopes = np.hstack([exported(points + move) - exported(points - move) for move in moves]) / 2e-6
+    np.testing.assert_allclose(net.input_gradient(points), slopes, atol=1e-4)
