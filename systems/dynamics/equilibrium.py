@@ -5,13 +5,13 @@ only proposes: no proof rests on it.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from systems.arrays import Floats
+from systems.arrays import Bools, Floats
 from systems.box import Box, in_words
 from systems.dynamics.periodic import shortest_change
 from systems.dynamics.step import Step, equations_step, next_readings
@@ -21,6 +21,7 @@ from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
 _SAMPLES = 2**15  # Of the domain, to measure the constraint set.
+_ROUNDS = 64  # The most batches of that size that `safe_states` draws.
 _STARTS = 128  # Of the search for equilibria.
 _NEWTON_STEPS = 12
 _CENTRING_ROUNDS = 10
@@ -53,12 +54,13 @@ class NominalPlant:
     """A problem's equations with no uncertainty. A *pair* is a row of states and then inputs."""
 
     problem: Problem
+    _linearised: dict[bytes, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def safe_samples(self) -> Floats:
         """Random states that keep the constraints."""
         points = self.problem.states.sample(_SAMPLES, np.random.default_rng(0))
-        return np.asarray(points[(self._constraints(points) <= 0).all(axis=1)])
+        return points[self.keeps_constraints(points)]
 
     @cached_property
     def state_scale(self) -> Floats:
@@ -72,6 +74,23 @@ class NominalPlant:
         width = self.problem.inputs.width
         return np.where(width > 0, width / 2, 1.0)
 
+    def safe_states(self, count: int, rng: np.random.Generator) -> Floats:
+        """Uniform states that keep the constraints. If those are rare, there are fewer."""
+        box = self.problem.states
+        if len(known := self.safe_samples) >= 256:
+            reach = 0.1 * self.state_scale
+            box = Box(box.names, box.clip(known.min(0) - reach), box.clip(known.max(0) + reach))
+        found = []
+        for _ in range(_ROUNDS):
+            points = box.sample(_SAMPLES, rng)
+            found.append(points[self.keeps_constraints(points)])
+            if sum(map(len, found)) >= count:
+                break
+        return np.vstack(found)[:count]
+
+    def keeps_constraints(self, readings: Floats) -> Bools:
+        return np.asarray((self._constraints(readings) <= 0).all(axis=1))
+
     def change(self, pairs: Floats) -> Floats:
         """y⁺ − y for each pair, with periodic states taken the short way round."""
         problem = self.problem
@@ -83,7 +102,9 @@ class NominalPlant:
 
     def linearise(self, state: Floats, input: Floats) -> tuple[Floats, Floats]:
         """The matrices a and b of one step, also for a plant in continuous time."""
-        slopes = self._slopes(np.concatenate([state, input])[None])[0] / self._scale
+        pair = np.concatenate([state, input])
+        if (slopes := self._linearised.get(pair.tobytes())) is None:
+            slopes = self._linearised[pair.tobytes()] = self._slopes(pair[None])[0] / self._scale
         return np.eye(len(state)) + slopes[:, : len(state)], slopes[:, len(state) :]
 
     def equilibria(self, near: Mapping[str, float] | None = None) -> list[Equilibrium]:
@@ -123,18 +144,27 @@ class NominalPlant:
         count = len(self.problem.states)
         return [Equilibrium(pair[:count], pair[count:]) for pair in self._spread(best, found)]
 
-    def regulator(self, equilibrium: Equilibrium, input_weight: float = 1.0) -> Regulator:
-        """The LQR whose cost weighs each variable by its scale (Bryson's rule)."""
+    def regulator(
+        self,
+        equilibrium: Equilibrium,
+        input_weight: float | Floats = 1.0,
+        decay: float = 1.0,
+        state_weight: float | Floats = 1.0,
+    ) -> Regulator:
+        """The LQR whose cost weighs each variable by its scale (Bryson's rule) and a weight.
+
+        Every mode of the closed loop shrinks by at least the factor `decay` in each step.
+        """
         from scipy.linalg import solve_discrete_are
 
         a, b = self.linearise(*equilibrium)
         states = self.state_scale
         inputs = self.problem.inputs.width / 2  # An input that cannot move gets no gain.
-        scaled_a = a * states / states[:, None]
-        scaled_b = b * inputs / states[:, None]
+        scaled_a = a * states / states[:, None] / decay
+        scaled_b = b * inputs / states[:, None] / decay
         penalty = input_weight * np.eye(len(inputs))
         try:
-            cost = solve_discrete_are(scaled_a, scaled_b, np.eye(len(states)), penalty)
+            cost = solve_discrete_are(scaled_a, scaled_b, state_weight * np.eye(len(a)), penalty)
             gain = -np.linalg.solve(
                 penalty + scaled_b.T @ cost @ scaled_b, scaled_b.T @ cost @ scaled_a
             )
