@@ -55,6 +55,10 @@ def check(
         require_well_formed(certificate)
         if problem is not None and (differs := difference(own, problem)):
             raise InputError(f"is not for {problem.source}: {differs}. Certify that problem.")
+        if certificate.lookahead is not None:
+            from certify.runtime.lookahead.checking import check_lookahead
+
+            return check_lookahead(certificate)
         wanted = conditions(own, terms.rule, _successor(certificate))
     limits = padded(terms, certificate.barrier.beta, certificate.allowance)
 

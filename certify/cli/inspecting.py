@@ -120,6 +120,7 @@ def _describe_certificate(file: str) -> dict[str, Any]:
 
     certificate = Certificate.load(file)
     terms = certificate.terms
+    planned = certificate.lookahead
     return {
         "status": certificate.status,
         "rule": terms.rule,
@@ -128,6 +129,8 @@ def _describe_certificate(file: str) -> dict[str, Any]:
         "level": terms.level,
         "safe_fraction": certificate.safe_fraction,
         "integration": certificate.scheme and asdict(certificate.scheme),
+        "lookahead": planned
+        and {"cores": len(planned.cores), "horizon": planned.horizon, "handover": planned.handover},
         "obligations": {
             finding.name: f"{finding.status} by {finding.method}"
             for finding in certificate.findings

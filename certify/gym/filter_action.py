@@ -15,6 +15,7 @@ from certify.runtime.arguments import vector
 from certify.runtime.kernel.machine import spread
 from certify.runtime.safety_filter import SafetyFilter
 from certify.runtime.status import Decision, Status
+from certify.theory.lookahead import padding
 from systems.arrays import Floats
 from systems.errors import InputError
 
@@ -55,7 +56,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
             )
         self._limits(env.unwrapped.action_space)
         self._low, self._high = self._limits(env.action_space)
-        listed = safety.certificate.barrier.actions
+        listed = problem.barrier.actions if problem.barrier else None
         self._targets = np.vstack(
             [spread(self._inputs, _TARGET_INPUTS), *([] if listed is None else [listed])]
         )
@@ -155,7 +156,12 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
             return decision
         if not decision.margin >= 0:
             return decision._replace(input=rounded)
-        if not self._safety.admits([state], [rounded])[0]:
+        if (
+            self._safety.certificate.lookahead
+        ):  # Its plan allows for a float32, but no coarser type.
+            if (np.abs(rounded - decision.input) > padding(self._inputs)).any():
+                return decision._replace(input=rounded, status=Status.INFEASIBLE, certified=False)
+        elif not self._safety.admits([state], [rounded])[0]:
             # Rounding left the admitted set. Take the shortest step that leads back into it.
             moved = decision.input + _STEP_FRACTIONS * (self._targets - decision.input)
             others = self._rounded(moved.reshape(-1, len(rounded)))

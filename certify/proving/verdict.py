@@ -86,6 +86,7 @@ def conclude(
         samples=samples,
         scheme=scheme,
         findings=findings,
+        lookahead=None,
         provenance=_provenance(options),
         **shared,
     )
@@ -128,12 +129,17 @@ def _failure_message(finding: Finding, terms: Terms, options: CertifyOptions) ->
     )
 
 
-def _provenance(options: CertifyOptions) -> dict[str, str]:
-    """The versions and the options that made a certificate."""
+def versions() -> dict[str, str]:
+    """The software that makes a certificate."""
     found = {"python": platform.python_version()}
     for package in ("sacbf", "numpy", "scipy", "numba"):
         try:
             found[package] = metadata.version(package)
         except metadata.PackageNotFoundError:
             found[package] = "not installed"
-    return found | {key: str(getattr(options, key)) for key in ("method", "backend", "seed")}
+    return found
+
+
+def _provenance(options: CertifyOptions) -> dict[str, str]:
+    """The versions and the options that made a certificate."""
+    return versions() | {key: str(getattr(options, key)) for key in ("method", "backend", "seed")}

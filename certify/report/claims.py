@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from certify.report import lookahead
 from certify.report.obligations import is_only_sufficient, meaning
 from certify.report.subject import Subject
 from certify.report.text import span
@@ -85,6 +86,8 @@ def assumptions(result: Result) -> list[str]:
         *_sampling(problem),
         "The filter is sacbf's own, loaded from this certificate and computing in float64.",
     ]
+    if result.certificate.lookahead:
+        found += lookahead.assumptions(problem)
     if tested := [each.statistics for each in result.findings if each.statistics]:
         sources = "; ".join(dict.fromkeys(each.distribution.rstrip(",") for each in tested))
         found.insert(0, f"Each probability is for one independent draw of: {sources}.")

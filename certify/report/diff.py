@@ -89,6 +89,7 @@ def _facts(certificate: Certificate) -> dict[str, Any]:
         "sample_time": problem.sample_time,
         "integration": certificate.scheme and str(certificate.scheme),
         "integration radii": certificate.scheme and list(certificate.scheme.radii),
+        **_lookahead(certificate),
         "samples of the plant": _samples(certificate),
     }
     for table, content in document.items():
@@ -107,6 +108,26 @@ def _facts(certificate: Certificate) -> dict[str, Any]:
             facts[f"{finding.name} delta"] = tested.delta
     facts |= {f"allowance {key}": value for key, value in asdict(certificate.allowance).items()}
     return facts | {f"made with {key}": value for key, value in certificate.provenance.items()}
+
+
+def _lookahead(certificate: Certificate) -> dict[str, Any]:
+    if (terms := certificate.lookahead) is None:
+        return {}
+    digest = hashlib.sha256(repr((terms.cores, terms.metric, terms.cost)).encode()).hexdigest()
+    cores = f"{len(terms.cores)}, {digest[:16]}"
+    return {"cores": cores, "horizon": terms.horizon, "handover": terms.handover}
+
+
+def _planned(certificate: Certificate, box: Box, points: Floats) -> Bools:
+    """Ask a lookahead certificate's filter about states, or about states with inputs."""
+    from certify.runtime.safety_filter import SafetyFilter
+
+    problem = certificate.problem
+    safety = SafetyFilter(certificate)
+    states = points[:, [box.names.index(name) for name in problem.states.names]]
+    if len(box) == len(problem.states):
+        return safety.contains(states)
+    return safety.admits(states, points[:, [box.names.index(n) for n in problem.inputs.names]])
 
 
 def _samples(certificate: Certificate) -> str | None:
@@ -164,12 +185,16 @@ def _wrapped(problem: Problem, box: Box, points: Floats) -> Floats:
 
 
 def _in_set(certificate: Certificate, box: Box, points: Floats) -> Bools:
+    if certificate.lookahead:
+        return _planned(certificate, box, points)
     points = _wrapped(certificate.problem, box, points)
     q = Function([certificate.barrier.state], box.names)(points)[:, 0]
     return _contains(certificate.problem.states, box, points) & (q <= certificate.terms.level)
 
 
 def _admitted(certificate: Certificate, box: Box, points: Floats) -> Bools:
+    if certificate.lookahead:
+        return _planned(certificate, box, points)
     points = _wrapped(certificate.problem, box, points)
     values = Function([certificate.barrier.state_action], box.names)(points)[:, 0]
     return _contains(certificate.problem.inputs, box, points) & (values <= certificate.terms.kappa)

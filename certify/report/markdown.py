@@ -34,7 +34,7 @@ def markdown(subject: Subject) -> str:
         ),
         _list("", [f"`{row.name}`: {row.evidence}" for row in table if row.evidence]),
         MARGIN_NOTE,
-        f"What each obligation states is given below. {_prose(notation(result.problem))}",
+        f"What each obligation states is given below. {_prose(notation(result))}",
         _list("", [f"`{row.name}`: {row.formula or row.meaning}" for row in table]),
         "## Numbers" if result.terms else "",
         _table(("", "value", "meaning"), numbers(subject)) if result.terms else "",

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from certify.report import lookahead
 from certify.report.obligations import state_symbol
 from certify.report.subject import Subject
 from certify.report.text import percent
@@ -24,7 +25,9 @@ def numbers(subject: Subject) -> list[Entry]:
     terms = result.terms
     if terms is None:
         return []
-    if terms.epsilon is None:
+    if lookahead.is_lookahead(result):
+        found = [Entry(*each) for each in lookahead.entries(result)]
+    elif terms.epsilon is None:
         found = _direct(terms, state_symbol(result.problem))
     else:
         found = _theorem(subject, terms, terms.epsilon)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from certify.report import lookahead
 from certify.report.subject import Subject
 from certify.report.text import counted, listed, percent, sentence
 from certify.results.findings import MEANINGS, Finding
@@ -56,7 +57,9 @@ def formula(result: Result, name: str) -> str:
     problem = result.problem
     rule = result.terms.rule if result.terms else "direct"
     text = _THEOREM_FORMULAS.get((rule, name), _FORMULAS.get(name, ""))
-    if (rule, name) == ("theorem1", "feasible") and not problem.has_equations:
+    if rule == "lookahead":
+        text = lookahead.FORMULAS.get(name, "")
+    elif (rule, name) == ("theorem1", "feasible") and not problem.has_equations:
         text = _FORMULAS[name]
     elif name == "nonempty" and problem.terminal is None:
         text = "some {x} has q({x}) ≤ level"
@@ -77,8 +80,9 @@ def meaning(problem: Problem, name: str) -> str:
     return words.replace("state", "reading") if problem.has_measurement_error else words
 
 
-def notation(problem: Problem) -> str:
+def notation(result: Result) -> str:
     """Define the symbols that the formulas use."""
+    problem = result.problem
     x = state_symbol(problem)
     if problem.has_measurement_error:
         given = "x is the true state; e is the sensor error; y = x + e is the reading"
@@ -87,9 +91,11 @@ def notation(problem: Problem) -> str:
     following = "reading" if problem.has_measurement_error else "state"
     sentences = [
         f"Here {given}, in the domain D; u is the input, within its limits U; and {x}⁺ is the next "
-        f"{following}. The constraints hold where h(x) ≤ 0. The barrier q defines the safe set S, "
-        f"the barrier Q defines which inputs the filter admits, and the witness π({x}) is an input "
-        "that it can fall back on."
+        f"{following}. The constraints hold where h(x) ≤ 0.",
+        lookahead.NOTATION
+        if lookahead.is_lookahead(result)
+        else "The barrier q defines the safe set S, the barrier Q defines which inputs the filter "
+        f"admits, and the witness π({x}) is an input that it can fall back on.",
     ]
     if problem.derivatives is not None:
         sentences.append(
@@ -98,7 +104,7 @@ def notation(problem: Problem) -> str:
         )
     if uncertain := uncertainties(problem):
         sentences.append(f"What is said of a step must hold for every {listed(uncertain)}.")
-    if problem.terminal is not None:
+    if problem.terminal is not None and not lookahead.is_lookahead(result):
         sentences.append("In the terminal set, only `contained` is asked for.")
     if problem.document.barrier and problem.document.barrier.safe_when == "positive":
         sentences.append(
@@ -135,6 +141,8 @@ def _row(subject: Subject, finding: Finding) -> Row:
     # After a failed check, the margin stored in the file cannot be trusted.
     margin = None if subject.failed_check else finding.margin
     costs = [counted(finding.boxes, "box", "boxes")] if finding.boxes else []
+    if finding.name == "cores" and finding.boxes:
+        costs = [counted(finding.boxes, "ellipsoid")]
     if finding.statistics:
         costs = [counted(finding.statistics.samples, "sample")]
     if costs and finding.seconds:

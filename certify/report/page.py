@@ -59,7 +59,7 @@ def _render(template: str, subject: Subject, **values: Any) -> str:
             verdict=claims.verdict(subject),
             assumptions=claims.assumptions(subject.result),
             exclusions=claims.exclusions(subject.result),
-            notation=notation(subject.result.problem),
+            notation=notation(subject.result),
             rows=rows(subject),
             numbers=numbers(subject),
             style=_asset("report.css"),

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from certify.results.findings import Finding
+from certify.theory.lookahead import Lookahead
 from certify.theory.thresholds import Allowance, Terms
 from systems.arrays import Floats
 from systems.dynamics.flow import Scheme
@@ -34,6 +35,7 @@ class CertificateData:
     trees: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)  # By obligation.
     samples: Samples | None = None  # What a proof from a Jacobian bound rests on.
     scheme: Scheme | None = None  # In continuous time, how the trees enclose the flow.
+    lookahead: Lookahead | None = None  # Under that rule, in place of a barrier and trees.
     findings: tuple[Finding, ...] = ()  # A statistical claim rests on their statistics.
     # The remaining fields describe the search. `check` neither uses nor repeats them.
     epsilon_lower: float | None = None

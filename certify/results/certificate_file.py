@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from certify.results.certificate_data import CertificateData, Samples
 from certify.results.findings import Finding
 from certify.results.validation import require_well_formed
+from certify.theory.lookahead import Lookahead
 from certify.theory.thresholds import Allowance, Terms
 from systems.dynamics.flow import Scheme
 from systems.errors import InputError
@@ -22,7 +23,7 @@ from systems.problems.schema import read_document
 C = TypeVar("C", bound=CertificateData)
 
 FORMAT = "sacbf certificate"
-VERSION = 2  # A certificate is written as version 1 if its problem is of version 1.
+VERSION = 2  # A certificate is written as version 1 if that can hold it.
 
 # What version 2 adds to a violation that a statistical certificate lists.
 _VERSION_2_KEYS = ("parameters", "measurement", "next_measurement", "time")
@@ -55,6 +56,7 @@ class _CertificateManifest(_Record):
     networks: dict[str, _StoredNetwork]
     samples: Literal["simulated", "logged"] | None = None
     scheme: Scheme | None = None
+    lookahead: Lookahead | None = None
 
 
 # The fields that a Certificate and its manifest hold in the same form.
@@ -74,7 +76,7 @@ def write_certificate(certificate: CertificateData, path: PathLike) -> None:
             inputs=network.inputs, nodes=nodes, output=output, notes=network.notes
         )
     manifest = _CertificateManifest(
-        version=certificate.problem.document.version,
+        version=2 if certificate.lookahead else certificate.problem.document.version,
         problem=certificate.problem.document.plain(),
         networks=networks,
         **{name: getattr(certificate, name) for name in _SHARED},
@@ -82,7 +84,7 @@ def write_certificate(certificate: CertificateData, path: PathLike) -> None:
     if certificate.samples:
         manifest.samples = "logged" if certificate.samples.logged else "simulated"
         arrays["samples"] = certificate.samples.table
-    fields = manifest.model_dump(mode="json")
+    fields = manifest.model_dump(mode="json", exclude=None if manifest.lookahead else {"lookahead"})
     write_archive(path, _as_version_1(fields) if manifest.version == 1 else fields, arrays)
 
 

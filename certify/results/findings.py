@@ -17,6 +17,7 @@ MEANINGS = {
     "invariant": "every admitted input leads back into the safe set",
     "closed": "every admitted input keeps the state in the domain",
     "between_samples": "under every admitted input, the constraints hold between samples too",
+    "cores": "each core is safe for ever, since its tube returns into it",
     "rounding": "the filter's rounding error is within its allowance",
     "trajectory": "a closed-loop run through the filter meets the constraints",
 }

@@ -8,6 +8,10 @@ from certify.results.formatting import at_most
 from certify.theory.thresholds import RULE_NAMES
 from systems.problems.problem import Problem
 
+_AT_EACH_STEP = (
+    " The cores are proved offline. At each step the filter, which carries the plant's model, "
+    "proves a plan that reaches one, or follows the last such plan."
+)
 _SAMPLING_INSTANTS = " It speaks of the sampling instants only."
 
 
@@ -32,7 +36,7 @@ def guarantee(
     return (
         f"Proved under {RULE_NAMES[certificate.terms.rule]}.{basis} any {start} in the safe set, "
         f"the filter always has an input, and {promise(problem)}"
-    )
+    ) + (_AT_EACH_STEP if certificate.lookahead else "")
 
 
 def promise(problem: Problem) -> str:

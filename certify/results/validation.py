@@ -11,7 +11,8 @@ import numpy as np
 from certify.results import distributions
 from certify.results.certificate_data import CertificateData
 from certify.results.findings import Counterexample, Finding, Statistics, obligations_of
-from certify.theory.thresholds import require_consistent
+from certify.theory import lookahead
+from certify.theory.thresholds import Allowance, require_consistent
 from proofs.tree import OPEN
 from systems.errors import InputError
 from systems.problems.problem import Problem
@@ -25,7 +26,15 @@ _INVOLVING_THE_PLANT = ("invariant", "closed")
 def require_well_formed(certificate: CertificateData) -> None:
     """Raise an InputError if sacbf cannot have written this certificate."""
     problem = certificate.problem
-    require_consistent(certificate.terms, certificate.allowance, problem.barrier)
+    if certificate.lookahead is None:
+        require_consistent(certificate.terms, certificate.allowance, problem.barrier)
+    else:
+        certificate.lookahead.validate(problem)
+        _require(
+            (certificate.status, certificate.terms, certificate.allowance, certificate.samples)
+            == ("proved", lookahead.TERMS, Allowance(), None),
+            "it mixes the rule lookahead with another",
+        )
     _require(certificate.status in ("proved", "statistical"), "its status is unknown")
     _require(
         len(certificate.safe_state) == len(problem.states), "its safe state has the wrong length"
@@ -45,6 +54,8 @@ def require_well_formed(certificate: CertificateData) -> None:
     if certificate.scheme is not None:
         certificate.scheme.validate(len(problem.states))
     known = (*obligations_of(problem), "rounding", "trajectory")
+    if certificate.lookahead is not None:
+        known = ("nonempty", "cores")
     for name, count in Counter(finding.name for finding in certificate.findings).items():
         _require(name in known, "it has a finding of an unknown name")
         _require(count == 1, f"it has {count} findings for `{name}`")
@@ -70,6 +81,8 @@ def require_evidence(certificate: CertificateData) -> None:
 
 def _needing_evidence(certificate: CertificateData) -> list[str]:
     """The obligations that hold over a box, and so need a tree or a sample."""
+    if certificate.lookahead is not None:  # Its cores are proved again whenever it is used.
+        return []
     expert = [] if certificate.barrier.expert is None else ["expert_in_bounds"]
     flow = [] if certificate.problem.derivatives is None else ["between_samples"]
     return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, *flow, "rounding"]

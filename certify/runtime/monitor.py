@@ -12,6 +12,7 @@ from certify.results.findings import Counterexample
 from certify.runtime.arguments import rows, vector
 from certify.runtime.predictions import SureViolation, prediction
 from certify.runtime.safety_filter import SafetyFilter
+from certify.theory.lookahead import padding
 from systems.arrays import Bools, Floats
 from systems.dynamics.periodic import shortest_change
 from systems.errors import InputError
@@ -77,7 +78,10 @@ class Monitor:
             raise InputError(f"The tolerance is {given.tolist()}. Use finite numbers, 0 or more.")
         self._tolerance = given + _ROUNDING * np.maximum(np.abs(domain.low), np.abs(domain.high))
         self._violates = SureViolation(self._problem)
-        self._barrier = Function([safety.certificate.barrier.state], domain.names)
+        if barrier := self._problem.barrier:
+            self._barrier = Function([barrier.state], domain.names)
+        else:
+            self._tolerance += padding(domain)
         self.steps = 0
         self.counts: Counter[Kind] = Counter()
         self.first: dict[Kind, Alarm] = {}  # No other alarm is kept, so memory stays bounded.
@@ -113,9 +117,30 @@ class Monitor:
     def _faults(self, x: Floats, u: Floats, after: Floats) -> _Found:
         safety = self._safety
         valid = np.asarray(np.isfinite(np.hstack([x, u, after])).all(axis=1))
+        yield from _each("invalid", ~valid, "a number is not finite")
+        watch = self._with_lookahead if safety.certificate.lookahead else self._with_barrier
+        yield from watch(x, u, after, valid)
+        broken = valid & self._violates(after)
+        yield from _each("constraint", broken, "the next state breaks a constraint")
+
+    def _with_lookahead(self, x: Floats, u: Floats, after: Floats, valid: Bools) -> _Found:
+        """Only the loop knows its plan, so its own status says whether a state is covered."""
+        problem = self._problem
+        in_domain = problem.states.contains(problem.wrap(x))
+        yield from _each("uncovered", valid & ~in_domain, "outside the domain")
+        within = (np.abs(u - problem.inputs.clip(u)) <= padding(problem.inputs)).all(axis=1)
+        yield from _each("input", valid & ~within, "the applied input is beyond its limits")
+        covered = valid & in_domain & within
+        if problem.terminal is not None:
+            covered &= Function([problem.terminal], problem.states.names)(problem.wrap(x))[:, 0] > 0
+        watched = np.flatnonzero(covered)
+        for kind, row, text in self._against_model(x[watched], u[watched], after[watched]):
+            yield kind, int(watched[row]), text
+
+    def _with_barrier(self, x: Floats, u: Floats, after: Floats, valid: Bools) -> _Found:
+        safety = self._safety
         covered = valid & safety.covers(x)
         admitted = safety.admits(x, u)
-        yield from _each("invalid", ~valid, "a number is not finite")
         yield from _each("uncovered", valid & ~safety.contains(x), "outside the safe set")
         yield from _each("input", covered & ~admitted, "the applied input is not admitted")
         # The model and the barrier's bound must hold for every input in the box, admitted or not.
@@ -125,8 +150,6 @@ class Monitor:
                 yield kind, int(watched[row]), text
         left = covered & admitted & ~safety.contains(after)
         yield from _each("invariant", left, "an admitted input led out of the safe set")
-        broken = valid & self._violates(after)
-        yield from _each("constraint", broken, "the next state breaks a constraint")
 
     def _against_model(self, x: Floats, u: Floats, after: Floats) -> _Found:
         if self._model is None:

@@ -21,6 +21,7 @@ from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from proofs.jit import typed
 from systems.arrays import Bools, Floats
+from systems.errors import InputError
 from systems.expressions.evaluation import Function
 from systems.io.files import PathLike, located
 
@@ -37,6 +38,16 @@ class _PerThread(threading.local):
         self.filter_one = partial(kernel, self.handle, _NO_REPORT)
 
 
+class _WithoutLoop:
+    """Stands in for `_PerThread` where the certificate is of the rule `lookahead`."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise InputError(
+            "A lookahead filter keeps a plan from one step to the next, so each closed loop needs "
+            "its own. Write loop = safety.loop(), and then loop.step(state, reference)."
+        )
+
+
 class SafetyFilter:
     """From a state in the safe set, returns an input in the input box with Q(x, u) <= κ.
 
@@ -48,6 +59,7 @@ class SafetyFilter:
     level − q in one step, and gives way if it finds none.
 
     Every method takes readings, if the problem has a sensor error, and wraps periodic states.
+    With a lookahead certificate, only a `loop` takes steps.
     """
 
     def __init__(
@@ -72,6 +84,13 @@ class SafetyFilter:
             "max_iterations": max_iterations,
             "decay": (decay := checked_decay(decay)),
         }
+        self._planning = None
+        if certificate.lookahead is not None:
+            from certify.runtime.lookahead.filter import PlanningFilter
+
+            self._planning = PlanningFilter(certificate, **self._options)
+            self._own: _PerThread | _WithoutLoop = _WithoutLoop()
+            return
         self._machine = build_machine(certificate, weights, max_iterations, decay)
         self._preference = None
         if decay is not None:
@@ -111,7 +130,7 @@ class SafetyFilter:
 
     def loop(self) -> Loop:
         """A new closed loop, whose `step` filters the references of one run."""
-        return Loop(self.step)
+        return self._planning.loop() if self._planning else Loop(self.step)
 
     def step(self, state: ArrayLike, reference: ArrayLike) -> Decision:
         """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
@@ -204,6 +223,8 @@ class SafetyFilter:
 
     def _measure(self, states: ArrayLike, inputs: ArrayLike | None = None) -> Floats:
         points = rows(states, self._states, "batch of states")
+        if self._planning:
+            return self._planning.measure(points, inputs)
         if inputs is None:
             inputs = np.full((len(points), len(self._inputs)), np.nan)
         chosen = rows(inputs, self._inputs, "batch of inputs", len(points))

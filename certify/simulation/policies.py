@@ -1,6 +1,7 @@
 """Reference policies to drive a plant with. Most of them try to make it unsafe."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +10,15 @@ from certify.results.certificate import Certificate
 from certify.runtime.kernel.machine import spread
 from systems.arrays import Floats
 from systems.box import Box
+from systems.dynamics.step import equations_step
 from systems.errors import InputError, suggestion
 from systems.expressions.evaluation import Function
+from systems.problems.problem import Problem
 
 # states [runs, states] -> references [runs, inputs]. It is called once a step, for all the runs.
 Policy = Callable[[Floats], Floats]
 
+_STEPS_AHEAD = 4
 _SWITCH_RATE = 0.1  # The probability, at each step, that a bang-bang policy draws new limits.
 
 
@@ -57,7 +61,9 @@ def _out_of_range(certificate: Certificate, runs: int, rng: np.random.Generator)
 def _boundary(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
     """Takes the input of greatest Q, among a few that are spread across the box."""
     problem = certificate.problem
-    value = Function([certificate.barrier.state_action], (problem.states * problem.inputs).names)
+    value: Callable[[Floats], Floats] = partial(_constraint_ahead, problem)
+    if problem.barrier is not None:
+        value = Function([problem.barrier.state_action], (problem.states * problem.inputs).names)
     choices = spread(problem.inputs, 3 ** min(len(problem.inputs), 3))
 
     def policy(states: Floats) -> Floats:
@@ -65,6 +71,15 @@ def _boundary(certificate: Certificate, runs: int, rng: np.random.Generator) -> 
         return np.asarray(choices[value(pairs).reshape(runs, -1).argmax(axis=1)])
 
     return policy
+
+
+def _constraint_ahead(problem: Problem, pairs: Floats) -> Floats:
+    """h after each input is held for a few steps. It stands in for Q where there is no barrier."""
+    states, inputs = np.hsplit(pairs, [len(problem.states)])
+    step = equations_step(problem)
+    for _ in range(_STEPS_AHEAD):
+        states = problem.wrap(step(states, inputs))
+    return Function([problem.constraint], problem.states.names)(states)
 
 
 def _random(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
@@ -75,7 +90,7 @@ def _random(certificate: Certificate, runs: int, rng: np.random.Generator) -> Po
 def _expert(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
     """Follows the problem's expert."""
     problem = certificate.problem
-    expert = problem.expert or certificate.barrier.expert
+    expert = problem.expert or (problem.barrier.expert if problem.barrier else None)
     if expert is None:
         raise InputError(f"{problem.source}: has no expert. Choose another policy.")
     return Function(expert, problem.states.names)

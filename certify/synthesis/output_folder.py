@@ -23,6 +23,7 @@ class OutputFolder:
         self.previous = self.path / "previous.sacbf"
         self.report = self.path / "report.html"
         self.checkpoint = self.path / "training.checkpoint"
+        self.backup_checkpoint = self.path / "backup.checkpoint"  # Of a lookahead's policy.
         self._fresh = True
         self._check(problem)
 

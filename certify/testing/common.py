@@ -67,13 +67,17 @@ def take_step(
     reading: Floats,
     chosen: Floats,
     values: UncertainValues,
+    is_kept: Callable[[Floats], bool] | None = None,
 ) -> tuple[Floats, str | None]:
-    """Return the next reading, and what is wrong with the step, if anything is."""
+    """Return the next reading, and what is wrong with the step, if anything is.
+
+    `is_kept` says whether a reading is still safe, in place of the test for the safe set.
+    """
     batch = UncertainValues(*(part[None] for part in values))
     motion = plant.advance(plant.problem.wrap(reading - batch.error), chosen[None], batch)
     after = motion.reading[0]
     time = np.nan
-    if not safety.contains([after])[0]:
+    if not (is_kept(after) if is_kept else safety.contains([after])[0]):
         fault = departure(safety, after)
     elif motion.violated[0]:
         time = motion.violation_time[0]
@@ -87,7 +91,9 @@ def departure(safety: SafetyFilter, after: Floats) -> str:
     """Explain why a next state is not in the safe set."""
     certificate = safety.certificate
     reason = "which is outside the domain"
-    if certificate.problem.states.contains(after):
+    if certificate.lookahead and certificate.problem.states.contains(after):
+        reason = "which is off the loop's plan, and from which no other is verified"
+    elif certificate.problem.states.contains(after):
         value = safety.state_value([after])[0]
         reason = f"where q = {value:.6g} is above the level, {certificate.terms.level:.6g}"
     return f"leads to {place(safety, after)}, {reason}"

@@ -43,10 +43,15 @@ def assert_invariant(
     @given(_states(safety), st.data(), uncertain)
     def invariant(state: Floats, data: st.DataObject, values: UncertainValues) -> None:
         chosen = data.draw(strategies.admitted_inputs(safety, state), label="input")
-        after, fault = take_step(safety, simulated, state, chosen, values)
+        is_kept = None
+        if safety.certificate.lookahead:  # The next state need only be safe for the same loop.
+            loop = safety.loop()
+            chosen = loop.step(state, chosen).input
+            is_kept = lambda after: loop.step(after, chosen).state_margin >= 0  # noqa: E731
+        after, fault = take_step(safety, simulated, state, chosen, values, is_kept)
         if fault:
             raise AssertionError(f"invariant fails: {fault}")
-        target(float(safety.state_value([after])[0]))
+        target(min(float(safety.state_value([after])[0]), 1e300))
 
     _run(invariant, examples, seed)
 
@@ -61,8 +66,9 @@ def assert_feasible(
     @given(_states(safety), strategies.references(safety))
     def feasible(state: Floats, reference: Floats) -> None:
         for each in (safety, hurried):
-            decision = each.step(state, reference)
-            if not safety.admits([state], [decision.input])[0]:
+            decision = each.loop().step(state, reference)
+            is_planned = safety.certificate.lookahead and decision.margin >= 0
+            if not (is_planned or safety.admits([state], [decision.input])[0]):
                 raise AssertionError(
                     f"feasible fails: the best found is {place(safety, state, decision.input)}, "
                     f"where Q is {-decision.margin:.6g} too large"

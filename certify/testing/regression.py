@@ -45,7 +45,7 @@ def assert_no_regression(
         retrained = load_problem(retrained)
     new = retrained if isinstance(retrained, Problem) else as_certificate(retrained)
     given = new if isinstance(new, Problem) else new.problem
-    if changed := difference(old.problem, replace(given, barrier=old.barrier)):
+    if changed := difference(old.problem, replace(given, barrier=old.problem.barrier)):
         raise AssertionError(
             f"The two barriers are for different problems: {changed}. "
             "If that is meant, store a new certificate."
@@ -72,6 +72,11 @@ def _attempts(
         slacks = [slack for slack in (checked.slack, new.slack) if slack is not None]
         yield replace(checked, slack=min(slacks, default=None))
         return
+    if old.lookahead:
+        raise InputError(
+            "The stored certificate is of the rule lookahead. Make a new one with `sacbf run`, and "
+            "pass that in place of the problem."
+        )
     options: dict[str, Any] = {"method": "bounds", "plant": plant, "time_limit": time_limit}
     if old.terms.rule == "direct":
         options["rule"] = "direct"

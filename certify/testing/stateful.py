@@ -29,6 +29,8 @@ def closed_loop_machine(
     simulated = SimulatedPlant(problem, plant)
     sensor_errors = strategies.sensor_errors(safety)
     typical_error = problem.measurement.centre
+    # A loop with a plan may leave the states where one can start. Its next step tells.
+    is_kept = (lambda reading: True) if safety.certificate.lookahead else None
 
     class ClosedLoop(RuleBasedStateMachine):
         state: Floats
@@ -68,7 +70,9 @@ def closed_loop_machine(
                 if decision.status == "terminal":
                     return
                 values = UncertainValues(disturbance, parameters, self._error, errors[index % 2])
-                after, fault = take_step(safety, simulated, self.state, decision.input, values)
+                after, fault = take_step(
+                    safety, simulated, self.state, decision.input, values, is_kept
+                )
                 self._steps += 1
                 if not (decision.margin >= 0 and decision.state_margin >= 0):
                     step = simulated.named(self.state, decision.input, values)

@@ -77,8 +77,11 @@ def admitted_inputs(certificate: CertificateLike, state: ArrayLike) -> st.Search
         return safety.admits(np.repeat(here, len(inputs), axis=0), inputs)
 
     def build(wanted: Floats, digits: int | None) -> Floats:
-        chosen = safety.step(here[0], wanted).input
+        decision = safety.loop().step(here[0], wanted)
+        chosen = decision.input
         if not admits(chosen[None])[0]:
+            if safety.certificate.lookahead and decision.margin >= 0:
+                return chosen  # It is a core's own input.
             raise AssertionError(
                 f"feasible fails: no input is admitted at {place(safety, here[0])}"
             )

@@ -8,8 +8,13 @@ from typing import Literal
 from systems.errors import InputError
 from systems.problems.problem import Barrier
 
-Rule = Literal["theorem1", "theorem2", "direct"]
-RULE_NAMES = {"theorem1": "Theorem 1", "theorem2": "Theorem 2", "direct": "the direct rule"}
+Rule = Literal["theorem1", "theorem2", "direct", "lookahead"]
+RULE_NAMES = {
+    "theorem1": "Theorem 1",
+    "theorem2": "Theorem 2",
+    "direct": "the direct rule",
+    "lookahead": "the lookahead rule",
+}
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Terms:
     @property
     def tightening(self) -> float | None:
         """The margin that the theorems ask between h and q, which equals the level."""
-        return None if self.rule == "direct" else self.level
+        return None if self.rule in ("direct", "lookahead") else self.level
 
 
 def rates(rule: Rule, beta: float) -> tuple[Fraction, Fraction]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from systems.box import Box
 from systems.dynamics.periodic import Period
-from systems.errors import InputError
+from systems.errors import InputError, suggestion
 from systems.expressions import graph
 from systems.io.files import located
 from systems.networks.network import Network
@@ -65,6 +65,11 @@ def _build(document: Document, networks: dict[str, Network], source: str) -> Pro
     expert = known_cbf = None
     if learning.expert is not None:
         expert = reader.each("[learning] expert", learning.expert, inputs, OF_STATES)
+    for name in learning.equilibrium or ():
+        if name not in (names := states.names + inputs.names):
+            raise InputError(
+                f"[learning] equilibrium: '{name}' is no state or input. {suggestion(name, names)}"
+            )
     if learning.cbf is not None:
         known_cbf = reader.expression("[learning] cbf", learning.cbf, OF_STATES)
     has_equations = plant.dynamics is not None or plant.derivatives is not None
@@ -129,6 +134,7 @@ def _has_version_2_entries(document: Document, networks: Mapping[str, Network]) 
     return bool(
         document.sample_time is not None
         or document.parameters
+        or document.learning.equilibrium is not None
         or document.measurement
         or any(isinstance(entry, StateTable) for entry in document.states.values())
         or options - _VERSION_1_NETWORK_KEYS

@@ -42,6 +42,7 @@ class Learning(Table):
     expert: dict[str, Expression] | None = None
     cbf: Expression | None = None  # A known CBF and its rate, for the supervised learner.
     beta: Annotated[float, Field(gt=0, lt=1)] | None = None
+    equilibrium: dict[str, Number] | None = None  # Some states or inputs of a lookahead's core.
     trained_on: str | None = None  # Written by `systems.logs.record_training`.
 
 

@@ -16,18 +16,20 @@ PACKAGES = ("systems", "proofs", "learners", "certify")
 # Imports inside methods that `check` never calls. The last test confirms that it does not.
 NEVER_RUN = [("certify.results.result", "certify.report.page")]
 ONLY_IF_STATISTICAL = [("certify.checker", "certify.sampling.retesting")]
+ONLY_IF_LOOKAHEAD = [("certify.checker", "certify.runtime.lookahead.checking")]
 
 
 def listed():
-    """The files listed for every certificate, and those added for a statistical one."""
+    """The files listed for every certificate, and those added for the two other kinds."""
     page = (ROOT / "docs/soundness.md").read_text(encoding="utf-8")
     section = page.partition("\n## What must be right\n")[2].partition("\n## ")[0]
-    always, statistical = set(), set()
+    always, statistical, lookahead = set(), set(), set()
     for part in section.split("\n### "):
         files = statistical if part.startswith("For a statistical") else always
+        files = lookahead if part.startswith("For a lookahead") else files
         for folder, names in re.findall(r"^\| `([\w/]+)/` \|([^|]*)\|", part, re.M):
             files |= {f"{folder}/{name}.py" for name in re.findall(r"`(\w+)`", names)}
-    return always, statistical
+    return always, statistical, lookahead
 
 
 def files_of(modules):
@@ -60,17 +62,19 @@ def reachable(imports, skipped):
 
 
 def test_the_list_is_what_the_checker_can_import(imports):
-    always, statistical = listed()
-    assert always == reachable(imports, NEVER_RUN + ONLY_IF_STATISTICAL)
-    assert statistical == reachable(imports, NEVER_RUN) - always
+    always, statistical, lookahead = listed()
+    assert always == reachable(imports, NEVER_RUN + ONLY_IF_STATISTICAL + ONLY_IF_LOOKAHEAD)
+    assert statistical == reachable(imports, NEVER_RUN + ONLY_IF_LOOKAHEAD) - always
+    assert lookahead == reachable(imports, NEVER_RUN + ONLY_IF_STATISTICAL) - always
 
 
 CHECK_ALL = """
 import json, sys, certify
 
 certificates = [certify.Certificate.load(path) for path in sys.argv[1:]]
-for status in ("proved", "statistical"):
-    checked = [certify.check(each).status for each in certificates if each.status == status]
+for status, has_plans in (("proved", False), ("statistical", False), ("proved", True)):
+    chosen = [c for c in certificates if (c.status, bool(c.lookahead)) == (status, has_plans)]
+    checked = [certify.check(each).status for each in chosen]
     assert set(checked) == {status}
     print(json.dumps(list(sys.modules)))
 """
@@ -79,8 +83,9 @@ for status in ("proved", "statistical"):
 def test_checking_the_stored_certificates_loads_nothing_else():
     stored = sorted((ROOT / "tests/frozen").glob("*.sacbf"))
     output = subprocess.check_output([sys.executable, "-c", CHECK_ALL, *stored], cwd=ROOT)
-    always, statistical = listed()
-    for line, allowed in zip(output.splitlines(), (always, always | statistical), strict=True):
+    always, statistical, lookahead = listed()
+    lists = always, always | statistical, always | statistical | lookahead
+    for line, allowed in zip(output.splitlines(), lists, strict=True):
         loaded = set(json.loads(line))
         own = files_of(name for name in loaded if name.split(".")[0] in PACKAGES)
         assert {"proofs/replay.py"} < own <= allowed

@@ -21,6 +21,14 @@ Picture = Figure | Slices
 def gallery(subject: Subject, plant: Step | None) -> dict[str, list[Picture]]:
     """Return the pictures of each section of the page."""
     result = subject.result
+    if result.certificate and result.certificate.lookahead:
+        from certify.report.pictures.lookahead import LookaheadScene, slices
+
+        planned = LookaheadScene(subject, plant)
+        return {
+            "sets": list(_drawn("The safe set", partial(slices, planned))),
+            "runs": list(_drawn("Runs without and with the filter", partial(_runs, planned))),
+        }
     if result.terms is None or result.problem.barrier is None:
         return {}
     scene = Scene(subject, plant)

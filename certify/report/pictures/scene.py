@@ -15,6 +15,7 @@ from systems.box import Box
 from systems.dynamics.step import Step
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
+from systems.problems.problem import Barrier
 
 _SAMPLES = 2**14  # The number of random states that are drawn to locate the safe set.
 _WEIGHTS = 20_000  # When q and Q together have this many weights, a grid gets half as many points.
@@ -37,14 +38,18 @@ class Scene:
         self.plant = plant
         self.problem = subject.result.problem
         self.terms = subject.result.terms
-        self.barrier = barrier_of(self.problem)
         self.states = self.problem.states
         self.label = _SET_LABELS.get(subject.status, "set tried (not certified)")
         if self.problem.has_measurement_error:
             self.label = f"readings in the {self.label}"
         terminal = self.problem.terminal or graph.constant(1.0)
-        nodes = [self.barrier.state - self.terms.level, self.problem.constraint, terminal]
+        q = self.problem.barrier.state if self.problem.barrier else graph.constant(0.0)
+        nodes = [q - self.terms.level, self.problem.constraint, terminal]
         self._function = Function(nodes, self.states.names)
+
+    @property
+    def barrier(self) -> Barrier:
+        return barrier_of(self.problem)
 
     def measure(self, points: Floats) -> Floats:
         """Return the rows q − level, h and the terminal function. Points start with a state."""

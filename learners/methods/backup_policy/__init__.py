@@ -1,0 +1,1 @@
+"""The backup policy of a lookahead certificate, trained through rollouts of the equations."""
