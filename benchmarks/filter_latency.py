@@ -23,6 +23,7 @@ from systems.expressions.graph import walk
 PLANTS = ("double-integrator", "vehicle")
 GRID = {1: 4001, 2: 201}  # Points along each side of the input box.
 PASSES = 3  # A step's time is the least of these, which leaves out the scheduler's pauses.
+FLAGS = ("-O2", "-O2 -DSACBF_PORTABLE", "-O3 -march=native")
 Solver = Callable[[Floats, Floats], Floats]
 
 
@@ -162,7 +163,7 @@ def compare(title: str, certificate: certify.Certificate, count: int, folder: Pa
     methods = {
         "SLSQP": lambda: timed(baseline, states, references),
         "Python": lambda: timed(lambda x, u: safety.step(x, u).input, states, references),
-        **{f"C {flags}": native(flags) for flags in ("-O2", "-O3 -march=native")},
+        **{f"C {flags}": native(flags) for flags in FLAGS},
     }
     passes = [{name: run() for name, run in methods.items()} for _ in range(PASSES)]
     print(f"\n{title}: {len(states):,} steps, and {(~solvable).sum()} left out as unsolvable\n")

@@ -71,7 +71,7 @@ static sacbf_status set_state(sacbf_workspace *work, const double *state, double
         inside &= DOMAIN_LEAST[i] <= given && given <= DOMAIN_MOST[i];
         work->values[i] = clip(wrapped(given, i), DOMAIN_LOW[i], DOMAIN_HIGH[i]);
     }
-    run(work->values, 0, SPLIT);
+    run_state(work->values);
     if (!inside) return SACBF_OUTSIDE_DOMAIN;
     *value = IS_LONE ? witness(work, work->trial) : work->values[STATE_VALUE_SLOT];
     if (!(isfinite(*value) && *value <= LEVEL)) return SACBF_OUTSIDE_SAFE_SET;

@@ -34,7 +34,7 @@ typedef struct {
 /* Working memory, whose fields are private. It needs no setting up, and carries nothing from one
  * call to the next. Calls that may overlap need one each. */
 typedef struct {
-    double values[SACBF_SLOTS];
+    double values[SACBF_STORED_LANES * SACBF_SLOTS];
     double queue[SACBF_LANES][SACBF_INPUTS], results[SACBF_LANES];
     double reference[SACBF_INPUTS], centre[SACBF_INPUTS], trial[SACBF_INPUTS];
     double best[SACBF_INPUTS], least[SACBF_INPUTS], point[SACBF_INPUTS], step[SACBF_INPUTS];

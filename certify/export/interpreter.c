@@ -22,7 +22,11 @@ static inline double from_quarter(double a)
 static void tanh_layer(double *restrict y, const double *restrict x, long width)
 {
     long done = 0;
-    for (long i = 0; i < width; i++) y[i] = quarter(x[i]);
+#if CHOOSES_VECTORS
+    if (__builtin_cpu_supports("avx512f")) done = tanh_avx512f(y, x, width);
+    else if (__builtin_cpu_supports("avx2")) done = tanh_avx2(y, x, width);
+#endif
+    for (long i = done; i < width; i++) y[i] = quarter(x[i]);
     for (; done + 8 <= width; done += 8) {
         for (int i = 0; i < 8; i++) y[done + i] = from_quarter(y[done + i]);
     }
@@ -68,14 +72,40 @@ static void affine(double *restrict y, const double *restrict x, const double *r
 }
 #endif
 
-static void run(double *values, long start, long stop)
+/* One instruction, for one lane. */
+static void execute(double *values, const instruction *now)
+{
+    switch (now->op) {
+/* @cases */
+    default: /* An unknown opcode. No test admits a NaN. */
+        for (long i = 0; i < now->width; i++) values[now->result + i] = NO_NUMBER;
+    }
+}
+
+/* Some rows of the code, for the first so many lanes. Each lane has slots of its own. */
+static void run(double *values, long start, long stop, int lanes)
 {
     for (long row = start; row < stop; row++) {
         const instruction *const now = &CODE[row];
-        switch (now->op) {
-/* @cases */
-        default: /* An unknown opcode. No test admits a NaN. */
-            for (long i = 0; i < now->width; i++) values[now->result + i] = NO_NUMBER;
+#if CHOOSES_VECTORS
+        if (now->op == OP_AFFINE && __builtin_cpu_supports("avx2")) {
+            (__builtin_cpu_supports("avx512f") ? affine_avx512f : affine_avx2)(
+                values + now->result, values + now->first, NUMBERS + now->place, now->width,
+                now->second, lanes);
+            continue;
+        }
+#endif
+        for (int lane = 0; lane < lanes; lane++) execute(values + lane * SACBF_SLOTS, now);
+    }
+}
+
+/* Compute all that depends on the state alone in the first lane, and share it with the others. */
+static void run_state(double *values)
+{
+    run(values, 0, SPLIT, 1);
+    for (int lane = 1; lane < SACBF_STORED_LANES; lane++) {
+        for (long i = 0; i < SHARED_COUNT; i++) {
+            values[lane * SACBF_SLOTS + SHARED[i]] = values[SHARED[i]];
         }
     }
 }
@@ -84,7 +114,7 @@ static void run(double *values, long start, long stop)
 static double value_at(sacbf_workspace *work, const double *input)
 {
     EACH_INPUT(i) work->values[SACBF_STATES + i] = input[i];
-    run(work->values, SPLIT, INSTRUCTIONS);
+    run(work->values, SPLIT, INSTRUCTIONS, 1);
     return work->values[ACTION_VALUE_SLOT];
 }
 

@@ -42,7 +42,7 @@ def cases(names: Iterable[str]) -> str:
     lines = []
     for name in names:
         lines += [f"case OP_{name.upper()}:", *(f"    {line}" for line in [*_body(name), "break;"])]
-    return "\n".join(" " * 8 + line for line in lines)
+    return "\n".join(" " * 4 + line for line in lines)
 
 
 def _body(name: str) -> list[str]:

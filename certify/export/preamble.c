@@ -21,6 +21,12 @@ typedef char constants_must_be_doubles[sizeof 1.0 == sizeof(double) ? 1 : -1];
 #define ENDLESS ((double)INFINITY)
 #define EACH_INPUT(i) for (int i = 0; i < SACBF_INPUTS; i++)
 
+#if defined(__GNUC__) && defined(__x86_64__)
+#define ALIGNED __attribute__((aligned(64))) /* So that no block of weights spans two cache lines. */
+#else
+#define ALIGNED
+#endif
+
 /* An affine instruction has its argument's width for `second`. Its numbers are, for each block of
  * eight rows, the biases and then the weights column by column. A `where` has its third argument's
  * slot for `place`. */
@@ -29,3 +35,13 @@ typedef struct {
 } instruction;
 
 /* @tables */
+
+/* On x86-64 Linux, a wide network runs on the widest vectors that the processor has. The compiler's
+ * own support library says which those are. Define SACBF_PORTABLE to do without. */
+#if HAS_WIDE_LAYER && defined(__GNUC__) && __GNUC__ >= 8 && defined(__x86_64__) && \
+    defined(__linux__) && __STDC_HOSTED__ && !defined(SACBF_PORTABLE)
+#define CHOOSES_VECTORS 1
+#define UP_TO_FOUR(i, count) _Pragma("GCC unroll 4") for (int i = 0; i < count; i++)
+#else
+#define CHOOSES_VECTORS 0
+#endif

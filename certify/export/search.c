@@ -17,10 +17,20 @@ static double cost_of(const sacbf_workspace *w, const double *input)
     return total;
 }
 
-static double searched_at(sacbf_workspace *w, const double *input)
+/* Set the results for the first `count` inputs in the queue: all at once if each has its own slots. */
+static void evaluate(sacbf_workspace *w, int count)
 {
-    value_at(w, input);
-    return w->values[w->searched];
+    const int lanes = SACBF_STORED_LANES > 1 ? count : 1;
+    for (int first = 0; first < count; first += lanes) {
+        for (int lane = 0; lane < lanes; lane++) {
+            double *const input = w->values + lane * SACBF_SLOTS + SACBF_STATES;
+            copy_input(input, w->queue[first + lane]);
+        }
+        run(w->values, SPLIT, INSTRUCTIONS, lanes);
+        for (int lane = 0; lane < lanes; lane++) {
+            w->results[first + lane] = w->values[lane * SACBF_SLOTS + w->searched];
+        }
+    }
 }
 
 /* Compute Q at the queued inputs. Keep the nearest that is admitted, and the one of least Q. */
@@ -29,8 +39,9 @@ static void flush(sacbf_workspace *w)
     const int count = w->queued, allowed = count > 0 && w->iterations_left > 0;
     w->queued = 0;
     w->iterations_left -= allowed;
+    if (allowed) evaluate(w, count);
     for (int lane = 0; lane < count; lane++) {
-        const double value = allowed ? searched_at(w, w->queue[lane]) : NO_NUMBER;
+        const double value = allowed ? w->results[lane] : NO_NUMBER;
         const double cost = cost_of(w, w->queue[lane]);
         w->results[lane] = value;
         if (isfinite(value) && value < w->least_value) {

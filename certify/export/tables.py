@@ -13,12 +13,19 @@ from systems.arrays import Floats
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
+_WIDE_LAYER = 4096  # A layer with at least this many weights counts as wide.
 _PROBES = 16  # The number of points in the self-test.
 _LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.
 
 
 def operations_in(machine: Machine) -> list[str]:
     return [NAMES[code] for code in np.unique(machine.code[:, 0])]
+
+
+def has_wide_layer(machine: Machine) -> bool:
+    """Whether it pays to fetch each weight once for several inputs, with wide vectors."""
+    layers = machine.code[machine.code[:, 0] == OPCODES["affine"]]
+    return bool((layers[:, 2] * layers[:, 4] >= _WIDE_LAYER).any())
 
 
 def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
@@ -31,6 +38,7 @@ def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
         "INPUTS": len(problem.inputs),
         "SLOTS": machine.heads[0]["slots"],
         "LANES": LANES,
+        "STORED_LANES": LANES if has_wide_layer(machine) else 1,
     }
     texts = {
         "PROBLEM": problem.name,
@@ -56,6 +64,8 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         "IS_LONE": int(head["state"] < 0),
         "HAS_PERIODS": int(bool(certificate.problem.periods)),
         "HAS_DECAY": int(head["preference"] != head["state_action"]),
+        "HAS_WIDE_LAYER": int(has_wide_layer(machine)),
+        "SHARED_COUNT": len(machine.shared),
         "HAS_TERMINAL": int(head["terminal"] >= 0),
         "STATE_VALUE_SLOT": max(head["state"], 0),
         "ACTION_VALUE_SLOT": head["state_action"],
@@ -75,12 +85,13 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         **{name.upper(): axes[name] for name in ("low", "high", "weight", "rest")},
         "EXPERT_SLOT": np.maximum(axes["expert"], 0),
         "SEARCHED_SLOTS": np.array([head["state_action"], head["preference"]]),
+        "SHARED": machine.shared,
         "SEEDS": machine.seeds,
         "DIRECTIONS": machine.directions,
         "PROBES": probes,
         "TOLERANCES": tolerances,
-        **({"NUMBERS": machine.numbers} if machine.numbers.size else {}),
     }
+    weights = ["ALIGNED " + literals.table("NUMBERS", machine.numbers)] * bool(machine.numbers.size)
     code = [
         f"{{OP_{NAMES[op].upper()}, {', '.join(map(str, rest))}}},"
         for op, *rest in machine.code.tolist()
@@ -91,6 +102,7 @@ def tables(certificate: Certificate, machine: Machine) -> str:
             literals.block("char *const STATUS_NAMES[]", [f'"{name}",' for name in STATUSES]),
             literals.block("instruction CODE[]", code or ["{0, 0, 0, 0, 0, 0},"]),
             *(literals.table(name, array) for name, array in arrays.items()),
+            *weights,
         ]
     )
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from certify import checker
 from certify.export.operations import cases
-from certify.export.tables import operations_in, sizes, tables
+from certify.export.tables import has_wide_layer, operations_in, sizes, tables
 from certify.results.certificate import Certificate
 from certify.runtime.arguments import require_usable
 from certify.runtime.kernel.machine import MAX_ITERATIONS, build_machine
@@ -17,6 +17,7 @@ from systems.errors import InputError
 from systems.io.files import PathLike, write_atomically
 
 _PARTS = ("preamble.c", "interpreter.c", "search.c", "deciding.c")
+_VECTOR_WIDTHS = {"avx512f": 8, "avx2": 4}  # In doubles. `vectors.c` is written once for each.
 
 
 def export_c(
@@ -52,7 +53,13 @@ def export_c(
     stamp = f"0x{hashlib.sha256((macros + data).encode()).hexdigest()[:8]}UL"
     macros += f"\n#define {prefix}_STAMP {stamp}"
     guard = f'#if {prefix}_STAMP != {stamp}\n#error "The header is of another export."\n#endif\n'
-    source = "\n".join(_template(part, name) for part in _PARTS)
+    preamble, *rest = (_template(part, name) for part in _PARTS)
+    vectors = [
+        _template("vectors.c", name).replace("@ISA", isa).replace("@WIDTH", str(width))
+        for isa, width in _VECTOR_WIDTHS.items()
+        if has_wide_layer(machine)
+    ]
+    source = "\n".join([preamble, *vectors, *rest])
     source = source.replace("/* @cases */", cases(operations_in(machine)))
     paths = Path(folder) / f"{name}_filter.h", Path(folder) / f"{name}_filter.c"
     write_atomically(paths[1], source.replace("/* @tables */", guard + data))

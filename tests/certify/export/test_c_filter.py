@@ -1,5 +1,6 @@
 import json
 import subprocess
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,7 +9,10 @@ import certify
 from benchmarks.filter_native import STRICT
 from certify.cli import main
 from tests.certify.export.compiled import FASTEST, SANITIZED, compiled
-from tests.certify.runtime.builders import claim, problem, proved
+from tests.certify.runtime.builders import claim, problem, proved, random_network
+
+# Of the features that the C asks about, only "avx2" has a name of four letters.
+AT_MOST_AVX2 = "-D__builtin_cpu_supports(x)=(sizeof(x)==5&&__builtin_cpu_supports(x))"
 
 
 def hostile_rows(certificate, count=1500):
@@ -64,6 +68,33 @@ def test_so_it_does_with_many_weighted_inputs_and_a_false_statistical_certificat
     assert {"corrected", "infeasible"} <= statuses
 
 
+@pytest.mark.parametrize("flags", [SANITIZED, f"-O2 {AT_MOST_AVX2}"])
+def test_a_wide_network_gives_the_same_bits_on_every_kind_of_vector(flags):
+    certificate = wide_network()
+    rows = hostile_rows(certificate, 300)
+    portable = compiled(certificate, "-O1 -DSACBF_PORTABLE")(*rows)
+    chosen = compiled(certificate, flags)(*rows)
+    assert {"passed", "corrected"} <= set(chosen.decisions.status)
+    for field, expected in zip(chosen.decisions, portable.decisions, strict=True):
+        np.testing.assert_array_equal(field, expected)
+    in_python = certify.SafetyFilter(certificate).action_value(*rows)
+    np.testing.assert_allclose(chosen.action_value, in_python, atol=1e-12)
+
+
+@cache
+def wide_network():
+    """Two inputs, so that batches of every size occur. Some neurons saturate, and no layer fills
+    its last block."""
+    network = random_network([3, 75, 57, 3, 1], gain=2)
+    barrier = {
+        "state_action": "abs(x + u/2 + v/4) - 0.8 + 0.1*m(30*x, u, v) + 0.01*x",
+        "actions": [[-1, 0], [0, 0], [1, 0]],
+    }
+    return claim(
+        problem(networks={"m": network}, inputs={"v": [-1, 1]}, barrier=barrier), allowance=1e-12
+    )
+
+
 def gcc(folder, *arguments):
     command = ["gcc", *STRICT, *arguments]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
@@ -97,9 +128,12 @@ def test_two_filters_link_together_and_a_name_stays_text(tmp_path):
     assert subprocess.check_output([tmp_path / "a.out"]).decode() == f"{name}|1|passed|invalid|0"
 
 
-def test_it_needs_only_the_maths_library_and_has_no_state(tmp_path):
-    _, source = certify.export_c(proved("network"), tmp_path)
-    assert gcc(tmp_path, "-c", "-fno-pie", "-fno-stack-protector", "-Wvla", source).returncode == 0
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_it_needs_only_the_maths_library_and_has_no_state(tmp_path, is_wide):
+    certificate = wide_network() if is_wide else proved("network")
+    _, source = certify.export_c(certificate, tmp_path, check=False)
+    flags = ["-fno-pie", "-fno-stack-protector", "-Wvla", *["-DSACBF_PORTABLE"] * is_wide]
+    assert gcc(tmp_path, "-c", *flags, source).returncode == 0
     listing = subprocess.check_output(["nm", "sacbf_filter.o"], cwd=tmp_path, text=True)
     symbols = [line.split()[-2:] for line in listing.splitlines()]
     assert {name for kind, name in symbols if kind == "U"} <= {"sqrt", "fabs"}
