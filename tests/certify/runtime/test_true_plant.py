@@ -7,12 +7,14 @@ import math
 from fractions import Fraction
 from functools import cache
 
+import gymnasium
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from certify import InputError, Monitor, SafetyFilter
+from certify.gym import FilterAction
 from systems.dynamics.periodic import MAX_TURNS
 from tests.certify.export.compiled import compiled
 from tests.certify.runtime.builders import (
@@ -138,6 +140,35 @@ def test_every_method_wraps():
     np.testing.assert_allclose(safety.step_batch(turned, inputs).input, expected, atol=1e-6)
     best = safety.minimize([0.1 - 14 * math.pi], lambda x, u: (u - x)[:, 0] ** 2)
     assert best.input == pytest.approx([0.1], abs=1e-3)
+
+
+class Turret(gymnasium.Env):
+    """It observes a noisy angle that is a hundred turns out."""
+
+    action_space = gymnasium.spaces.Box(-1, 1, (1,), np.float32)
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.angle = 200 * math.pi
+        return np.array([self.angle]), {}
+
+    def step(self, action):
+        path = turret_flow(self.angle, float(action[0]), 0.5)
+        self.angle = path[-1]
+        crashed = bool(np.cos(path).min() < math.cos(0.56))
+        return self.angle + self.np_random.choice([-0.05, 0.05], 1), 0.0, crashed, False, {}
+
+
+def test_the_gymnasium_wrapper_takes_noisy_unwrapped_angles_and_a_decay():
+    first_inputs = []
+    for decay in (None, 0.1):
+        env = FilterAction(Turret(), SafetyFilter(turret_filter().certificate, decay=decay))
+        env.reset(seed=0)
+        steps = [env.step(np.ones(1)) for _ in range(20)]
+        assert all(info["safety"]["certified"] and not crashed for _, _, crashed, _, info in steps)
+        first_inputs.append(steps[0][-1]["safety"]["input"][0])
+    assert first_inputs[1] < 0.3 < 0.5 < first_inputs[0]
 
 
 def test_the_monitor_raises_no_alarm_within_the_stated_ranges():

@@ -155,6 +155,19 @@ def test_the_properties_name_what_breaks_a_false_one(check, monkeypatch):
         check(claimed(turret(0.45)))
 
 
+def test_the_regression_check_compares_the_uncertainty_too():
+    assert testing.assert_no_regression(turret(), turret_filter()).status == "proved"
+    with pytest.raises(AssertionError, match=r"differ in \[measurement\]"):
+        testing.assert_no_regression(turret(measurement={}), turret_filter())
+
+
+def test_an_adversary_pushes_toward_the_nearer_wall():
+    pushed = SafetyFilter(claim(problem(disturbance={"x": [-0.01, 0.01]})))
+    options = {"policy": lambda x: 0 * x, "steps": 5, "disturbance": "adversarial"}
+    runs = simulate(pushed, starts=[[-0.1], [0.1]], **options).filtered
+    np.testing.assert_allclose(runs.states[:, -1, 0], [-0.15, 0.15])
+
+
 def test_contained_is_about_the_true_state():
     tight = problem(measurement={"x": [-0.3, 0]})
     with pytest.raises(AssertionError, match=r"sensor error x = -0\.[23].* breaks a constraint"):
