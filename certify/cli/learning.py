@@ -53,6 +53,13 @@ def run(
     out: OutOption,
     learner: LearnerOption = None,
     model: ModelOption = None,
+    proof: Annotated[
+        str,
+        typer.Option(
+            help="offline, for a barrier; lookahead, for a plan that is proved at each step; or "
+            "auto, which tries lookahead beyond four states."
+        ),
+    ] = "auto",
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,

@@ -43,6 +43,11 @@ def export_c(
             f"The name {name!r} cannot begin C names. Use up to 40 of a-z, 0-9 and _, "
             "starting with a letter."
         )
+    if certificate.lookahead is not None:
+        raise InputError(
+            f"{certificate.problem.source}: a lookahead certificate cannot be exported as C. "
+            "Use the Python filter, or make a certificate with the proof offline."
+        )
     machine = build_machine(certificate, weights, max_iterations, decay)
     prefix = name.upper()
     macros = sizes(certificate, machine, prefix)

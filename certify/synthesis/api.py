@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from certify.results.result import Result
 from certify.synthesis.deadline import Deadline
+from certify.synthesis.lookahead import choice
 from certify.synthesis.output_folder import OutputFolder
 from learners.core.options import LearningOptions
 from learners.registry import learning_options, trainer_for
@@ -60,6 +61,7 @@ def run(
     out: PathLike | None = None,
     learner: str | None = None,
     model: str | None = None,
+    proof: str = "auto",
     preset: str = "default",
     discount: float | None = None,
     features: str | None = None,
@@ -77,7 +79,9 @@ def run(
     from which `resume` takes the training that is already done. `plant` is a simulator or a log,
     in place of the equations. `model` is what Q holds: "equations", the default unless there is a
     `plant`, or "learned". `effort` scales the training steps and the prover's budget.
-    Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short.
+    `proof` is "offline", "lookahead", or "auto", which tries both beyond four states.
+    Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short, or
+    `auto` has to choose.
     """
     options = learning_options(locals())
     deadline = Deadline(time_limit, progress)
@@ -85,12 +89,29 @@ def run(
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Use at least 1.")
     plant = _as_data_source(problem, plant)
-    training = _prepare_training(problem, plant, options, folder, resume, deadline.report)
-    from certify.synthesis.cegis import CegisLoop
-    from certify.synthesis.verifier import Verifier
+    write = folder.write if folder else lambda result: None
 
-    verifier = Verifier(training.problem, plant, options, deadline, workers)
-    result = CegisLoop(training, verifier, folder.write if folder else lambda result: None).run()
+    def offline(limit: Deadline, is_kept: bool) -> Result:
+        kept = folder if is_kept else None
+        training = _prepare_training(
+            problem, plant, options, kept, resume and is_kept, limit.report
+        )
+        from certify.synthesis.cegis import CegisLoop
+        from certify.synthesis.verifier import Verifier
+
+        verifier = Verifier(training.problem, plant, options, limit, workers)
+        return CegisLoop(training, verifier, write if is_kept else lambda result: None).run()
+
+    resumes_offline = proof == "auto" and resume and folder and folder.checkpoint.exists()
+    if choice.tries_lookahead(proof, problem, options, plant is not None) and not resumes_offline:
+        from certify.synthesis.lookahead.running import run_lookahead
+
+        path = folder.backup_checkpoint if folder else None
+        result = run_lookahead(problem, options, deadline, path, resume=resume, on_result=write)
+        if proof == "auto":
+            result = choice.lookahead_or_offline(result, offline, deadline, options.effort)
+    else:
+        result = offline(deadline, True)
     if folder and result.findings:
         from certify.report import write_report
 

@@ -22,7 +22,7 @@ from systems.progress import Progress
 _DESIGN_SAMPLES = 256  # The states on which cores are compared.
 _HORIZON_SAMPLES = 1024  # The states on which handovers are compared, and plans are measured.
 _HORIZON_MARGIN = 1.25  # The horizon, over the longest of their plans.
-_TRAINING_STEPS = 4000
+_TRAINING_STEPS = 2000
 _HANDOVER = 1.5  # How long a learned policy acts, in time constants of the plain LQR.
 _HANDOVER_LIMITS = (12, 120)  # In steps.
 _EXPERT_HANDOVERS = (0.5, 1.5, 3.0, 6.0)  # Those that are tried for the user's expert.
