@@ -38,32 +38,40 @@ class NodeExpander:
         self.bounder = backend(obligation)
         self._native = self.bounder if backend is TaylorBounder else TaylorBounder(obligation)
         self._point_checker = PointChecker(obligation)
-        self._influence = np.array([obligation.influence.get(n, 1.0) for n in obligation.box.names])
+        box = obligation.box
+        self._influence = np.array([obligation.influence.get(n, 1.0) for n in box.names])[:, None]
+        self._full_widths = np.where(box.width > 0, box.width, 1.0)[:, None]
 
     def __call__(self, low: Floats, high: Floats, max_boxes: int) -> Expansion:
         """Bound these boxes, and then whole levels below them, up to `max_boxes` in all."""
         levels: list[Tree] = []
         candidates = []
         stuck = []
-        closed_share = 0.0
+        closed_lows = []
+        closed_highs = []
         while len(low) and (len(low) <= max_boxes or not levels):
             max_boxes -= len(low)
             centres = 0.5 * (low + high)
             rows = self.obligation.choose(centres)
             verdicts = self._decide(low, high, rows)
             closed = verdicts.closed
-            closed_share += tree.share(self.obligation.box, low[closed], high[closed])
-            left = np.flatnonzero(~closed)
-            candidates.append(centres[left[_candidates(verdicts.alarm[left])]])
-            axes = self._axes(
-                low[left], high[left], verdicts.scores[left], verdicts.unexplained[left]
-            )
-            stuck.append(centres[left[axes < 0]])
-            left, axes = left[axes >= 0], axes[axes >= 0]
+            closed_lows.append(low.compress(closed, axis=0))
+            closed_highs.append(high.compress(closed, axis=0))
+            (left,) = (~closed).nonzero()
+            low, high = low.take(left, axis=0), high.take(left, axis=0)
+            candidates.append(centres.take(left[_candidates(verdicts.alarm[left])], axis=0))
+            scores = verdicts.scores.T.take(left, axis=1).T
+            axes = self._axes(low, high, scores, verdicts.unexplained[left])
+            if not (halved := axes >= 0).all():
+                stuck.append(centres[left[~halved]])
+                low, high = low[halved], high[halved]
+                left, axes = left[halved], axes[halved]
             codes = np.where(closed, rows, OPEN).astype(np.int32)
             codes[left] = -2 - axes
             levels.append(codes)
-            low, high = tree.halves(low[left], high[left], axes)
+            low, high = tree.halves(low, high, axes)
+        box = self.obligation.box
+        closed_share = tree.share(box, np.concatenate(closed_lows), np.concatenate(closed_highs))
         codes = np.concatenate([*levels, np.full(len(low), OPEN, np.int32)])
         violations, unclosable = self._test_points(np.vstack(candidates))
         return Expansion(
@@ -72,6 +80,8 @@ class NodeExpander:
 
     def _decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
         size = self.bounder.batch
+        if len(low) <= size:
+            return self.bounder.decide(low, high, rows)
         parts = [
             self.bounder.decide(low[at : at + size], high[at : at + size], rows[at : at + size])
             for at in range(0, len(low), size)
@@ -86,20 +96,21 @@ class NodeExpander:
         sides. If there are no usable scores, the relatively widest side is halved. Each width is
         weighed by the variable's influence.
         """
-        width = self.obligation.box.width
-        relative = (high - low) / np.where(width > 0, width, 1.0)
+        # Each variable gets a row, since numpy is slow to reduce along short rows.
+        low, high, scores = (np.ascontiguousarray(each.T) for each in (low, high, scores))
+        relative = (high - low) / self._full_widths
         middle = 0.5 * (low + high)
         allowed = (low < middle) & (middle < high) & (relative > _NARROWEST)
         allowed &= scores != -np.inf
-        allowed[:, self.obligation.splittable :] = False
+        allowed[self.obligation.splittable :] = False
         relative = np.where(allowed, relative * self._influence, 0.0)
         with np.errstate(all="ignore"):
-            relative /= relative.max(axis=1, keepdims=True)
-            scores = np.where(allowed, scores + unexplained[:, None] * relative, 0)
-            best = scores.max(axis=1)
+            relative /= relative.max(axis=0)
+            scores = np.where(allowed, scores + unexplained * relative, 0.0)
+            best = scores.max(axis=0)
         informed = np.isfinite(best) & (best > 0)
-        axes = np.where(informed, scores.argmax(axis=1), relative.argmax(axis=1))
-        return np.where(allowed.any(axis=1), axes, -1)
+        axes = np.where(informed, scores, relative).argmax(axis=0)
+        return np.where(allowed.any(axis=0), axes, -1)
 
     def _test_points(self, points: Floats) -> tuple[Floats, Floats]:
         """Of the points that do not close even as boxes of no width: the counterexamples, and
@@ -122,5 +133,5 @@ def _candidates(alarm: Floats) -> Ints:
     """The boxes whose centres to test, given the estimated violation at each."""
     if len(alarm) <= _CANDIDATES + 2:
         return np.arange(len(alarm))
-    top = np.argpartition(-alarm, _CANDIDATES)[:_CANDIDATES]  # NaN sorts last.
-    return np.append(top, [len(alarm) // 3, 2 * len(alarm) // 3])
+    top = (-alarm).argpartition(_CANDIDATES)[:_CANDIDATES]  # NaN sorts last.
+    return np.concatenate([top, [len(alarm) // 3, 2 * len(alarm) // 3]])

@@ -60,7 +60,7 @@ def tighten_quotient(y: Slots, a: Slots, divisor: Slots) -> None:
 
 
 @inlined
-def _chord(low: Lanes, high: Lanes, left: float) -> tuple[Lanes, Lanes]:
+def chord(low: Lanes, high: Lanes, left: float) -> tuple[Lanes, Lanes]:
     """A slope, and h with max(x, left·x) − slope·x in [0, 2h] on [low, high]. left is 0 or −1.
 
     The slope is one for which 1 − slope is exact.
@@ -74,7 +74,7 @@ def _chord(low: Lanes, high: Lanes, left: float) -> tuple[Lanes, Lanes]:
 def kink(y: Slots, x: Slots, left: float) -> None:
     """max(x, left·x): relu for left = 0, and abs for left = −1."""
     low, high = x[LOW], x[HIGH]
-    slope, half = _chord(low, high, left)
+    slope, half = chord(low, high, left)
     y[LOW] = greater(greater(low, left * high), 0.0)
     y[HIGH] = greater(high, left * low)
     y[CONSTANT] = slope * x[CONSTANT] + half
@@ -102,7 +102,7 @@ def extreme(y: Slots, a: Slots, a_terms: int, b: Slots, b_terms: int, sign: floa
     """max for sign = 1 and min for sign = −1, as b + sign·relu(sign·(a − b))."""
     least, most = difference_range(a, a_terms, b, b_terms)
     low, high = sign * least, sign * most
-    slope, half = _chord(lesser(low, high), greater(low, high), 0.0)
+    slope, half = chord(lesser(low, high), greater(low, high), 0.0)
     y[LOW] = sign * greater(sign * a[LOW], sign * b[LOW])
     y[HIGH] = sign * greater(sign * a[HIGH], sign * b[HIGH])
     y[CONSTANT] = slope * a[CONSTANT] + (1 - slope) * b[CONSTANT] + sign * half

@@ -10,7 +10,7 @@ Each shrinks with its variable's width, so that splitting always moves on to the
 from typing import NamedTuple
 
 from proofs.jit import inlined, inner
-from proofs.taylor import layers, opcodes
+from proofs.taylor import layers, opcodes, relu_network
 from proofs.taylor import layout as at
 from proofs.taylor.forward import element, gathered, shape
 from proofs.taylor.lanes import Lanes, Slots, anywhere, splat, where
@@ -131,4 +131,7 @@ def backward(models: Models, factors: Slots, shares: Slots) -> Lanes:
         if op == opcodes.AFFINE:
             y, x = element(work, step, 0), element(work, first, 0)
             layers.pull_back(y, shape(step), x, shape(first), numbers[data:])
+        elif op == opcodes.RELU_NETWORK:
+            y, x = element(work, step, 0), element(work, first, 0)
+            relu_network.pull_back(y, step[at.DIMS], step[at.TERMS], x, shape(first), shares)
     return bound * INFLATE + TINY

@@ -4,6 +4,7 @@ import itertools
 import sys
 import threading
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from proofs.obligation import Obligation, Verdicts
 from proofs.taylor import kernel, sums
 from proofs.taylor import layout as at
 from proofs.taylor.lanes import LANES
+from proofs.taylor.relu_tables import relu_networks
 from proofs.taylor.rewriting import parts, with_differences
 from proofs.taylor.smooth import NOTES
 from proofs.taylor.tape import Tape
@@ -21,7 +23,7 @@ from systems.expressions.graph import Node
 
 _BATCH_SLOTS = 2**24  # The boxes of a batch times the tape's size. That many take about 15 ms.
 _MOST_BOXES = 2**13  # In one batch.
-_WORSE_ROUNDING = 1000  # The factor by which multiplying out may widen a claim at one point.
+_WORSE_ROUNDING = 1000  # The factor by which a faster form may widen a range at one point.
 
 _local = threading.local()
 
@@ -31,10 +33,13 @@ def _workspace(*sizes: int) -> tuple[Floats, ...]:
 
     It is kept, since fresh pages cost more than a small batch does.
     """
-    if len(getattr(_local, "work", ())) < LANES * sum(sizes):
-        _local.work = aligned_zeros(LANES * sum(sizes))
-    ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-    return tuple(_local.work[LANES * start : LANES * end] for start, end in ends)
+    if getattr(_local, "sizes", None) != sizes:
+        if len(getattr(_local, "work", ())) < LANES * sum(sizes):
+            _local.work = aligned_zeros(LANES * sum(sizes))
+        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+        pieces = tuple(_local.work[LANES * start : LANES * end] for start, end in ends)
+        vars(_local).update(sizes=sizes, pieces=pieces)
+    return cast("tuple[Floats, ...]", _local.pieces)
 
 
 def _require_default_arithmetic() -> None:
@@ -47,22 +52,26 @@ def _require_default_arithmetic() -> None:
         )
 
 
-def _into_lanes(rows: Floats) -> Floats:
-    """[boxes, columns] as [groups, columns·LANES]. The first box also fills the unused lanes."""
-    count, columns = rows.shape
+def _into_lanes(*tables: Floats) -> Floats:
+    """Tables of [boxes, columns], side by side, as [groups, columns·LANES].
+
+    The first box also fills the unused lanes.
+    """
+    count = len(tables[0])
     groups = -(-count // LANES)
-    padded = np.zeros((groups * LANES, columns))
-    padded[:count] = rows
-    padded[count:] = padded[:1]
-    across = padded.reshape(groups, LANES, columns).transpose(0, 2, 1)
+    columns = sum(table.shape[1] for table in tables)
+    padded = np.empty((columns, groups * LANES))
+    np.concatenate([table.T for table in tables], out=padded[:, :count])
+    padded[:, count:] = padded[:, :1]
+    across = padded.reshape(columns, groups, LANES).transpose(1, 0, 2)
     return np.ascontiguousarray(across).reshape(groups, columns * LANES)
 
 
 def _out_of_lanes(groups: Floats, count: int) -> Floats:
-    """The inverse of `_into_lanes`, for `count` boxes."""
+    """The inverse of `_into_lanes`, for one table of `count` boxes."""
     columns = groups.shape[1] // LANES
-    across = groups.reshape(len(groups), columns, LANES).transpose(0, 2, 1)
-    return across.reshape(len(groups) * LANES, columns)[:count]
+    across = groups.reshape(len(groups), columns, LANES).transpose(1, 0, 2)
+    return across.reshape(columns, len(groups) * LANES)[:, :count].T
 
 
 class Encloser:
@@ -74,11 +83,13 @@ class Encloser:
         free: Sequence[str],
         parameters: Sequence[str] = (),
         unexpanded: Sequence[str] = (),
+        whole_networks: bool = False,
     ) -> None:
-        self.tape = tape = Tape(outputs, free, parameters, unexpanded)
+        self.tape = tape = Tape(outputs, free, parameters, unexpanded, whole_networks)
         self._variables = len(free) + len(unexpanded)
         summary = sums.POLYNOMIAL + at.term_count(len(free), tape.quadratic) + self._variables
-        notes = NOTES * int(tape.steps[:, at.WIDTH].max())
+        notes = max([NOTES * int(tape.steps[:, at.WIDTH].max()), *tape.network_scratch])
+        self._widest = max((network.widest for network in tape.networks.values()), default=0)
         factors_and_summaries = len(outputs) + (len(outputs) + 2) * summary
         # The heuristics have a piece of their own, which comes last.
         self._memory = tape.size, notes, factors_and_summaries, factors_and_summaries
@@ -120,11 +131,12 @@ class Encloser:
         sizes = len(tape.free), self._variables, premises
         memory = _workspace(*self._memory)
         reached = np.empty(len(tape.steps), np.bool_)
+        listed = np.empty(self._widest, np.uint32)
         with np.errstate(all="ignore"):
-            given = _into_lanes(np.hstack([(high - low) / full_widths, low, high, parameters]))
+            given = _into_lanes((high - low) / full_widths, low, high, parameters)
             columns = 2 * len(tape.outputs), 1, at.SCORES + self._variables
             results = tuple(np.zeros((len(given), each * LANES)) for each in columns)
-            kernel.run(program, sizes, entangled, given, results, memory, reached)
+            kernel.run(program, sizes, entangled, given, results, memory, reached, listed)
         ranges, closed, advice = (_out_of_lanes(each, count) for each in results)
         verdicts = Verdicts(
             closed=closed[:, 0] == 1,
@@ -138,8 +150,9 @@ class Encloser:
 class TaylorBounder:
     """Decides boxes of one obligation, with outward rounding.
 
-    A claim may have two forms. A search keeps to one. A stored tree may have been found with
-    either, so with `every_form` a box that one leaves open is tried with the other.
+    A claim may have two forms, and ReLU networks may be bounded whole or layer by layer. A search
+    keeps to one way. A stored tree may have been found with any, so with `every_form` a box that
+    one leaves open is tried with the others.
     """
 
     def __init__(self, obligation: Obligation, *, every_form: bool = False) -> None:
@@ -161,14 +174,22 @@ class TaylorBounder:
             tuple(with_differences(claim, features=features) for claim in claims)
             for features in (True, False)
         )
-        self._enclosers = [
-            Encloser([*premises, *form], [*names[as_dimension]], parameters, [*names[as_error]])
-            for form in forms
-        ]
-        if len(self._enclosers) > 1 and len(obligation.table) and not every_form:
-            first, plain = map(self._rounding, self._enclosers)
-            del self._enclosers[0 if plain < np.inf and not first <= _WORSE_ROUNDING * plain else 1]
-        size = max(encloser.tape.size for encloser in self._enclosers)
+        variables = [*names[as_dimension]], parameters, [*names[as_error]]
+        outputs = [[*premises, *form] for form in forms]
+        layered = [Encloser(each, *variables) for each in outputs]
+        chooses = len(obligation.table) > 0 and not every_form
+        if chooses and len(outputs) > 1:
+            first, plain = (self._rounding(each)[self._premises :].max() for each in layered)
+            dropped = 0 if plain < np.inf and not first <= _WORSE_ROUNDING * plain else 1
+            del outputs[dropped], layered[dropped]
+        whole = [Encloser(each, *variables, True) for each in outputs if relu_networks(each)]
+        self._enclosers = whole + layered
+        if chooses and whole:
+            widths, usual = self._rounding(whole[0]), self._rounding(layered[0])
+            worse = np.isfinite(usual) & ~(widths <= _WORSE_ROUNDING * usual)
+            self._enclosers = layered if worse.any() else whole
+        tapes = [encloser.tape for encloser in self._enclosers]
+        size = max(tape.size + sum(tape.network_scratch) for tape in tapes)
         self.batch = LANES * max(1, min(_BATCH_SLOTS // size, _MOST_BOXES) // LANES)
 
         def has_error(node: Node) -> bool:
@@ -179,24 +200,29 @@ class TaylorBounder:
         shared = set(graph.walk(obligation.premises)) & set(graph.walk(obligation.claims))
         self._entangled = any(map(has_error, shared))
 
-    def _rounding(self, encloser: Encloser) -> float:
-        """The widest claim at one point. Multiplying out around a large offset makes it grow."""
+    def _rounding(self, encloser: Encloser) -> Floats:
+        """The width of each output's range at one point.
+
+        It grows by multiplying out around a large offset, and by bounding a network whole whose
+        neurons differ greatly in scale.
+        """
         centre = self._obligation.box.centre[None]
         point = centre[:, self._varying]
         parameters = np.hstack([centre[:, self._fixed], self._obligation.table[:1]])
         least, most, _ = encloser.run(point, point, parameters)
-        return float(np.max((most - least)[0, self._premises :]))
+        return np.asarray(most[0] - least[0])
 
     def decide(self, low: Floats, high: Floats, rows: Ints) -> Verdicts:
-        parameters = np.hstack([low[:, self._fixed], self._obligation.table[rows]])
+        parameters = np.concatenate([low[:, self._fixed], self._obligation.table[rows]], axis=1)
         given = low[:, self._varying], high[:, self._varying], parameters
         options = self._premises, self._entangled, self._full_widths
         first, *others = self._enclosers
         verdicts = first.run(*given, *options)[2]
         for other in others:
-            left = np.flatnonzero(~verdicts.closed)
+            if not len(left := np.flatnonzero(~verdicts.closed)):
+                break
             least, most, fixed = (part[left] for part in given)
             verdicts.closed[left] = other.run(least, most, fixed, *options)[2].closed
-        scores = np.full(low.shape, -np.inf)
-        scores[:, self._varying] = verdicts.scores
-        return verdicts._replace(scores=scores)
+        scores = np.full(low.shape[::-1], -np.inf)
+        scores[self._varying] = verdicts.scores.T
+        return verdicts._replace(scores=scores.T)

@@ -1,7 +1,7 @@
 """The forward pass: a model of every step of a tape, over one box in each lane."""
 
 from proofs.jit import inlined, inner
-from proofs.taylor import arithmetic, jumps, layers, opcodes, polynomial, smooth
+from proofs.taylor import arithmetic, jumps, layers, opcodes, polynomial, relu_network, smooth
 from proofs.taylor import layout as at
 from proofs.taylor.lanes import LANES, Lanes, Slots, slots, splat
 from proofs.taylor.layout import CONSTANT, HIGH, LOW, linear_term
@@ -146,10 +146,11 @@ def forward(
     given: Slots,
     work: Slots,
     notes: Floats,
+    listed: relu_network.Indices,
 ) -> None:
     """`given` has the lower limits of so many `variables`, their upper limits, and the parameters.
 
-    A step whose opcode has no rule is undefined.
+    `notes` and `listed` are scratch memory. A step whose opcode has no rule is undefined.
     """
     for index in range(len(steps)):
         step = steps[index]
@@ -181,6 +182,9 @@ def forward(
                 y[at.FRESH] = 0.0
         elif op == opcodes.AFFINE:
             layers.affine(y, shape(step), x, shape(first), terms, numbers[data:])
+        elif op == opcodes.RELU_NETWORK:
+            scratch = slots(notes)
+            relu_network.model(y, dims, quadratic, x, shape(first), numbers[data:], scratch, listed)
         elif opcodes.ADD <= op <= opcodes.MAX:
             for j in range(width):
                 _binary(work, steps, step, j, quadratic)

@@ -20,6 +20,7 @@ from proofs.taylor.backward import Models, backward
 from proofs.taylor.forward import element, forward
 from proofs.taylor.lanes import Lanes, Mask, Slots, anywhere, slots, splat, where
 from proofs.taylor.layout import linear_term
+from proofs.taylor.relu_network import Indices
 from proofs.taylor.rounding import greater, lesser
 from proofs.taylor.sums import POLYNOMIAL, RESIDUAL, SIZE, Outputs, ceiling, combine, summary
 from systems.arrays import Bools, Floats, Ints
@@ -124,6 +125,7 @@ def _run(
     results: tuple[Floats, Floats, Floats],
     memory: tuple[Floats, Floats, Floats, Floats],
     reached: Bools,
+    listed: Indices,
 ) -> None:
     """Work through groups of boxes. Each has a row in `given`, and in each of the `results`.
 
@@ -142,7 +144,7 @@ def _run(
     scratch = Outputs(untrusted, untrusted + count, count, dims, variables, terms, quadratic)
     for group in range(len(given)):
         boxes = slots(given[group])
-        forward(steps, numbers, quadratic, variables, boxes + variables, work, memory[1])
+        forward(steps, numbers, quadratic, variables, boxes + variables, work, memory[1], listed)
         models = Models(steps, numbers, quadratic, places, work, reached, boxes)
         found = slots(ranges[group])
         _enclose(models, outputs, found)

@@ -12,7 +12,10 @@ Each step also records how its residual arises from those of its arguments:
 Each element of a step has the slots below, side by side. A slot holds one number for each lane.
 """
 
+import numpy as np
+
 from proofs.jit import inlined
+from systems.arrays import Floats
 
 # Slots of an element.
 LOW = 0  # An enclosure of the value. NaN where it may be undefined.
@@ -53,3 +56,9 @@ def term_count(dims: int, quadratic: bool) -> int:
 
 
 linear_term = inlined(term_count)
+
+
+def tiled(matrix: Floats, tile: int = TILE) -> Floats:
+    """[outputs, inputs] as [tiles, inputs, tile], filled up with zeros."""
+    padded = np.pad(matrix, ((0, -len(matrix) % tile), (0, 0)))
+    return padded.reshape(-1, tile, matrix.shape[1]).transpose(0, 2, 1).ravel()

@@ -19,43 +19,44 @@ ERROR_TERM = 4
 # Operations on whole vectors. All after these work element by element.
 COPY = 5
 AFFINE = 6
+RELU_NETWORK = 7  # Layers and ReLUs with one output, which the prover bounds as a whole.
 
 # Arithmetic on two arguments.
-ADD = 7
-SUB = 8
-MUL = 9
-DIV = 10  # On the prover's tape, the second argument is the reciprocal of the divisor.
-MIN = 11
-MAX = 12
+ADD = 8
+SUB = 9
+MUL = 10
+DIV = 11  # On the prover's tape, the second argument is the reciprocal of the divisor.
+MIN = 12
+MAX = 13
 
 # Operations with a jump or a kink, and the hull.
-WHERE = 13
-ATAN2 = 14
-SIGN = 15
-FLOOR = 16
-KINK = 17  # max(x, slope·x), which is how the prover bounds relu and abs.
-HULL = 18
+WHERE = 14
+ATAN2 = 15
+SIGN = 16
+FLOOR = 17
+KINK = 18  # max(x, slope·x), which is how the prover bounds relu and abs.
+HULL = 19
 
 # Only the filter runs these. The prover's tape expresses them by the others.
-NEG = 19
-ABS = 20
-RELU = 21
-SIGMOID = 22
-SQRT = 23
+NEG = 20
+ABS = 21
+RELU = 22
+SIGMOID = 23
+SQRT = 24
 
 # From here on, each is a smooth function of one argument.
-TANH = 24
-POWER = 25  # The exponent is a constant.
+TANH = 25
+POWER = 26  # The exponent is a constant.
 
 # From here on, `library_value` computes each.
-EXP = 26
-LOG = 27
-SIN = 28
-COS = 29
-TAN = 30
-ATAN = 31
-SOFTPLUS = 32
-ERF = 33
+EXP = 27
+LOG = 28
+SIN = 29
+COS = 30
+TAN = 31
+ATAN = 32
+SOFTPLUS = 33
+ERF = 34
 
 OPCODES: dict[str, int] = {name.lower(): code for name, code in vars().items() if name.isupper()}
 NAMES = {code: name for name, code in OPCODES.items()}

@@ -7,8 +7,9 @@ from numpy.typing import ArrayLike
 
 from proofs.taylor import layout as at
 from proofs.taylor import opcodes
+from proofs.taylor.relu_network import neuron_stride
+from proofs.taylor.relu_tables import FEWEST_NEURONS, ReluNetwork, relu_networks
 from proofs.taylor.rounding import MAX_TERMS
-from systems.arrays import Floats
 from systems.errors import InputError
 from systems.expressions import graph
 from systems.expressions.graph import Node
@@ -20,6 +21,7 @@ class Tape:
     """Scalar `outputs` as functions of `free` variables, and of `parameters` fixed in each box.
 
     `unexpanded` variables range over the box too, but as error terms and not in the polynomials.
+    With `whole_networks`, a ReLU network is one step, and not two for each layer.
     """
 
     def __init__(
@@ -28,6 +30,7 @@ class Tape:
         free: Sequence[str],
         parameters: Sequence[str],
         unexpanded: Sequence[str] = (),
+        whole_networks: bool = False,
     ):
         self.free = list(free)
         self.parameters = list(parameters)
@@ -36,19 +39,39 @@ class Tape:
         self._numbers = [np.zeros(1)]
         self._used = 1
         step_of: dict[Node, int] = {}
+        networks = relu_networks(outputs) if whole_networks else {}
+        hidden = {node for network in networks.values() for node in network.hidden}
         for node in graph.walk(outputs):
             if node.op not in _RULES:
                 raise InputError(f"The native back end cannot bound the operation '{node.op}'.")
-            step_of[node] = _RULES[node.op](self, node, *(step_of[arg] for arg in node.args))
+            if node in networks:
+                argument = step_of[networks[node].argument]
+                numbers = networks[node].numbers()
+                step_of[node] = self.emit(opcodes.RELU_NETWORK, 1, argument, data=numbers)
+            elif node not in hidden:
+                step_of[node] = _RULES[node.op](self, node, *(step_of[arg] for arg in node.args))
+        self.networks: dict[int, ReluNetwork] = {step_of[node]: networks[node] for node in networks}
         self.outputs = np.array([step_of[node] for node in outputs], dtype=np.int64)
         self.numbers = np.concatenate(self._numbers)
         self.steps = steps = np.array(self._rows, dtype=np.int64)
-        if steps[:, at.WIDTH].sum() + len(free) > MAX_TERMS // 2:
+        values = steps[:, at.WIDTH].sum() + sum(node.width for node in hidden)
+        if values + len(free) > MAX_TERMS // 2:
             raise InputError(f"The graph has over {MAX_TERMS // 2} values. Use smaller networks.")
-        self.quadratic = len(free) <= MAX_QUADRATIC_DIMS and any(map(self._is_curved, self._rows))
+        # Quadratic terms tighten a whole network's model, but only slow down one in layers.
+        kinks = steps[steps[:, at.OP] == opcodes.KINK, at.WIDTH].sum()
+        curved = any(map(self._is_curved, self._rows)) or (networks and kinks < FEWEST_NEURONS)
+        self.quadratic = len(free) <= MAX_QUADRATIC_DIMS and bool(curved)
         steps[:, at.TERMS] = [at.term_count(dims, self.quadratic) for dims in steps[:, at.DIMS]]
-        # An odd stride spreads the elements over the cache.
-        steps[:, at.STRIDE] = (at.CONSTANT + steps[:, at.TERMS]) | 1
+        steps[:, at.STRIDE] = at.CONSTANT + steps[:, at.TERMS]
+        self.network_scratch: list[
+            int
+        ] = []  # The slots that each network needs while it is bounded.
+        for step, network in self.networks.items():
+            dims = int(steps[step, at.DIMS])
+            steps[step, at.STRIDE] += dims + network.argument.width
+            neurons = network.places()[-1]
+            self.network_scratch.append(len(network.layers) + neurons * neuron_stride(dims))
+        steps[:, at.STRIDE] |= 1  # An odd stride spreads the elements over the cache.
         sizes = steps[:, at.STRIDE] * steps[:, at.WIDTH]
         steps[:, at.START] = np.cumsum(sizes) - sizes
         self.size = int(sizes.sum())  # In slots.
@@ -98,7 +121,7 @@ class Tape:
 
     def affine(self, node: Node, x: int) -> int:
         weight, bias = node.data
-        data = np.concatenate([bias, _tiled(weight), _tiled(np.abs(weight)), _tiled(weight.T)])
+        data = np.concatenate([bias, *map(at.tiled, (weight, np.abs(weight), weight.T))])
         return self.emit(opcodes.AFFINE, node.width, x, data=data)
 
     def multiply(self, node: Node, a: int, b: int) -> int:
@@ -126,12 +149,6 @@ class Tape:
         half = self.number(0.5, width)
         tanh = self.emit(opcodes.TANH, width, self.emit(opcodes.MUL, width, x, half))
         return self.emit(opcodes.ADD, width, self.emit(opcodes.MUL, width, tanh, half), half)
-
-
-def _tiled(matrix: Floats) -> Floats:
-    """[outputs, inputs] as [tiles, inputs, TILE], filled up with zeros."""
-    padded = np.pad(matrix, ((0, -len(matrix) % at.TILE), (0, 0)))
-    return padded.reshape(-1, at.TILE, matrix.shape[1]).transpose(0, 2, 1).ravel()
 
 
 def _plain(op: int, data: ArrayLike = ()) -> Callable[..., int]:

@@ -13,6 +13,7 @@ from pathlib import Path
 import numba
 
 SOURCE = Path(__file__).parents[2] / "proofs"
+CHECKS = "tests.proofs.soundness", "tests.proofs.relu_soundness"  # The modules that hold them.
 
 # What is wrong: the file, its right text, the faulty text, and the check that should notice.
 FAULTS = {
@@ -212,6 +213,102 @@ FAULTS = {
         "_error_leaf(y, given[data], given[data])",
         "unexpanded_variables",
     ),
+    "dropped gaps of a whole network": (
+        "taylor/relu_network.py",
+        "y[at.FRESH] += fresh",
+        "pass",
+        "single_kinks",
+    ),
+    "dropped residual above a parabola": (
+        "taylor/relu_network.py",
+        "rising * (centre + rest)",
+        "rising * centre",
+        "single_kinks",
+    ),
+    "dropped residual below a parabola": (
+        "taylor/relu_network.py",
+        "(middle - z[REST]), -z[SLOPE] * (middle + z[REST])",
+        "middle, -z[SLOPE] * middle",
+        "single_kinks",
+    ),
+    "missed corner below a parabola": (
+        "taylor/relu_network.py",
+        "in (rest - centre, -rest - centre):",
+        "in (rest - centre,):",
+        "single_kinks",
+    ),
+    "missed peak above a parabola": (
+        "taylor/relu_network.py",
+        "abs(tilt) >= 2 * curve",
+        "abs(tilt) >= 0",
+        "single_kinks",
+    ),
+    "halved mixed terms of a parabola": (
+        "taylor/relu_network.py",
+        "multiply_add(scaled, z",
+        "multiply_add(0.5 * scaled, z",
+        "single_kinks",
+    ),
+    "dropped curvature of a network's input": (
+        "taylor/relu_network.py",
+        "= given[at.REST],",
+        "= given[at.RESIDUAL],",
+        "single_kinks",
+    ),
+    "dropped gap in a neuron's range": (
+        "taylor/relu_network.py",
+        "(slope * rest + half) * INFLATE",
+        "slope * rest * INFLATE",
+        "single_kinks",
+    ),
+    "residuals carried with the weights' signs": (
+        "taylor/relu_network.py",
+        "int(slot == REST)",
+        "0",
+        "single_kinks",
+    ),
+    "neuron taken for off too soon": (
+        "taylor/relu_network.py",
+        "on = centre + radius > 0",
+        "on = centre > 0",
+        "single_kinks",
+    ),
+    "wrong neuron listed as on": (
+        "taylor/relu_network.py",
+        "network.listed[count] = j\n        count += 1",
+        "network.listed[count] = count\n        count += 1",
+        "random_networks",
+    ),
+    "dropped rounding of a neuron's range": (
+        "taylor/relu_network.py",
+        "gamma * (network.magnitudes[layer] + abs(bias[j]))",
+        "0.0",
+        "rounding_in_networks",
+    ),
+    "dropped rounding of a network's slopes": (
+        "taylor/relu_network.py",
+        "_dot_product_error(outputs + 2) * sizes",
+        "0.0",
+        "rounding_in_networks",
+    ),
+    "ignored overflow in a network": (
+        "taylor/relu_network.py",
+        "where(largest <= HUGE, fresh, np.nan)",
+        "fresh",
+        "undefined_networks",
+    ),
+    "dropped residual of a network's input": (
+        "taylor/relu_network.py",
+        "y[at.RESIDUAL] += abs(slope) * given[at.RESIDUAL]",
+        "pass",
+        "errors_through_networks",
+    ),
+    "flipped slope of a network in the backward pass": (
+        "taylor/relu_network.py",
+        "y[at.ADJOINT] * own_shares[dims + j]",
+        "-y[at.ADJOINT] * own_shares[dims + j]",
+        "errors_through_networks",
+    ),
     "dropped jump in the rounding of a sign": (
         "rounding_error.py",
         "error, 0.0, 2.0)",
@@ -298,9 +395,11 @@ def notices(folder, check, *arguments):
     for name in [name for name in sys.modules if name.split(".")[0] == "proofs"]:
         if not is_compiled(name):
             del sys.modules[name]
-    sys.modules.pop("tests.proofs.soundness", None)
+    for name in CHECKS:
+        sys.modules.pop(name, None)
     importlib.invalidate_caches()
-    soundness = importlib.import_module("tests.proofs.soundness")
+    modules = [importlib.import_module(name) for name in CHECKS]
+    soundness = next(module for module in modules if hasattr(module, check))
     assert Path(sys.modules["proofs"].__file__).is_relative_to(folder)
     try:
         getattr(soundness, check)(*arguments)

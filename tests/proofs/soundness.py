@@ -38,12 +38,13 @@ FUNCTIONS = {
 }
 
 
-def holds_values(node, names, low, high, rng, count=6):
+def holds_values(node, names, low, high, rng, count=6, whole_networks=False):
     """The range holds the real value, and so does the Taylor model with its residual.
 
     Returns how many of the boxes had a finite range.
     """
-    encloser, finite = Encloser([node], names), 0
+    encloser = Encloser([node], names, whole_networks=whole_networks)
+    finite = 0
     for start in range(0, len(low), LANES):
         lows, highs = low[start : start + LANES], high[start : start + LANES]
         least, most = encloser.enclose(lows, highs)
