@@ -16,12 +16,20 @@ import numpy as np
 
 import certify
 from benchmarks.invariant_sets import maximal_fraction
+from benchmarks.viable_states import viable_fraction
 from certify.simulation import simulate
 from systems.arrays import Floats
 
 _FOLDER = Path(__file__).parent
-PLANTS = {name: name for name in ("double-integrator", "pendulum", "cruise-control")} | {
+_BUILT_IN = ("double-integrator", "pendulum", "cruise-control", "cartpole")
+PLANTS = {name: name for name in _BUILT_IN} | {
     path.stem: str(path) for path in sorted((_FOLDER / "plants").glob("*.toml"))
+}
+# The plants whose maximal set is estimated from trajectories: their steps, and their number.
+_TRAJECTORIES = {
+    "cartpole": (150, 1024),
+    "oscillating-masses": (60, 2500),
+    "two-link-arm": (80, 512),
 }
 LEARNERS: list[dict[str, Any]] = [
     {"learner": "expert"},
@@ -40,7 +48,10 @@ _HEAD = (
 
 @cache
 def _maximal(plant: str) -> float:
-    return maximal_fraction(certify.load_problem(PLANTS[plant]))
+    problem = certify.load_problem(PLANTS[plant])
+    if plant in _TRAJECTORIES:
+        return viable_fraction(problem, *_TRAJECTORIES[plant]).fraction
+    return maximal_fraction(problem)
 
 
 def measure(plant: str, seed: int, **options: Any) -> None:

@@ -9,7 +9,7 @@ from learners.core.checkpoint import Checkpoint, stored_model
 from learners.core.data import DataSource, TransitionSampler
 from learners.core.options import LearningOptions
 from learners.core.trainer import Training
-from learners.registry import choose_learner, choose_model
+from learners.registry import choose_learner, choose_model, with_given_barrier
 from systems.dynamics.step import equations_step
 from systems.problems.problem import Problem
 from systems.progress import Progress
@@ -29,12 +29,14 @@ def prepare(
     With no `plant`, transitions come from the problem's equations. `path` is the checkpoint's file,
     from which `resume` restores the finished stages. With no model named, it also takes that.
     """
+    is_default = options.learner is None
     options = replace(options, learner=choose_learner(problem, options))
     sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
     model = choose_model(problem, options, has_data=plant is not None)
     if resume and options.model is None and stored_model(path) == "learned":
         model = "learned"
     options = replace(options, model=model)
+    options = replace(options, learner=with_given_barrier(problem, options, is_default))
     checkpoint = Checkpoint(path, _identity(problem, sampler, options))
     if resume:
         checkpoint.restore()

@@ -5,15 +5,16 @@ on the options follow from the table. `sacbf --help` imports this module, so eac
 NumPy and torch, is imported only when it is built.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from learners.core.options import LearningOptions
 from systems.errors import InputError, suggestion
 
 if TYPE_CHECKING:
-    from learners.core.trainer import Trainer, Training
+    from learners.core.trainer import Candidate, Trainer, Training
     from systems.problems.problem import Problem
 
 # With more states than this, `fqi` trains q by value iteration, and not on a grid's estimate.
@@ -29,6 +30,7 @@ class Learner:
     trainer: Callable[["Training"], "Trainer"]
     needs_expert: bool = False
     needs_cbf: bool = False
+    needs_barrier: bool = False
     takes_discount: bool = False
     takes_features: bool = False
     # Whether the preset `paper` replaces the trainer by the paper's plain loss.
@@ -74,6 +76,12 @@ def _linear_trainer(training: "Training") -> "Trainer":
     return LinearProgramTrainer(training)
 
 
+def _repair_trainer(training: "Training") -> "Trainer":
+    from learners.methods.set_growth.choice import repair_trainer
+
+    return repair_trainer(training)
+
+
 LEARNERS = {
     "expert": Learner(_expert_trainer, needs_expert=True),
     "td": Learner(_td_trainer, takes_discount=True),
@@ -82,6 +90,7 @@ LEARNERS = {
     "linear": Learner(
         _linear_trainer, needs_expert=True, takes_features=True, has_paper_baseline=False
     ),
+    "repair": Learner(_repair_trainer, needs_barrier=True, has_paper_baseline=False),
 }
 
 
@@ -126,6 +135,20 @@ def choose_learner(problem: "Problem", options: LearningOptions) -> str:
     return name
 
 
+def with_given_barrier(problem: "Problem", options: LearningOptions, is_default: bool) -> str:
+    """Return the learner once the model is known: by default `repair`, if there is a barrier."""
+    assert options.learner is not None
+    has_barrier = problem.barrier is not None or problem.state_barrier is not None
+    can_repair = has_barrier and options.model == "equations"
+    if LEARNERS[options.learner].needs_barrier and not can_repair:
+        raise InputError(
+            f"{problem.source}: the learner repair needs a [barrier], and the plant's equations as "
+            "its model. Give both, or use the learner fqi."
+        )
+    is_free = is_default and not LEARNERS[options.learner].needs_cbf
+    return "repair" if is_free and can_repair else options.learner
+
+
 def choose_model(problem: "Problem", options: LearningOptions, *, has_data: bool) -> str:
     """Return what Q will hold. `has_data` says whether a simulator or a log is given."""
     if _uses_paper_baseline(options):
@@ -141,13 +164,37 @@ def choose_model(problem: "Problem", options: LearningOptions, *, has_data: bool
 
 
 def trainer_for(training: "Training") -> "Trainer":
-    """Build the trainer of the learner that `learners.preparation.prepare` chose."""
-    assert training.options.learner is not None
-    if _uses_paper_baseline(training.options):
+    """Build the first trainer of the learner that `learners.preparation.prepare` chose."""
+    return next(trainers_for(training))()
+
+
+def trainers_for(training: "Training") -> Iterator[Callable[[], "Trainer"]]:
+    """Yield a function that builds each trainer. One is needed only if those before it fail."""
+    options = training.options
+    assert options.learner is not None
+    if _uses_paper_baseline(options):
         from learners.methods.paper_baseline import PaperTrainer
 
-        return PaperTrainer(training)
-    return LEARNERS[training.options.learner].trainer(training)
+        yield partial(PaperTrainer, training)
+        return
+    if options.learner != "fqi" or options.model != "equations" or options.discount is not None:
+        yield partial(LEARNERS[options.learner].trainer, training)
+        if not LEARNERS[options.learner].needs_barrier:
+            return
+    from learners.methods.set_growth.choice import with_growth
+
+    may_lead = _dimension(training.problem) > _MAX_DISTANCE_FIT_STATES
+    yield from with_growth(training, partial(_fqi_trainer, training), may_lead=may_lead)
+
+
+def early_candidate(training: "Training") -> "Candidate | None":
+    """Return a small safe set that is quick to prove, unless the user has asked for their CBF's."""
+    assert training.options.learner is not None
+    if training.options.model != "equations" or LEARNERS[training.options.learner].needs_cbf:
+        return None
+    from learners.methods.set_growth import choice
+
+    return choice.early_candidate(training)
 
 
 def _uses_paper_baseline(options: LearningOptions) -> bool:

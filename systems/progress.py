@@ -6,5 +6,9 @@ from collections.abc import Callable
 Progress = Callable[[str, float], None]
 
 
+class Milestone(str):
+    """Given in place of a task's name: a result so far, which a display should leave in view."""
+
+
 def silent(task: str, done: float) -> None:
     """Show nothing."""

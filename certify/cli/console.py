@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from systems.progress import Progress
+from systems.progress import Milestone, Progress
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 Seed = Annotated[int, typer.Option(min=0, help="Seed of all random choices.")]
@@ -44,7 +44,9 @@ def progress_bars() -> Iterator[Progress]:
 
         def log(task: str, done: float) -> None:
             nonlocal due
-            if time.monotonic() >= due:
+            if isinstance(task, Milestone):
+                typer.echo(task, err=True)
+            elif time.monotonic() >= due:
                 due = time.monotonic() + _SECONDS_BETWEEN_LINES
                 typer.echo(f"{task}: {done:.2%}", err=True)
 
@@ -62,4 +64,11 @@ def progress_bars() -> Iterator[Progress]:
     )
     with progress.Progress(*columns, console=Console(stderr=True), transient=True) as display:
         bar = display.add_task("starting", total=1.0)
-        yield lambda task, done: display.update(bar, description=task, completed=min(done, 0.9999))
+
+        def show(task: str, done: float) -> None:
+            if isinstance(task, Milestone):
+                display.console.print(str(task), markup=False, highlight=False)
+            else:
+                display.update(bar, description=task, completed=min(done, 0.9999))
+
+        yield show

@@ -1,25 +1,34 @@
 """Counterexample-guided inductive synthesis (CEGIS) of a barrier.
 
-A trainer offers a candidate, and the verifier tries to certify it. Counterexamples go back to the
-trainer. A proof that is too costly leads to wider margins, and a successful one to an attempt at a
-larger safe set. Only the verifier's verdicts count.
+A run first proves a small set around an equilibrium, where there is one. Then a trainer offers a
+candidate, and the verifier tries to certify it. Counterexamples go back to the trainer. A proof
+that is too costly leads to wider margins, and a successful one to an attempt at a larger safe set.
+If a trainer gets no certificate, the next one has its turn. Only the verifier's verdicts count.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
 from certify.results.result import Result
 from certify.synthesis.deadline import OutOfTimeError
+from certify.synthesis.kept_share import describe_kept_share
 from certify.synthesis.verifier import ProofStrategy, Verifier
 from learners.core.threads import one_thread
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
-from learners.registry import trainer_for
+from learners.registry import early_candidate, trainers_for
+from systems.progress import Milestone
 
 # The most repairs, and the most widenings of the margins, on the way to one certificate.
 _MAX_REPAIRS = 4
 _MAX_RELAXATIONS = 4
 # The most attempts to enlarge a certified safe set.
 _MAX_ENLARGEMENTS = 4
+
+_DIRECT_RULE = "The theorem rule did not succeed, so this uses the direct rule."
+_ONLY_EARLY = (
+    "This is the first, small set around an equilibrium, since no larger one was certified."
+)
 
 
 class CegisLoop:
@@ -31,36 +40,81 @@ class CegisLoop:
         self.training = training
         self.verifier = verifier
         self.on_improvement = on_improvement
-        # The certified candidate with the largest safe set.
+        # The certified result with the largest safe set, which may be the early one.
+        self.kept: Result | None = None
+        # The largest among the trainers' candidates that was certified.
         self.best: tuple[Candidate, Result] | None = None
-        # The outcome to report if nothing is certified.
+        # The outcome to report if none of those is certified.
         self.last: tuple[Candidate, Result] | None = None
         # The theorem is tried first, and the direct rule only if that fails.
         self.strategy: ProofStrategy = "theorem"
+        # Why the first trainer that found no safe set did not.
+        self.no_safe_set = ""
+        self._began = time.monotonic()
 
     def run(self) -> Result:
         """Return the best certified result, or else the last failure with a remedy."""
         note = ""
         try:
             with one_thread():
-                self._train_and_enlarge(trainer_for(self.training))
+                self._certify_early_candidate()
+                self._try_trainers()
             if self.best:
                 self.best = self.best[0], self.verifier.largest(*self.best)
-        except NoSafeSetError as error:
-            note = "" if self.best else str(error)
         except OutOfTimeError:
             note = "The time limit ended the run; resume it, or allow more time."
-        if (outcome := self.best or self.last) is None:
+        if self.best and self.kept and _size(self.best[1]) >= _size(self.kept):
+            candidate, result = self.best
+            is_direct = result.terms is not None and result.terms.rule == "direct"
+            notes = [_DIRECT_RULE * (is_direct and candidate.has_theorem), note, candidate.advice]
+        elif self.kept:
+            result = self.kept
+            notes = [_ONLY_EARLY, note or ("" if self.best else self._why_not_certified())]
+        else:
+            return self._failure(note or self._why_not_certified())
+        if self.training.options.learner == "repair":
+            notes.append(describe_kept_share(self.training.problem, result))
+        return replace(result, message=" ".join(filter(None, [result.message, *notes])))
+
+    def _certify_early_candidate(self) -> None:
+        if candidate := early_candidate(self.training):
+            self._keep_if_largest(self.verifier.early_verdict(candidate))
+
+    def _try_trainers(self) -> None:
+        """Go through the trainers until one of them gets a certificate."""
+        for build in trainers_for(self.training):
+            self.strategy = "theorem"
+            try:
+                self._train_and_enlarge(build())
+            except NoSafeSetError as error:
+                self.no_safe_set = self.no_safe_set or str(error)
+            if self.best or self.verifier.exhausted:
+                return
+
+    def _why_not_certified(self) -> str:
+        """Say why no trainer succeeded. A proved set disproves any advice that there is none."""
+        if self.last and self.last[0].expected_failure:
+            return self.last[0].expected_failure
+        if self.no_safe_set and not self.kept:
+            return self.no_safe_set
+        return "Another seed or a higher effort may help."
+
+    def _failure(self, note: str) -> Result:
+        """A learned barrier that fails says nothing about the plant, so the status is unknown."""
+        if self.last is None:
             return Result(status="unknown", message=note, problem=self.training.problem)
-        candidate, result = outcome
-        if self.best and self.strategy != "theorem":
-            note = f"The theorem rule did not succeed, so this uses the direct rule. {note}"
-        elif not self.best and not note:
-            note = candidate.expected_failure or (
-                "No learned barrier was certified. Try another seed or learner, or more effort."
-            )
-        parts = (result.message, note.strip(), candidate.advice if self.best else "")
-        return replace(result, message=" ".join(filter(None, parts)))
+        result = self.last[1]
+        barrier = result.problem.barrier
+        if (
+            result.status == "refuted"
+            and result.failed == "feasible"
+            and barrier
+            and barrier.is_cbf
+        ):
+            # This obligation is about the user's own CBF, and not about what was learned.
+            return replace(result, message=f"{result.message} {note}")
+        message = f"No learned barrier was certified. {_last_failure(result)} {note}"
+        return replace(result, status="unknown", message=message)
 
     def _train_and_enlarge(self, trainer: Trainer) -> None:
         """Certify a first candidate, and then larger ones while their proofs are affordable."""
@@ -106,8 +160,28 @@ class CegisLoop:
             self.last = candidate, result
         if result.certificate and (self.best is None or _size(result) >= _size(self.best[1])):
             self.best = candidate, result
-            self.on_improvement(result)
+        self._keep_if_largest(result)
         return result
+
+    def _keep_if_largest(self, result: Result) -> None:
+        if result.certificate and (self.kept is None or _size(result) >= _size(self.kept)):
+            self.kept = result
+            self.on_improvement(result)
+            seconds = time.monotonic() - self._began
+            share = f"a safe set of {100 * _size(result):.3g}% of the constraint set"
+            text = f"After {seconds:.0f} s: {result.status}, with {share}"
+            self.verifier.deadline.progress(Milestone(text), 1.0)
+
+
+def _last_failure(result: Result) -> str:
+    """Say what stopped the last proof, without the remedies that apply only to `certify`."""
+    if result.counterexample:
+        return f"For the last one, `{result.failed}` fails at {result.counterexample}."
+    finding = next((each for each in result.findings if each.name == result.failed), None)
+    if finding is None or finding.method != "bounds" or finding.status != "unknown":
+        return result.message
+    cause = f": {finding.note}" if finding.note else f" after {finding.boxes:,} boxes"
+    return f"For the last one, `{result.failed}` is undecided{cause}."
 
 
 def _size(result: Result) -> float:

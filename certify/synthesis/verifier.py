@@ -31,6 +31,8 @@ _BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}
 _MAX_BOXES = 30_000_000
 # The budget of a proof that seems too costly to finish, but may still find a counterexample.
 _TRIAL_BOXES = 300_000
+# The budget of the early certificate, which is worth having only if it comes quickly.
+_EARLY_BOXES = 3_000_000
 # The largest ε is searched for only after a proof that took at most this many boxes.
 _CHEAP_BOXES = 1_000_000
 # The most counterexamples of each obligation that go into one repair.
@@ -87,6 +89,11 @@ class Verifier:
         # Under a time limit, the theorem leaves some time to the direct rule.
         result = self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
         return with_overall_confidence(result, 1 - _RISK) if self.sampling else result
+
+    def early_verdict(self, candidate: Candidate) -> Result:
+        """Try once to prove a small safe set, within a small budget."""
+        boxes = min(self.boxes, _EARLY_BOXES)
+        return self._certify(candidate, boxes, 0.6, {"epsilon": candidate.epsilon})
 
     def largest(self, candidate: Candidate, result: Result) -> Result:
         """Certify the largest valid ε, which has the largest safe set, if that is cheap."""

@@ -2,18 +2,20 @@
 
 import numpy as np
 
+from learners.equations.model import EquationsModel
 from learners.scaled_problem import ScaledProblem
 from learners.viability.grid_value_iteration import grid_estimate
 from systems.arrays import Floats
 from systems.box import Box
+from systems.dynamics.equilibrium import NoEquilibriumError, NominalPlant
+from systems.dynamics.uncertainty import Uncertainty
 
 # The size of the coarse grid on which variants of the problem are tried, in transitions.
 _GRID_TRANSITIONS = 400_000
-_NOT_STRICT = (
-    "Some states seem to stay safe, but no set of them was found that the plant can be steered "
-    "strictly into, which a proof needs. If the plant can only come to rest, and never back away, "
-    "declare the states at rest as [constraints] terminal. Otherwise allow larger inputs, try "
-    "another learner, or raise the effort."
+# With more states than this, that grid is too coarse to show that there is no safe set.
+_MAX_GRID_STATES = 3
+_NO_EVIDENCE = (
+    "That does not show that the plant has none. Another seed or a higher effort may help."
 )
 
 
@@ -29,13 +31,15 @@ def why_no_safe_set(scaled: ScaledProblem, failed_method: str | None = None) -> 
     def has_safe_states(variant: ScaledProblem) -> bool:
         return len(grid_estimate(variant, _GRID_TRANSITIONS, None).sample_inside(20_000, rng)) > 0
 
-    if failed_method and has_safe_states(scaled):
-        return (
-            f"A safe set seems to exist, but {failed_method} found none. "
-            "Try the default learner, fqi."
-        )
     if not failed_method:
-        return _NOT_STRICT
+        return _why_not_strict(scaled)
+    if _can_be_held_still(scaled) or has_safe_states(scaled):
+        return (
+            f"A safe set seems to exist, but {failed_method} found none. Try the default learner "
+            "and model, or if these are they, another seed or a higher effort."
+        )
+    if np.count_nonzero(problem.states.width) > _MAX_GRID_STATES:
+        return f"Learning found no safe set. {_NO_EVIDENCE}"
     for index, name in enumerate(problem.states.names):
         if has_safe_states(scaled.without_faces([index])):
             return (
@@ -61,14 +65,60 @@ def why_no_safe_set(scaled: ScaledProblem, failed_method: str | None = None) -> 
     )
 
 
-def why_not_provable(error: float, decrease: float, proof_margin: float) -> str:
+def why_not_provable(
+    scaled: ScaledProblem, error: float, decrease: float, proof_margin: float
+) -> str:
     """Explain a q whose least `decrease` does not cover the `error` of g."""
     if error < max(proof_margin, -decrease):
-        return _NOT_STRICT
+        return _why_not_strict(scaled)
+    if isinstance(scaled.model, EquationsModel):
+        return (
+            "Q misses the plant by more than the margin allows. It follows only a part of the "
+            "uncertainty, and smooths jumps. Narrow the uncertainty, or smooth the equations."
+        )
     return (
         "The learned one-step model misses the plant by more than the margin allows. Jumps, sharp "
         "kinks and noise do that. Smooth the dynamics, give more data, or raise the effort."
     )
+
+
+def _why_not_strict(scaled: ScaledProblem) -> str:
+    """Explain why no set was found with a strict decrease all along its boundary."""
+    fact = "Learning found no set that the plant can be steered strictly into, which a proof needs."
+    if scaled.problem.terminal is None and _cannot_back_away(scaled):
+        return (
+            f"{fact} At one of its limits, no step that was tried moves the plant away again. If "
+            "it can only come to rest there, declare the states at rest as [constraints] terminal."
+        )
+    return f"{fact} {_NO_EVIDENCE}"
+
+
+def _cannot_back_away(scaled: ScaledProblem) -> bool:
+    """Whether near some constraint, no listed input from any allowed state increases the margin."""
+    states = scaled.region.sample(20_000, np.random.default_rng(0))
+    states = states[scaled.constraint_value(states) <= 0]
+    for index, values in enumerate(scaled.constraint_values(states)):
+        near = np.argsort(-values)[:1000]
+        if not len(near) or not values[near[0]] > -0.05:
+            continue
+        reached = np.vstack([scaled.model(states[near], action) for action in scaled.actions])
+        rises = scaled.constraint_values(reached)[index].reshape(-1, len(near)) - values[near]
+        if rises.max() > 0 and rises.min() >= -0.02 * rises.max():
+            return True
+    return False
+
+
+def _can_be_held_still(scaled: ScaledProblem) -> bool:
+    """Whether the equations have a stabilisable equilibrium, and no uncertainty to upset it."""
+    problem = scaled.problem
+    if not problem.has_equations or Uncertainty(problem).box.width.any():
+        return False
+    plant = NominalPlant(problem)
+    try:
+        plant.regulator(plant.equilibria()[0])
+    except NoEquilibriumError:
+        return False
+    return True
 
 
 def advice_on_domain(scaled: ScaledProblem, boundary: Floats) -> str:

@@ -157,7 +157,8 @@ class DistanceFitTrainer(ModelBasedTrainer):
         candidate = self._candidate(error + 0.55 * spare)
         if decrease - error < 0.1 * self.proof_margin:
             return replace(
-                candidate, expected_failure=why_not_provable(error, decrease, self.proof_margin)
+                candidate,
+                expected_failure=why_not_provable(self.scaled, error, decrease, self.proof_margin),
             )
         return candidate
 

@@ -136,7 +136,9 @@ class ValueIterationTrainer(ModelBasedTrainer):
         if min(self.margins[0] - epsilon, self.margins[1]) < 0.05 * self.proof_margin:
             return replace(
                 candidate,
-                expected_failure=why_not_provable(error, self.margins[0], self.proof_margin),
+                expected_failure=why_not_provable(
+                    self.scaled, error, self.margins[0], self.proof_margin
+                ),
             )
         return candidate
 

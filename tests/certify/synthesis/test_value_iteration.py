@@ -15,6 +15,7 @@ QUICK = {"effort": 0.08, "workers": 1}
 def small(monkeypatch):
     monkeypatch.setattr(registry, "_MAX_DISTANCE_FIT_STATES", 0)
     monkeypatch.setattr(trainer, "_HIDDEN", (8, 8))
+    monkeypatch.setattr("learners.methods.set_growth.choice._start", lambda training: None)
     monkeypatch.setattr(
         "certify.synthesis.verifier.Verifier.largest", lambda self, _, result: result
     )
