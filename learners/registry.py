@@ -51,14 +51,22 @@ def _td_trainer(training: "Training") -> "Trainer":
 
 def _fqi_trainer(training: "Training") -> "Trainer":
     from learners.methods.distance_fit import estimators, trainer
+    from learners.methods.handover import HandoverTrainer
     from learners.methods.value_iteration.trainer import ValueIterationTrainer
 
     dimension = _dimension(training.problem)
     # A checkpoint is continued by the trainer that began it.
     resumes_distance_fit = trainer.KERNEL_STAGE in training.checkpoint.stages
     is_discounted = training.options.discount is not None
-    if dimension > _MAX_DISTANCE_FIT_STATES and not (is_discounted or resumes_distance_fit):
+    # A heading gives a safe set of three states creases, on which the distance fit would stall.
+    has_heading = dimension == _MAX_DISTANCE_FIT_STATES and bool(training.problem.periods)
+    is_too_hard = dimension > _MAX_DISTANCE_FIT_STATES or has_heading
+    if is_too_hard and not (is_discounted or resumes_distance_fit):
         return ValueIterationTrainer(training)
+    # A learned model on a problem of version 1 must resume the stages of earlier releases.
+    is_released_run = training.options.model == "learned" and training.problem.document.version == 1
+    if dimension <= _MAX_DISTANCE_FIT_STATES and not (is_discounted or is_released_run):
+        return HandoverTrainer(training)
     if dimension <= _MAX_GRID_STATES:
         return trainer.DistanceFitTrainer(training, estimators.from_grid)
     return trainer.DistanceFitTrainer(training, estimators.from_q_learning)

@@ -14,6 +14,7 @@ from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join
 from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.trainer import Candidate, Trainer, Training
+from learners.equations.model import EquationsModel
 from learners.identification.model import StepModel
 from learners.nn.mlp import Mlp
 from learners.scaled_problem import scale_problem, with_counterexamples
@@ -66,16 +67,30 @@ class ModelBasedTrainer(Trainer):
         problem = with_learned(self.training.problem, functions, model, beta=BETA, actions=actions)
         return Candidate(problem, epsilon, advice_on_domain(self.scaled, self._boundary_states()))
 
+    def _spare_for_20b(self, spare: float) -> float:
+        """Return how much of a `spare` decrease should go into ε, to make (20b) cheap to prove.
+
+        That pays where Q has several scenarios, or the proof encloses a flow.
+        """
+        problem = self.training.problem
+        is_exact = self.scaled.scenario_count == 1 and problem.derivatives is None
+        if is_exact or (isinstance(self.scaled.model, StepModel) and problem.document.version == 1):
+            return 0.0
+        return 0.4 * min(spare, self.proof_margin)
+
     def _refine_model(self, name: str) -> float:
         """Refit g up to twice while its error takes much of the margin, and return that error.
 
         If the error still exceeds the whole margin after one refit, g gets larger networks.
+        The plant's own equations cannot be refitted, but may get more scenarios.
         """
         training = self.training
         for attempt in range(3):
             search = self._search(training.rng(f"{name} error {attempt}"))
             error = model_error(search, training.sampler, self.counterexamples)
             model = self.scaled.model
+            if isinstance(model, EquationsModel) and error > 0.3 * self.proof_margin:
+                return self._try_finer_scenarios(model, error, training.rng(f"{name} finer"))
             if not (isinstance(model, StepModel) and model.nets):
                 break
             if attempt == 2 or error < 0.15 * self.proof_margin:
@@ -86,6 +101,20 @@ class ModelBasedTrainer(Trainer):
             model = training.stage(f"{name} g {attempt}", self._refit, model.restored)
             self.scaled = replace(self.scaled, model=model)
         return error
+
+    def _try_finer_scenarios(
+        self, model: EquationsModel, error: float, rng: np.random.Generator
+    ) -> float:
+        """Take more scenarios if they at least halve the `error`, and return what is left of it."""
+        if model.scenarios.finer is None:
+            return error
+        finer = replace(self.scaled, model=replace(model, scenarios=model.scenarios.finer))
+        search = ViolationSearch(finer, self.box, self.net, rng)
+        less = model_error(search, self.training.sampler, self.counterexamples)
+        if less > error / 2:
+            return error
+        self.scaled = finer
+        return less
 
     def _refit(self, rng: np.random.Generator) -> ArrayRecord:
         steps = self.training.options.scale_by_effort(80)

@@ -36,6 +36,8 @@ _NEGLIGIBLE_EFFECT = 2e-3
 _NEARLY_CONSTANT = 5e-3
 # The values tried for a variable whose effect does not lie between those of its two ends.
 _LEVELS = 9
+# The most values of one variable among the finer scenarios.
+_MAX_INNER_LEVELS = 5
 # The most combinations of values for one side of the box. Beyond it, the effects are summed.
 _MAX_COMBINATIONS = 18
 
@@ -45,6 +47,9 @@ class Scenarios(NamedTuple):
 
     steps: list[list[Node]]
     offsets: Floats
+    # The same with values inside the range of the variable that matters most, if there is one. They
+    # are needed where q has a crest that is narrower than that variable's effect.
+    finer: "Scenarios | None" = None
 
 
 class _Effect(NamedTuple):
@@ -97,7 +102,8 @@ def choose_scenarios(problem: Problem, step: PlantStep, pairs: Floats, widths: F
     spread_states = _largest_states(spread * matters, widths)
     is_straight = all(len(effect.levels) == 2 for effect in effects.values())
     if not effects or (is_straight and len(offsets) * 2 ** len(effects) <= 2 ** len(spread_states)):
-        return Scenarios([step.at(values) for values in _combinations(effects)], offsets)
+        finer = _with_inner_values(step, effects, offsets, sampled.widths)
+        return Scenarios([step.at(values) for values in _combinations(effects)], offsets, finer)
 
     coarse = _coarsest_step(problem, sampled, pairs) or step
     sides = []
@@ -108,6 +114,20 @@ def choose_scenarios(problem: Problem, step: PlantStep, pairs: Floats, widths: F
         tolerance = _NEARLY_CONSTANT * sampled.typical_step[index]
         sides.append(_box_side(nominal, coarse, effects, index, added.width[index] / 2, tolerance))
     return Scenarios([list(corner) for corner in itertools.product(*sides)], added.centre[None])
+
+
+def _with_inner_values(
+    step: PlantStep, effects: Mapping[str, _Effect], offsets: Floats, widths: Floats
+) -> Scenarios | None:
+    if not effects:
+        return None
+    name = max(effects, key=lambda each: float(np.linalg.norm(effects[each].size / widths)))
+    others = len(offsets) * 2 ** (len(effects) - 1)
+    count = min(2**_MAX_SPREAD_STATES // others, _MAX_INNER_LEVELS)
+    low, high = effects[name].levels
+    finer = {**effects, name: effects[name]._replace(levels=np.linspace(low, high, count))}
+    steps = [step.at(values) for values in _combinations(finer)]
+    return Scenarios(steps, offsets) if count > 2 else None
 
 
 def _largest_states(spread: Floats, widths: Floats) -> list[int]:

@@ -28,6 +28,14 @@ _MIN_EXCLUSION_MARGIN = 0.005
 # The labels describe a set that is larger than the estimate by this normalised distance, so that
 # the safe set grows until the conditions stop it.
 _GROWTH = 0.01
+# The method has stalled if this many steps in a row achieve nothing, while some condition still
+# fails by this multiple of the margin.
+_STALLED_STEPS = 4
+_STALLED_VIOLATION = 5.0
+
+
+class StalledError(Exception):
+    """The network seems unable to meet the barrier conditions."""
 
 
 def fit_signed_distance(
@@ -64,6 +72,8 @@ class PenaltyMethod:
     # The states at which an earlier network violated a condition.
     failed_states: Floats
     rng: np.random.Generator
+    # Whether to raise a StalledError rather than take all the steps in vain.
+    may_give_up: bool = False
 
     def run(
         self, net: Mlp, steps: int, start_level: float, on_progress: Callable[[float], None]
@@ -77,10 +87,15 @@ class PenaltyMethod:
             net, damping=0.1, weight_decay=self.hyperparameters.weight_decay
         )
         pool = self._thorough_search(net)
+        idle_steps = 0
         for step in range(steps):
             on_progress(0.85 * step / steps)
             penalty_level = max(start_level, float(np.interp(step / steps, *_SCHEDULE)))
+            before = optimiser.net
             pool = self._step(optimiser, pool, penalty_level)
+            idle_steps = idle_steps + 1 if optimiser.net is before else 0
+            if self.may_give_up and idle_steps >= _STALLED_STEPS and optimiser.is_fully_damped:
+                self._require_progress(pool, before)
         for extra in range(4):
             pool |= self._thorough_search(optimiser.net)
             if all(
@@ -91,6 +106,10 @@ class PenaltyMethod:
                 on_progress(0.85 + 0.15 * extra / 4)
                 pool = self._step(optimiser, pool, 1 + 0.05 * extra)
         return optimiser.net
+
+    def _require_progress(self, pool: BarrierConditions, net: Mlp) -> None:
+        if pool.residuals(net)[0].max(initial=0) > _STALLED_VIOLATION * self.margin:
+            raise StalledError
 
     def _thorough_search(self, net: Mlp) -> BarrierConditions:
         return ViolationSearch(self.scaled, self.labels.box, net, self.rng).thorough_search(

@@ -16,7 +16,11 @@ from learners.core.checkpoint import ArrayRecord
 from learners.core.history import TrainingEvent
 from learners.core.trainer import Candidate, NoSafeSetError, Training
 from learners.methods.distance_fit.estimators import KernelEstimator
-from learners.methods.distance_fit.penalty_method import PenaltyMethod, fit_signed_distance
+from learners.methods.distance_fit.penalty_method import (
+    PenaltyMethod,
+    StalledError,
+    fit_signed_distance,
+)
 from learners.nn.mlp import Mlp
 from learners.scaled_problem import with_actions_for
 from learners.viability.signed_distance import (
@@ -42,8 +46,12 @@ class DistanceFitTrainer(ModelBasedTrainer):
     The margin of the conditions is `proof_margin` plus the error of g, measured in units of q.
     """
 
-    def __init__(self, training: Training, estimator: KernelEstimator) -> None:
+    def __init__(
+        self, training: Training, estimator: KernelEstimator, *, may_give_up: bool = False
+    ) -> None:
+        """With `may_give_up`, `first` raises a StalledError if the penalty method stalls."""
         super().__init__(training)
+        self.may_give_up = may_give_up
         self.estimator = estimator
         self.failed_states = np.empty((0, len(training.problem.states)))
         # The volume of the safe set of each candidate that was proved.
@@ -82,6 +90,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
                 raise NoSafeSetError(why_no_safe_set(self.scaled))
             self.net = last
             self.proof_margin = 5 * self.proof_margin
+        self.may_give_up = False
         return candidate
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
@@ -134,7 +143,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
                 start_level,
                 step_share,
             )
-            self.net = self.training.stage(f"{name} q", compute, self.net.restored)
+            self.net = self.training.stage(f"{name} q", compute, self._read_network)
             rng = self.training.rng(f"{name} check")
             error = model_error(self._search(rng), self.training.sampler, self.counterexamples)
             pool = self._search(rng).thorough_search(
@@ -204,9 +213,24 @@ class DistanceFitTrainer(ModelBasedTrainer):
         on_progress = partial(self.training.progress, task)
         hyperparameters = replace(self.training.hyperparameters, weight_decay=self.weight_decay)
         method = PenaltyMethod(
-            self.scaled, labels, hyperparameters, self.step_change, margin, self.failed_states, rng
+            self.scaled,
+            labels,
+            hyperparameters,
+            self.step_change,
+            margin,
+            self.failed_states,
+            rng,
+            self.may_give_up,
         )
-        return method.run(self.net, steps, start_level, on_progress).record()
+        try:
+            return method.run(self.net, steps, start_level, on_progress).record()
+        except StalledError:  # This is stored too, so that a resumed run takes the same way.
+            return {"stalled": np.ones(1)}
+
+    def _read_network(self, record: ArrayRecord) -> Mlp:
+        if self.may_give_up and "stalled" in record:
+            raise StalledError
+        return self.net.restored(record)
 
     def _labels(self, rng: np.random.Generator) -> DistanceLabels:
         """Label states with their signed distance from the set that q should describe next."""

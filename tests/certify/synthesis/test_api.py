@@ -10,7 +10,10 @@ import certify
 from certify.cli import main
 from certify.synthesis.verifier import Verifier
 from learners.barrier import model_based_trainer
+from learners.core.trainer import Candidate
+from learners.methods import handover
 from learners.methods.distance_fit import trainer
+from learners.methods.distance_fit.penalty_method import StalledError
 from systems.dynamics.transitions import Transitions
 from systems.expressions.evaluation import Function
 from systems.logs import split_log
@@ -240,3 +243,27 @@ def test_no_safe_set_is_unknown_and_writes_nothing(name, tmp_path, capsys):
     assert (code, answer["status"]) == (3, "unknown")
     assert "No safe set seems to exist" in answer["message"]
     assert not (tmp_path / "out").exists()
+
+
+def test_the_summary_and_the_report_say_what_q_holds(tmp_path, capsys):
+    save_problem(problem_of(), tmp_path / "plant.toml")
+    for model, words in (("equations", []), ("learned", ["--model", "learned"])):
+        arguments = tmp_path / "plant.toml", "--out", tmp_path / model, "--learner", "supervised"
+        assert main(["run", *map(str, arguments), *words]) == 0
+        assert f"(model: {model})" in " ".join(capsys.readouterr().out.split())
+        assert f"(model: {model})" in (tmp_path / model / "report.html").read_text()
+    with pytest.raises(certify.InputError, match="use the model 'learned'"):
+        certify.learn(problem_of(), plant=step, model="equations")
+
+
+@pytest.mark.usefixtures("no_enlarging")
+def test_a_stalled_distance_fit_hands_over_also_when_resumed(tmp_path, monkeypatch):
+    def stall(*arguments):
+        raise StalledError
+
+    monkeypatch.setattr(trainer.PenaltyMethod, "run", stall)
+    monkeypatch.setattr(handover.ValueIterationTrainer, "first", lambda self: Candidate(marked))
+    marked = problem_of(name="from value iteration")
+    assert certify.learn(problem_of(), out=tmp_path, effort=0.05) is marked
+    monkeypatch.setattr(trainer.PenaltyMethod, "run", None)
+    assert certify.learn(problem_of(), out=tmp_path, effort=0.05, resume=True) is marked
