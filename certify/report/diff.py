@@ -113,7 +113,9 @@ def _facts(certificate: Certificate) -> dict[str, Any]:
 def _lookahead(certificate: Certificate) -> dict[str, Any]:
     if (terms := certificate.lookahead) is None:
         return {}
-    digest = hashlib.sha256(repr((terms.cores, terms.metric, terms.cost)).encode()).hexdigest()
+    digest = hashlib.sha256(
+        repr((terms.cores, terms.metric, terms.cost, terms.schedule)).encode()
+    ).hexdigest()
     cores = f"{len(terms.cores)}, {digest[:16]}"
     return {"cores": cores, "horizon": terms.horizon, "handover": terms.handover}
 

@@ -64,11 +64,15 @@ class Lookahead:
     handover: int  # The problem's expert proposes this many steps, and a core's feedback the rest.
     metric: Vector  # Weighs the states when ellipsoids are added.
     cost: Matrix  # A plan heads for the core whose offset d has the least dᵀ·cost·d.
+    # None, or two matrices for each state. Away from a core, its `gain` changes by these times the
+    # changes in the state and its square, or in the sine and the cosine of a periodic state.
+    schedule: tuple[Matrix, ...] = ()
 
     def validate(self, problem: Problem) -> None:
         n, m = len(problem.states), len(problem.inputs)
         tables: list[tuple[Vector | Matrix, tuple[int, ...]]]
         tables = [(self.metric, (n,)), (self.cost, (n, n))]
+        tables += [(slope, (m, n)) for slope in self.schedule]
         for core in self.cores:
             tables += [(core.state, (n,)), (core.input, (m,))]
             tables += [(core.gain, (m, n)), (core.approach, (m, n)), (core.shape, (n, n))]
@@ -76,6 +80,7 @@ class Lookahead:
             problem.has_equations
             and problem.barrier is None
             and n <= MAX_STATES
+            and len(self.schedule) in (0, 2 * n)
             and 1 <= len(self.cores) <= MAX_CORES
             and all(_has_shape(*table) for table in tables)
             and all(1e-60 <= weight <= 1e60 for weight in self.metric)

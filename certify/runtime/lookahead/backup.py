@@ -28,6 +28,8 @@ class Backup(Bundle):
     gains: Floats
     approaches: Floats
     cost: Floats
+    scheduled: Ints  # The states on which the gain depends,
+    schedule: Floats  # and for each, its slopes [2, inputs, states] by that state's two features.
 
 
 def backup_of(problem: Problem, terms: Lookahead) -> Backup:
@@ -35,6 +37,9 @@ def backup_of(problem: Problem, terms: Lookahead) -> Backup:
     tape = record(expert, problem.states.names, ())
     numbers = aligned_zeros(len(tape.numbers))
     numbers[:] = tape.numbers
+    shape = -1, 2, len(problem.inputs), len(problem.states)
+    schedule = np.array(terms.schedule, dtype=np.float64).reshape(shape)
+    scheduled = np.flatnonzero(schedule.any(axis=(1, 2, 3)))
     return Backup(
         code=tape.code,
         numbers=numbers,
@@ -46,6 +51,8 @@ def backup_of(problem: Problem, terms: Lookahead) -> Backup:
         gains=np.array([core.gain for core in terms.cores], dtype=np.float64),
         approaches=np.array([core.approach for core in terms.cores], dtype=np.float64),
         cost=np.array(terms.cost, dtype=np.float64),
+        scheduled=scheduled,
+        schedule=schedule[scheduled],
     )
 
 
@@ -78,6 +85,18 @@ def propose(model: TubeModel, backup: Backup, core: int, by_expert: bool, stage:
             stage.gain[i, j] = backup.gains[core, i, j]
             value += backup.approaches[core, i, j] * offset[j]
         stage.input[i] = value
+    for index in range(len(backup.scheduled)):
+        j = backup.scheduled[index]
+        here, there = centre[j], backup.states[core, j]
+        first, second = here - there, here * here - there * there
+        if model.states[PERIOD, j]:
+            rate = 2 * np.pi / model.states[PERIOD, j]
+            first = np.sin(rate * here) - np.sin(rate * there)
+            second = np.cos(rate * here) - np.cos(rate * there)
+        slopes = backup.schedule[index]
+        for i in range(len(stage.input)):
+            for k in range(len(centre)):
+                stage.gain[i, k] += first * slopes[0, i, k] + second * slopes[1, i, k]
     if by_expert:
         for j in range(len(centre)):
             period = model.states[PERIOD, j]

@@ -74,6 +74,13 @@ class Planner:
         """Which states are in the safe set and not terminal."""
         return np.asarray(self._started(states)[:, 0] <= FALLBACK)
 
+    def tube_from(self, state: Floats) -> Floats:
+        """The factors of the stages of the backup's plan, of which there may be none."""
+        machine, kernel = self.new_loop(np.ones(len(self.problem.inputs)), 0)
+        report = np.empty((1, 3))
+        kernel(START, TINY, np.array([state]), np.zeros((1, len(self.problem.inputs))), report)
+        return np.array(machine.own.factors[0, : max(int(report[0, 2]), 0)])
+
     def _started(self, states: Floats) -> Floats:
         inputs = np.zeros((len(states), len(self.problem.inputs)))
         report = np.empty((len(states), 3))

@@ -18,6 +18,7 @@ from certify.theory.lookahead import MAX_HORIZON, Core, Lookahead, Matrix
 from systems.arrays import Floats, Ints
 from systems.dynamics.equilibrium import Equilibrium, NoEquilibriumError, NominalPlant, Regulator
 from systems.dynamics.flow import Scheme
+from systems.dynamics.uncertainty import Uncertainty
 from systems.progress import Progress
 
 _INPUT_WEIGHTS = (1.0, 10.0, 0.1, 100.0)  # Of the LQRs that are tried, against Bryson's rule.
@@ -27,6 +28,9 @@ _SIZES = 0.9 * 0.7 ** np.arange(18)  # Of the rest of a core, as a share of the 
 _TIME_CONSTANTS = 10  # The longest plan or cycle that is tried, in those of the plain LQR.
 _NEGLIGIBLE = 1e-3  # A tube that is narrower than this share of the states' scales needs no tuning.
 _TOO_WIDE = 4.0  # The width that counts for a stage that could not be bounded.
+_TYPICAL = 0.75  # The quantile of the plans' widths that training leaves space for.
+_TIE = 0.01  # Scores that differ by less than this count as equal.
+_RIDGE = 1e-3  # The penalty on the scaled slopes of a gain schedule, for each equilibrium.
 _MOST_CORES = 12
 _CANDIDATE_CORES = 32
 _LEAST_GAIN = 0.02  # A further core must enlarge the set by this share.
@@ -35,7 +39,7 @@ _LEAST_GAIN = 0.02  # A further core must enlarge the set by this share.
 class Design(NamedTuple):
     terms: Lookahead
     approach: Regulator  # At the first core.
-    tube: Floats  # The factors of the tube that grows from the first core's centre, step by step.
+    tube: Floats  # The factors of a typical plan's tube, step by step.
 
 
 class _Tuning(NamedTuple):
@@ -92,9 +96,12 @@ class CoreDesigner:
 
         approach = max(tunings[: 2 * len(_INPUT_WEIGHTS)], key=score_of)
         terms = max(self._proved(first, feedback, approach), key=self._score, default=best)
+        if Uncertainty(self.plant.problem).box.width.any():  # Otherwise the gain hardly matters.
+            scheduled = replace(terms, schedule=self._schedule(feedback))
+            terms = scheduled if self._score(scheduled) >= self._score(terms) - _TIE else terms
         regulator = self._regulator(first, approach) or self.plain
         return Design(
-            self._with_more_cores(terms, feedback, approach), regulator, self._tube(terms)
+            self._with_more_cores(terms, feedback, approach), regulator, self._typical_tube(terms)
         )
 
     def _regulator(self, equilibrium: Equilibrium, tuning: _Tuning) -> Regulator | None:
@@ -133,6 +140,31 @@ class CoreDesigner:
             yield changed(
                 minimize(objective, np.zeros(2 * n + m), method="L-BFGS-B", options=options).x
             )
+
+    def _schedule(self, feedback: _Tuning) -> tuple[Matrix, ...]:
+        """Fit how the LQR's gain varies from one equilibrium to another, as with a heading."""
+        plant = self.plant
+        regulators = [(each.state, self._regulator(each, feedback)) for each in self.equilibria]
+        states = np.array([state for state, regulator in regulators if regulator])
+        gains = np.array([regulator.gain for _, regulator in regulators if regulator])
+        middle = states.mean(axis=0)
+        scaled = (states - middle) / plant.state_scale
+        features = np.stack([scaled, scaled**2], axis=2)
+        for period in plant.problem.periods:
+            angles = 2 * np.pi / period.length * states[:, period.index]
+            features[:, period.index] = np.column_stack([np.sin(angles), np.cos(angles)])
+        table = (features - features.mean(axis=0)).reshape(len(states), -1)
+        normal = table.T @ table + _RIDGE * len(states) * np.eye(table.shape[1])
+        slopes = np.linalg.solve(normal, table.T @ gains.reshape(len(states), -1))
+        slopes = slopes.reshape(-1, 2, *gains.shape[1:])
+        relative = np.abs(slopes * plant.state_scale / plant.input_scale[:, None])
+        for index, (linear, square) in enumerate(slopes):
+            if relative[index].max() < _NEGLIGIBLE:
+                slopes[index] = 0
+            elif plant.problem.states.names[index] not in plant.problem.periodic:
+                square /= plant.state_scale[index] ** 2
+                linear[:] = linear / plant.state_scale[index] - 2 * middle[index] * square
+        return tuple(map(matrix, slopes.reshape(-1, *gains.shape[1:]))) if slopes.any() else ()
 
     def _unsized(
         self,
@@ -195,6 +227,23 @@ class CoreDesigner:
         point = replace(terms.cores[0], shape=shape, steps=self.horizon // 2)
         planner = Planner(self.plant.problem, self.scheme, replace(terms, cores=(point,)))
         return np.array(planner.machine.cores.factors[0, : max(planner.stages_bounded, 1)])
+
+    def _typical_tube(self, terms: Lookahead) -> Floats:
+        """At each step, a rather wide one of the plans' ellipsoids, or the one at the equilibrium.
+
+        An uncertain parameter may have no effect at rest, so the equilibrium's alone will not do.
+        """
+        tube = self._tube(terms)
+        planner = Planner(self.plant.problem, self.scheme, terms)
+        plans = [] if planner.unproved else [planner.tube_from(state) for state in self.samples]
+
+        def width(factor: Floats) -> float:
+            return float(np.linalg.norm(factor / self.plant.state_scale[:, None]))
+
+        for step in range(len(tube)):
+            if factors := sorted((plan[step] for plan in plans if step < len(plan)), key=width):
+                tube[step] = max(tube[step], factors[int(_TYPICAL * len(factors))], key=width)
+        return tube
 
     def _lengths(self, terms: Lookahead) -> Ints:
         planner = Planner(self.plant.problem, self.scheme, terms)
