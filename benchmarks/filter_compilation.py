@@ -17,6 +17,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import Mock
 
 import numpy as np
 from numba.core.compiler import Compiler
@@ -41,7 +42,7 @@ def measured(work: Callable[[int], Any]) -> dict[str, Any]:
 def first_use(way: str) -> dict[str, Any]:
     if way == "numba":  # The kernels are not imported yet, so they take these settings.
         jit._INNER["pipeline_class"] = Compiler
-        vars(jit)["_announcing"] = lambda what: Compiler
+        vars(jit)["gc"] = Mock()  # Numba's own way also leaves the garbage collector on.
     from certify import Certificate, SafetyFilter
     from proofs.taylor.bounder import Encloser
 

@@ -1,20 +1,19 @@
-"""How kernels are compiled: strict IEEE arithmetic, no interpreter lock, and a safe cache."""
+"""How kernels are compiled: strict IEEE arithmetic, no interpreter lock, and a safe cache.
 
-import contextlib
+Numba's private classes can change in any release. With a version that they were not tested on, the
+kernels are compiled and cached in Numba's own way, which takes longer and gives the same results.
+"""
+
 import gc
 import hashlib
 import logging
-import pickle
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
-from numba.core.serialize import dumps
-from numba.core.typed_passes import NopythonRewrites
+from numba.core import event
 
 from systems.arrays import Floats
 
@@ -22,71 +21,45 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 _CACHE_LINE = 64  # In bytes.
 
+# Before a version is added, run the tests and `python -m benchmarks.filter_compilation` with it.
+_IS_FAMILIAR = (0, 61) <= numba.version_info.short <= (0, 68)
 
-class _LinkOnlyLibrary(JITCodeLibrary):  # type: ignore[misc]
-    """The LLVM code of an inner function, which is only ever linked into its callers.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+_LEAN: dict[str, Any] = {}  # Code that allocates nothing needs no reference counts, which are slow.
+_INNER: dict[str, Any] = {}
 
-    Numba would optimise it and emit machine code, and then do both again for each caller up to the
-    entry. Doing so once, for the entry, saves most of the time of compiling.
-    """
+if _IS_FAMILIAR:
+    from proofs import numba_internals
 
-    def _optimize_final_module(self) -> None:
-        pass
-
-    def _finalize_final_module(self) -> None:
-        self._finalized = True
-
-    def get_pointer_to_function(self, name: str) -> int:
-        return 0  # As for any function that Python cannot call.
-
-    @property
-    def codegen(self) -> "_LinkOnlyLibrary":
-        """Numba asks for this only to call `set_env`."""
-        return self
-
-    def set_env(self, name: str, environment: object) -> None:
-        """There is no machine code to point at the function's Python objects, and it uses none."""
+    _OPTIONS["no_cfunc_wrapper"] = True
+    _LEAN["_nrt"] = False
+    _INNER = {**_LEAN, "no_cpython_wrapper": True, "pipeline_class": numba_internals.InnerCompiler}
 
 
-class _InnerCompiler(Compiler):  # type: ignore[misc]
-    def define_pipelines(self) -> Any:
-        """Leave out the pass that fuses array expressions, of which inner functions have none."""
-        (pipeline,) = super().define_pipelines()
-        pipeline.passes = [each for each in pipeline.passes if each[0] is not NopythonRewrites]
-        pipeline.finalize()
-        return [pipeline]
+class _Announcement(event.Listener):  # type: ignore[misc]
+    """Says why the user must wait while a kernel compiles. Loading it from the cache is silent."""
 
-    def compile_extra(self, func: Any) -> Any:
-        self.state.library = _LinkOnlyLibrary(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
+    def __init__(self, kernel: object, what: str) -> None:
+        self._kernel = kernel
+        self._what = what
+        self._was_collecting = False
 
-
-def _announcing(what: str) -> type[Compiler]:
-    """A compiler that first says why the user must wait. A cached kernel never reaches it."""
-
-    class AnnouncingCompiler(Compiler):  # type: ignore[misc]
-        def compile_extra(self, func: Any) -> Any:
+    def on_start(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] is self._kernel:
             logging.getLogger("sacbf").warning(
-                "Compiling %s for this processor. That takes some seconds, on first use only.", what
+                "Compiling %s for this processor. That takes some seconds, on first use only.",
+                self._what,
             )
-            was_collecting = gc.isenabled()
+            self._was_collecting = gc.isenabled()
             gc.disable()  # Compiling makes millions of objects, and few of them are garbage.
-            try:
-                return super().compile_extra(func)
-            finally:
-                if was_collecting:
-                    gc.enable()
 
-    return AnnouncingCompiler
-
-
-_OPTIONS = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
-# Inner functions allocate nothing, so they can do without reference counts, which are costly.
-_INNER = {"no_cpython_wrapper": True, "_nrt": False, "pipeline_class": _InnerCompiler}
+    def on_end(self, compiling: Any) -> None:
+        if compiling.data["dispatcher"] is self._kernel and self._was_collecting:
+            gc.enable()
 
 
 def inner(function: F) -> F:
-    """Compile a function that only other kernels call."""
+    """Compile a function that only other kernels call. It must allocate nothing."""
     return cast(F, numba.njit(**_OPTIONS, **_INNER, fastmath=False)(function))
 
 
@@ -97,58 +70,27 @@ def inlined(function: F) -> F:
 
 def entry(function: F, announced_as: str = "", **options: Any) -> F:
     """Compile a function that Python calls, and keep the result on disk where that is possible."""
-    if announced_as:
-        options["pipeline_class"] = _announcing(announced_as)
     try:
         kernel: Any = numba.njit(**_OPTIONS, **options, fastmath=False, cache=True)(function)
     except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-        return cast(F, numba.njit(**_OPTIONS, **options, fastmath=False)(function))
-    if kernel is not function:  # With NUMBA_DISABLE_JIT=1 there is no cache.
-        kernel._cache._cache_file = _CheckedCache(kernel._cache._cache_file)
+        kernel = numba.njit(**_OPTIONS, **options, fastmath=False)(function)
+    else:
+        if _IS_FAMILIAR and kernel is not function:  # With NUMBA_DISABLE_JIT=1 there is no cache.
+            numba_internals.check_cache(kernel)
+    if announced_as:
+        event.register("numba:compile", _Announcement(kernel, announced_as))
     return cast(F, kernel)
-
-
-class _CheckedCache:
-    """Numba's cache files, with each kernel's key and a checksum stored beside its machine code.
-
-    A damaged file, such as a power cut leaves, then counts as missing. The kernel is compiled
-    again, and the file is replaced. Unpickling damaged bytes can raise any exception.
-    """
-
-    def __init__(self, files: Any) -> None:
-        self._files = files
-
-    def load(self, key: object) -> object:
-        with contextlib.suppress(Exception):
-            checksum, content = self._files.load(key)
-            if checksum == hashlib.sha256(content).digest():
-                stored_key, kernel = pickle.loads(content)
-                return kernel if stored_key == key else None
-        return None
-
-    def save(self, key: object, kernel: object) -> None:
-        content = dumps((key, kernel))
-        record = hashlib.sha256(content).digest(), content
-        try:
-            self._files.save(key, record)
-        except Exception:
-            with contextlib.suppress(OSError):  # A full disk only costs the next run its time.
-                self.flush()
-                self._files.save(key, record)
-
-    def flush(self) -> None:
-        """Replace the index by an empty one."""
-        self._files.flush()
 
 
 def lean_entry(function: F, announced_as: str = "") -> F:
     """An `entry` that allocates nothing, and so takes its arrays in without counting references."""
-    return entry(function, announced_as, _nrt=False)
+    return entry(function, announced_as, **_LEAN)
 
 
 def typed(kernel: F, *examples: Any) -> F:
     """An `entry` that saves a microsecond by not checking that its arguments have these types."""
-    return cast(F, cast(Any, kernel).compile(tuple(map(numba.typeof, examples))))
+    unchecked = cast(Any, kernel).compile(tuple(map(numba.typeof, examples)))
+    return cast(F, unchecked) if _IS_FAMILIAR else kernel
 
 
 def aligned_zeros(count: int) -> Floats:
@@ -163,5 +105,6 @@ def source_digest(folder: Path, *others: Path) -> int:
     Numba's cache notices edits to an entry's own file only, but its key includes the entry's
     closure. An entry that closes over this number never runs a stale copy of what it calls.
     """
-    sources = [Path(__file__), *sorted(folder.glob("*.py")), *others]
+    here = Path(__file__)
+    sources = [here, here.with_name("numba_internals.py"), *sorted(folder.glob("*.py")), *others]
     return int(hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:15], 16)

@@ -1,6 +1,10 @@
-"""The cache of compiled kernels recovers from damaged files."""
+"""Kernels compile with any version of Numba, and their cache recovers from damaged files."""
 
 import gc
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,3 +73,38 @@ def test_compiling_is_announced_and_loading_is_not(compilations, caplog):
     assert (compilations(announced_as="a kernel"), compilations(announced_as="a kernel")) == (1, 0)
     assert ["Compiling a kernel" in message for message in caplog.messages] == [True]
     assert gc.isenabled()
+
+
+UNFAMILIAR = """
+import sys
+import numba
+
+numba.version_info = numba.version_info._replace(short=(0, 999))
+sys.modules["proofs.numba_internals"] = None  # Importing it fails, as it may with that version.
+from proofs import jit
+
+@jit.inner
+def residue(x):
+    return (x + 1e16) - 1e16
+
+@jit.inlined
+def unfused(x):
+    return x * x - 1.0
+
+def three(x):
+    return residue(0.5 * x), unfused(x), x / (x - x)
+
+print(*jit.typed(jit.lean_entry(three, announced_as="a kernel"), 1.0)(1 + 2.0**-30))
+"""
+
+
+def test_an_unfamiliar_numba_compiles_strict_arithmetic_without_its_private_classes(tmp_path):
+    script = tmp_path / "kernel.py"
+    script.write_text(UNFAMILIAR)
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
+    for is_first in (True, False):
+        run = subprocess.run(
+            [sys.executable, script], env=environment, capture_output=True, text=True, check=True
+        )
+        assert [float(value) for value in run.stdout.split()] == [0.0, 2.0**-29, np.inf]
+        assert ("Compiling a kernel" in run.stderr) == is_first
