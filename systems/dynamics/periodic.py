@@ -62,11 +62,14 @@ class Period:
 
     @np.errstate(invalid="ignore")
     def wrap(self, values: Floats) -> Floats:
-        """The wrapped values. The filter and the exported C follow the same steps."""
+        """The wrapped values. The filter and the exported C follow the same steps.
+
+        A result is at most `last`, so wrapping it again cannot move it across the seam.
+        """
         offset = self._remainder(values) - self._remainder(np.asarray(self.low))
         wrapped = self.low + np.where(offset < 0, offset + self.length, offset)
         inside = (values >= self.low) & (values < self.end)
-        return np.where(inside, values, np.clip(wrapped, self.low, self.high))
+        return np.where(inside, values, np.clip(wrapped, self.low, self.last))
 
     def _remainder(self, values: Floats) -> Floats:
         """Exactly the value less a whole number of periods, in [−P/2, P/2).

@@ -46,7 +46,7 @@ AXIS = _record(
 )
 
 # The rows of `domain`. A state from LEAST to MOST is in the domain, once it is wrapped. PERIOD and
-# END are those of a `Period`. PERIOD is 0 for any other state.
+# END are those of a `Period`, and HIGH is its `last`. PERIOD is 0 for any other state.
 LOW, HIGH, LEAST, MOST, PERIOD, END = range(6)
 
 
@@ -132,6 +132,7 @@ def _domain(problem: Problem) -> Floats:
     domain[[HIGH, MOST]] = problem.states.high
     for period in problem.periods:
         column = domain[:, period.index]
+        column[HIGH] = period.last
         column[LEAST] -= MAX_TURNS * period.length
         column[MOST] += MAX_TURNS * period.length
         column[PERIOD] = period.length

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from certify import InputError, Monitor, SafetyFilter
 from certify.gym import FilterAction
+from certify.simulation import simulate
 from systems.dynamics.periodic import MAX_TURNS
 from tests.certify.export.compiled import compiled
 from tests.certify.runtime.builders import (
@@ -213,3 +214,43 @@ def test_a_simulator_behind_a_noisy_sensor_needs_a_jacobian_bound():
     # From the reading 0, the next one is −2e + e⁺, which lies in [−0.04, 0.05].
     alarms = [len(monitor.observe(0, 0, after)) for after in (-0.041, -0.04, 0.05, 0.051)]
     assert alarms == [1, 0, 0, 1]
+
+
+def test_an_angle_just_below_the_seam_stays_there_for_the_monitor_and_a_simulation():
+    """−1e-17 stands for 4 − 1e-17, from which the next angle is 2. From 0 it is 1."""
+    plant = problem(
+        states={"x": {"range": [0, 4], "periodic": True}},
+        dynamics={"x": "1 + x/4"},
+        constraints={"safe": ["x <= 5"]},
+        barrier={"state": "x - 5", "state_action": "u - 5"},
+    )
+    safety = SafetyFilter(claim(plant))
+    assert Monitor(safety).observe(-1e-17, 0, 2) == []
+    assert [alarm.kind for alarm in Monitor(safety).observe(-1e-17, 0, 1)] == ["model"]
+    runs = simulate(safety, starts=[[-1e-17]], steps=1).filtered
+    assert runs.states[0, 1, 0] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("terminal", "errors", "inside", "outside"),
+    [
+        ("x <= 2", [-0.1, 0.1], [0.101, 1.899], [0.0, 0.099, 1.901, 3.95]),
+        ("x >= 3", [-0.125, 0.125], [3.126, 3.874], [3.124, 3.875, 0.05]),
+        ("x <= 1 or x >= 3", [-0.1, 0.1], [0.0, 0.1, 0.899, 3.9, 3.95], [0.901, 3.099]),
+        ("x >= 3", [0.25, 0.5], [3.501, 0.0, 0.249], [3.499, 0.25]),
+    ],
+)
+def test_a_terminal_set_on_a_noisy_angle_waives_the_obligations(terminal, errors, inside, outside):
+    """The only input is refused deep inside the terminal set, so the proof needs that set."""
+    deep = {"x <= 2": 1, "x >= 3": 3.7}.get(terminal, 0.5)
+    plant = problem(
+        states={"x": {"range": [0, 4], "periodic": True}},
+        measurement={"x": errors},
+        constraints={"safe": ["x <= 5"], "terminal": [terminal]},
+        barrier={"state": "x - 5", "state_action": f"0.05 - abs(x - {deep})", "actions": [[0]]},
+    )
+    certificate = prove(plant, **DIRECT)
+    assert certificate.allowance.terminal < 1e-9
+    readings = np.array([*inside, *outside])[:, None]
+    statuses = SafetyFilter(certificate).step_batch(readings, 0 * readings).status
+    assert statuses.tolist() == ["terminal"] * len(inside) + ["passed"] * len(outside)

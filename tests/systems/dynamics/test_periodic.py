@@ -40,6 +40,7 @@ def test_wrapping_lands_on_the_right_side_of_the_seam(ends, turns, share, nudge)
     )
     wrapped = float(period.wrap(np.array(value)))
     assert period.low <= wrapped <= period.high
+    assert period.wrap(np.array(wrapped)) == wrapped
     assert abs(Fraction(wrapped) - exact) <= period.wrapping_error
 
 

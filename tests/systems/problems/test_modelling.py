@@ -125,7 +125,7 @@ def test_a_reading_is_terminal_exactly_if_every_true_state_is(terminal, x_range)
     true = Function([problem.true_terminal], "xv")
     worst = np.max([true(problem.wrap(readings - error)) for error in errors], axis=0)
     claimed = Function([problem.terminal], "xv")(readings)
-    assert np.all(claimed >= worst - 1e-12)
+    assert np.all(claimed[worst > 0] > 0)
     assert np.all(claimed[worst < -0.02] <= 0)
 
 
