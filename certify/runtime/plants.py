@@ -14,7 +14,7 @@ from systems.errors import InputError
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
-INSTANTS = 16  # In continuous time, the constraints are tested this many times in each step.
+INSTANTS = 16  # In continuous time, the constraints are tested at least this often in a step.
 
 
 def plant_step(problem: Problem, plant: Any, otherwise: str = "") -> Step:
@@ -61,29 +61,34 @@ class SimulatedPlant:
         """Which wrapped true states break a constraint, or are not finite."""
         return ~((self._constraint(states)[:, 0] <= 0) & np.isfinite(states).all(axis=1))
 
-    def path(self, states: Floats, inputs: Floats, parameters: Floats) -> Floats:
-        """The true states [n, instants, states] through one step, before the disturbance."""
+    def reached(self, states: Floats, inputs: Floats, parameters: Floats) -> Floats:
+        """The true states at the next sample, before the disturbance, and not wrapped."""
         if isinstance(self._step, EquationsStep):
-            return self._step.path(states, inputs, parameters, INSTANTS)
-        return self._step(states, inputs)[:, None]
+            return self._step(states, inputs, parameters)
+        return self._step(states, inputs)
 
     def advance(self, states: Floats, inputs: Floats, values: UncertainValues) -> Motion:
         """One step from the wrapped true `states`."""
         problem = self.problem
-        path = self.path(states, inputs, values.parameters)
-        reached = path[:, -1] + values.disturbance
-        after = problem.wrap(reached)
-        violated = self.violates(after)
-        violating = after.copy()
+        violating = np.full(states.shape, np.nan)
         times = np.full(len(states), np.nan)
-        if problem.sample_time is not None and path.shape[1] > 1:
-            path = problem.wrap(path)
-            broken = self.violates(path.reshape(-1, len(problem.states))).reshape(path.shape[:2])
-            rows = np.flatnonzero(broken.any(axis=1))
-            first = broken[rows].argmax(axis=1)
-            violated[rows] = True
-            violating[rows] = path[rows, first]
-            times[rows] = problem.sample_time * (first + 1) / INSTANTS
+        if problem.sample_time is not None and isinstance(self._step, EquationsStep):
+            reached = np.empty(states.shape)
+            for rows, path in self._step.checked_paths(states, inputs, values.parameters, INSTANTS):
+                reached[rows] = path[:, -1]
+                wrapped = problem.wrap(path)
+                broken = self.violates(wrapped.reshape(-1, states.shape[1])).reshape(len(rows), -1)
+                some = np.flatnonzero(broken.any(axis=1))
+                first = broken[some].argmax(axis=1)
+                violating[rows[some]] = wrapped[some, first]
+                times[rows[some]] = problem.sample_time * (first + 1) / path.shape[1]
+        else:
+            reached = self.reached(states, inputs, values.parameters)
+        reached = reached + values.disturbance
+        after = problem.wrap(reached)
+        on_the_way = ~np.isnan(times)
+        violating[~on_the_way] = after[~on_the_way]
+        violated = on_the_way | self.violates(after)
         return Motion(after, problem.wrap(reached + values.next_error), violated, violating, times)
 
     def named(

@@ -82,11 +82,11 @@ class UncertaintySource:
         parameters = parameters if len(box) else parameters[:, :1]
         disturbances = tries(corners, self._problem.disturbance, _CORNERS)
         each = parameters.shape[1]
-        reached = self._plant.path(
+        reached = self._plant.reached(
             np.repeat(states, each, axis=0),
             np.repeat(inputs, each, axis=0),
             parameters.reshape(count * each, len(box)),
-        )[:, -1].reshape(count, each, 1, -1)
+        ).reshape(count, each, 1, -1)
         readings = reached + (disturbances + next_errors[:, None])[:, None]
         danger = self._danger(readings.reshape(-1, states.shape[1])).reshape(count, -1)
         worst = np.where(np.isnan(danger), np.inf, danger).argmax(axis=1)

@@ -3,12 +3,13 @@
 All of this is ordinary floating point. No proof rests on it.
 """
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from systems.arrays import Floats
+from systems.arrays import Floats, Ints
 from systems.dynamics.uncertainty import Uncertainty
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
@@ -18,6 +19,8 @@ from systems.problems.problem import Problem
 Step = Callable[[Floats, Floats], Floats]
 
 _TOLERANCE = 1e-9  # Of integration over one step, as a share of each state's range.
+_ROW_TOLERANCE = 1e-4  # The same, for every single row of `checked_paths`. A jump must meet it too.
+_MOST_INSTANTS = 256  # The most states of one step that `checked_paths` keeps.
 _FEWEST_SUBSTEPS = 4
 _MOST_SUBSTEPS = 1024
 _PROBES = 256
@@ -34,6 +37,8 @@ class EquationsStep:
         self._problem = problem
         names = (problem.states * problem.inputs * problem.parameters).names
         self._function = Function(problem.dynamics or problem.derivatives or (), names)
+        self._scale = np.where(problem.states.width > 0, problem.states.width, 1.0)
+        self._has_warned = False
 
     def __call__(self, states: Floats, inputs: Floats, parameters: Floats | None = None) -> Floats:
         if self._problem.derivatives is None:
@@ -52,6 +57,44 @@ class EquationsStep:
         substeps = -(-self.substeps // instants)
         return self._integrate(states, self._held(inputs, parameters), instants, substeps)
 
+    def checked_paths(
+        self, states: Floats, inputs: Floats, parameters: Floats, least_instants: int
+    ) -> Iterator[tuple[Ints, Floats]]:
+        """Groups of rows with their `path`, in continuous time. `least_instants` is a power of two.
+
+        `substeps` suits most of the domain, but a plant can be stiff in a small part, as at a
+        contact. So each row's substeps are doubled until that hardly changes where it ends. A path
+        with more substeps also has more instants, since its plant moves faster.
+        """
+        held = self._held(inputs, parameters)
+        rows = np.arange(len(states))
+        count = max(self.substeps, least_instants)
+        coarse = self._integrate(states, held, 1, count // 2)[:, -1]
+        while rows.size:
+            instants = min(count, _MOST_INSTANTS)
+            path = self._integrate(states[rows], held[rows], instants, count // instants)
+            with np.errstate(all="ignore"):
+                done = (np.abs(path[:, -1] - coarse) <= _ROW_TOLERANCE * self._scale).all(axis=1)
+            if count >= _MOST_SUBSTEPS:
+                if not done.all():
+                    self._warn_of_inaccuracy()
+                done[:] = True
+            if done.any():
+                yield rows[done], path[done]
+            rows = rows[~done]
+            coarse = path[~done, -1]
+            count *= 2
+
+    def _warn_of_inaccuracy(self) -> None:
+        if not self._has_warned:
+            logging.getLogger("sacbf").warning(
+                "%s: some steps could not be integrated accurately with %d substeps. The plant is "
+                "stiff, jumps or escapes there, so those runs may be wrong.",
+                self._problem.source,
+                _MOST_SUBSTEPS,
+            )
+        self._has_warned = True
+
     @cached_property
     def substeps(self) -> int:
         """The number at which doubling changes three in four of some sample steps very little."""
@@ -59,13 +102,12 @@ class EquationsStep:
         box = problem.states * problem.inputs * problem.parameters
         points = box.sample(_PROBES, np.random.default_rng(0))
         states, held = np.hsplit(points, [len(problem.states)])
-        scale = np.where(problem.states.width > 0, problem.states.width, 1.0)
         count = _FEWEST_SUBSTEPS
         coarse = self._integrate(states, held, 1, count)
         while count < _MOST_SUBSTEPS:
             fine = self._integrate(states, held, 1, 2 * count)
             with np.errstate(all="ignore"):
-                agrees = (np.abs(fine - coarse) <= _TOLERANCE * scale).all(axis=(1, 2))
+                agrees = (np.abs(fine - coarse) <= _TOLERANCE * self._scale).all(axis=(1, 2))
             defined = np.isfinite(self._evaluate(states, held)).all(axis=1)
             if np.count_nonzero(agrees) >= 0.75 * np.count_nonzero(defined):
                 break

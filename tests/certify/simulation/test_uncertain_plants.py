@@ -89,7 +89,7 @@ def test_a_violation_between_samples_is_found_and_named():
     first = figures(both)["first_violation"]
     assert first["time"] == pytest.approx(math.asin(math.pi / 4) / math.pi, abs=1 / 16)
     assert first["state"]["x"] > 0.25
-    assert all(word in describe(figures(both)) for word in ("time 0.3", "parameters k", "error v"))
+    assert all(word in describe(figures(both)) for word in ("time 0.2", "parameters k", "error v"))
     rows = list(csv.DictReader(io.StringIO(to_csv(both))))
     assert (rows[4]["violation"], float(rows[4]["violation_time"])) == ("1", first["time"])
     assert float(rows[3]["reading.v"]) == 1
@@ -180,3 +180,33 @@ def test_closed_loop_bounds_say_what_was_drawn():
     statistics = result.findings[-1].statistics
     assert (result.status, statistics.samples, statistics.violations) == ("statistical", 20, 0)
     assert "parameters and sensor errors" in restated_runs(statistics.distribution)
+
+
+def bouncing(stiffness, limit):
+    """One step of a mass that meets a spring at x = 1, and of one that does not."""
+    given = certify.make_problem(
+        sample_time=0.1,
+        states={"x": (-2, 1.1), "v": (-3, 3)},
+        inputs={"u": (0, 0)},
+        derivatives={"x": "v", "v": f"u - {stiffness}*max(x - 1, 0)"},
+        constraints={"safe": [f"x <= {limit}"]},
+        barrier={"state": "x - 1", "state_action": "u - 1", "actions": [[0]]},
+    )
+    return simulate(SafetyFilter(claim(given)), starts=[[0, 2], [0.95, 2]], steps=1).filtered
+
+
+def test_a_plant_that_is_stiff_in_a_small_part_is_followed_there(caplog):
+    """With ω = 400, the mass enters the spring by 2/ω, and leaves it after π/ω."""
+    runs = bouncing(400**2, limit=1.0051)
+    expected = [[0.2, 2], [1 - 2 * (0.075 - math.pi / 400), -2]]
+    np.testing.assert_allclose(runs.states[:, 1], expected, atol=1e-3)
+    assert not runs.violated.any()
+    runs = bouncing(400**2, limit=1.0049)
+    assert runs.violated.tolist() == [False, True]
+    assert runs.violations[1].cause.time == pytest.approx(0.025 + math.pi / 800, abs=6e-4)
+    assert "accurately" not in caplog.text
+
+
+def test_a_step_that_cannot_be_integrated_is_reported_once(caplog):
+    bouncing(1e10, limit=2)
+    assert caplog.text.count("could not be integrated accurately") == 1
