@@ -74,7 +74,8 @@ class EquationsStep:
             instants = min(count, _MOST_INSTANTS)
             path = self._integrate(states[rows], held[rows], instants, count // instants)
             with np.errstate(all="ignore"):
-                done = (np.abs(path[:, -1] - coarse) <= _ROW_TOLERANCE * self._scale).all(axis=1)
+                agrees = np.abs(path[:, -1] - coarse) <= _ROW_TOLERANCE * self._scale
+            done = np.asarray(agrees.all(axis=1))
             if count >= _MOST_SUBSTEPS:
                 if not done.all():
                     self._warn_of_inaccuracy()
