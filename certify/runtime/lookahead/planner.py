@@ -107,9 +107,12 @@ class Planner:
         )
         handover = self.terms.handover
         memory = search.Search(
-            settings=np.array([handover, self.terms.horizon, iterations, handover], dtype=np.int64),
+            settings=np.array(
+                [handover, self.terms.horizon, iterations, *[handover] * 2, 0], dtype=np.int64
+            ),
             vectors=np.tile(weights, (5, 1)),
             cuts=np.zeros((search.MAX_CUTS, len(weights) + 2)),
+            peaks=np.zeros((search.MAX_CUTS, 2), dtype=np.int64),
         )
         kernel = typed(filter_rows, machine, memory, 0, TINY, *[np.empty((1, 1))] * 3)
         return machine, partial(kernel, machine, memory)

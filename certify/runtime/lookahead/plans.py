@@ -83,7 +83,7 @@ class Trial(NamedTuple):
     handover: int  # The expert proposes the stages before this one, and a core's feedback the rest.
     proposed_from: int  # The first stage whose input and gain are proposed, and not given.
     most: int  # The most steps.
-    overrun: int  # How many steps to go on after a violation, to fill `excesses` for the search.
+    overrun: int  # The most steps to follow a violation that worsens, for the search's sake.
 
 
 @inner
@@ -101,11 +101,15 @@ def verify(machine: Machine, plans: Plans, plan: int, core: int, trial: Trial) -
             propose(model, machine.backup, target, index < trial.handover, stage)
         outcome = advance(model, stage, following.centre, following.factor)
         machine.cursor[BOUNDED] = index if outcome == BROKEN else index + 1
+        is_worsening = False
         for claim in range(len(model.excess)):
             excesses[index, claim] = model.excess[claim]
+            is_worsening |= index > 0 and model.excess[claim] > max(excesses[index - 1, claim], 0.0)
         if outcome == VIOLATED and violated < 0:
             violated = index
-        if outcome == BROKEN or (violated >= 0 and index >= violated + trial.overrun):
+        if outcome == BROKEN or (
+            violated >= 0 and index >= violated + trial.overrun * is_worsening
+        ):
             return False
         if violated < 0 and (
             outcome == ENDED or is_within(model, following, stage_of(machine.cores, target, 0))
