@@ -47,6 +47,8 @@ def _evidence(finding: "Finding") -> str:
         )
     if finding.counterexample:
         return f"at {finding.counterexample}"
+    if finding.name == "cores" and finding.boxes:
+        return f"{finding.boxes:,} ellipsoid{'s' * (finding.boxes != 1)}"
     boxes = f"{finding.boxes:,} box{'es' * (finding.boxes != 1)}" if finding.boxes else ""
     if finding.status == "unknown" and boxes:
         return f"{100 * finding.open_share:.3g}% open after {boxes}"
@@ -63,6 +65,8 @@ def _numbers(result: "Result") -> dict[str, str]:
         "slack": result.slack,
     }
     numbers = {label: f"{value:.6g}" for label, value in values.items() if value is not None}
+    if result.certificate and (planned := result.certificate.lookahead):
+        numbers = {"cores": str(len(planned.cores)), "horizon": f"{planned.horizon} steps"}
     if result.epsilon_lower is not None:
         numbers["ε lower bound"] = at_least(result.epsilon_lower)
     if result.safe_fraction is not None:

@@ -1,5 +1,8 @@
 """What the exported C knows of one certificate: the same arrays that the Python filter runs on."""
 
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from certify.export import literals
@@ -9,7 +12,7 @@ from certify.runtime.kernel.machine import Machine
 from certify.runtime.kernel.tape import LANES
 from certify.runtime.status import STATUSES
 from proofs.taylor.opcodes import NAMES, OPCODES
-from systems.arrays import Floats
+from systems.arrays import Floats, Ints
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 
@@ -18,8 +21,30 @@ _PROBES = 16  # The number of points in the self-test.
 _LOOSE = 1e-9  # The self-test's tolerance where no proof gives one, relative to the values.
 
 
-def operations_in(machine: Machine) -> list[str]:
-    return [NAMES[code] for code in np.unique(machine.code[:, 0])]
+class Contents(NamedTuple):
+    """What the two files of one export are made of."""
+
+    header: str  # The name of its template.
+    parts: list[str]  # The templates of the source.
+    sizes: str
+    tables: str
+    code: Ints  # The tape that the interpreter runs.
+    has_vectors: bool = False
+
+
+def barrier_contents(certificate: Certificate, machine: Machine, prefix: str) -> Contents:
+    return Contents(
+        header="filter.h",
+        parts=["preamble.c", "interpreter.c", "lanes.c", "search.c", "deciding.c"],
+        sizes=sizes(certificate, machine, prefix),
+        tables=tables(certificate, machine),
+        code=machine.code,
+        has_vectors=has_wide_layer(machine),
+    )
+
+
+def operations_in(code: Ints) -> list[str]:
+    return [NAMES[op] for op in np.unique(code[:, 0])]
 
 
 def has_wide_layer(machine: Machine) -> bool:
@@ -31,7 +56,6 @@ def has_wide_layer(machine: Machine) -> bool:
 def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
     """The header's macros."""
     problem = certificate.problem
-    terms = certificate.terms
     numbers = {
         "PROVED": int(certificate.status == "proved"),
         "STATES": len(problem.states),
@@ -40,6 +64,12 @@ def sizes(certificate: Certificate, machine: Machine, prefix: str) -> str:
         "LANES": LANES,
         "STORED_LANES": LANES if has_wide_layer(machine) else 1,
     }
+    return header_macros(certificate, numbers, prefix)
+
+
+def header_macros(certificate: Certificate, numbers: Mapping[str, Any], prefix: str) -> str:
+    problem = certificate.problem
+    terms = certificate.terms
     texts = {
         "PROBLEM": problem.name,
         "TERMS": f"{terms.rule}, level {terms.level!r}, kappa {terms.kappa!r}",
@@ -54,7 +84,6 @@ def tables(certificate: Certificate, machine: Machine) -> str:
     """The source's macros and constant arrays."""
     head = machine.heads[0]
     axes = machine.axes
-    used = operations_in(machine)
     probes, tolerances = _probes(certificate)
     numbers = {
         "LEVEL": head["level"],
@@ -77,7 +106,6 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         "DIRECTION_COUNT": len(machine.directions),
         "PROBE_COUNT": len(probes),
         **{name: value for name, value in vars(tuning).items() if name.isupper()},
-        **{f"OP_{name.upper()}": OPCODES[name] for name in used},
     }
     rows = ("LOW", "HIGH", "LEAST", "MOST", *(("PERIOD", "END") if numbers["HAS_PERIODS"] else ()))
     arrays = {
@@ -91,14 +119,21 @@ def tables(certificate: Certificate, machine: Machine) -> str:
         "PROBES": probes,
         "TOLERANCES": tolerances,
     }
-    weights = ["ALIGNED " + literals.table("NUMBERS", machine.numbers)] * bool(machine.numbers.size)
+    return source_tables(numbers, arrays, machine.code, machine.numbers)
+
+
+def source_tables(
+    numbers: Mapping[str, Any], arrays: Mapping[str, Any], tape: Ints, stored: Floats
+) -> str:
+    """These macros and arrays, the statuses, and the interpreter's tape with its numbers."""
+    opcodes = {f"OP_{name.upper()}": OPCODES[name] for name in operations_in(tape)}
+    weights = ["ALIGNED " + literals.table("NUMBERS", stored)] * bool(stored.size)
     code = [
-        f"{{OP_{NAMES[op].upper()}, {', '.join(map(str, rest))}}},"
-        for op, *rest in machine.code.tolist()
+        f"{{OP_{NAMES[op].upper()}, {', '.join(map(str, rest))}}}," for op, *rest in tape.tolist()
     ]
     return "\n".join(
         [
-            *literals.macros(numbers),
+            *literals.macros({**numbers, **opcodes}),
             literals.block("char *const STATUS_NAMES[]", [f'"{name}",' for name in STATUSES]),
             literals.block("instruction CODE[]", code or ["{0, 0, 0, 0, 0, 0},"]),
             *(literals.table(name, array) for name, array in arrays.items()),

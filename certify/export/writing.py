@@ -9,14 +9,13 @@ from numpy.typing import ArrayLike
 
 from certify import checker
 from certify.export.operations import cases
-from certify.export.tables import has_wide_layer, operations_in, sizes, tables
+from certify.export.tables import barrier_contents, operations_in
 from certify.results.certificate import Certificate
 from certify.runtime.arguments import require_usable
 from certify.runtime.kernel.machine import MAX_ITERATIONS, build_machine
 from systems.errors import InputError
 from systems.io.files import PathLike, write_atomically
 
-_PARTS = ("preamble.c", "interpreter.c", "search.c", "deciding.c")
 _VECTOR_WIDTHS = {"avx512f": 8, "avx2": 4}  # In doubles. `vectors.c` is written once for each.
 
 
@@ -43,32 +42,33 @@ def export_c(
             f"The name {name!r} cannot begin C names. Use up to 40 of a-z, 0-9 and _, "
             "starting with a letter."
         )
-    if certificate.lookahead is not None:
-        raise InputError(
-            f"{certificate.problem.source}: a lookahead certificate cannot be exported as C. "
-            "Use the Python filter, or make a certificate with the proof offline."
-        )
-    machine = build_machine(certificate, weights, max_iterations, decay)
     prefix = name.upper()
-    macros = sizes(certificate, machine, prefix)
-    data = tables(certificate, machine)
+    if certificate.lookahead is None:
+        machine = build_machine(certificate, weights, max_iterations, decay)
+        contents = barrier_contents(certificate, machine, prefix)
+    else:
+        from certify.export.lookahead.tables import lookahead_contents
+
+        contents = lookahead_contents(certificate, prefix, weights, max_iterations, decay)
+    macros = contents.sizes
+    data = contents.tables
     if check and (checked := checker.check(certificate)).certificate is None:
         raise InputError(f"{certificate.problem.source}: is not exported. {checked.message}")
     # The source refuses the header of another export, whose sizes may differ.
     stamp = f"0x{hashlib.sha256((macros + data).encode()).hexdigest()[:8]}UL"
     macros += f"\n#define {prefix}_STAMP {stamp}"
     guard = f'#if {prefix}_STAMP != {stamp}\n#error "The header is of another export."\n#endif\n'
-    preamble, *rest = (_template(part, name) for part in _PARTS)
+    preamble, *rest = (_template(part, name) for part in contents.parts)
     vectors = [
         _template("vectors.c", name).replace("@ISA", isa).replace("@WIDTH", str(width))
         for isa, width in _VECTOR_WIDTHS.items()
-        if has_wide_layer(machine)
+        if contents.has_vectors
     ]
     source = "\n".join([preamble, *vectors, *rest])
-    source = source.replace("/* @cases */", cases(operations_in(machine)))
+    source = source.replace("/* @cases */", cases(operations_in(contents.code)))
     paths = Path(folder) / f"{name}_filter.h", Path(folder) / f"{name}_filter.c"
     write_atomically(paths[1], source.replace("/* @tables */", guard + data))
-    write_atomically(paths[0], _template("filter.h", name).replace("/* @sizes */", macros))
+    write_atomically(paths[0], _template(contents.header, name).replace("/* @sizes */", macros))
     return paths
 
 

@@ -18,7 +18,7 @@ THICKNESS = 2.0**-24
 PASSING = 1 + 2.0**-24  # A point passes if ‖ξ‖², as computed, is at most this.
 OUTER = 1 + 2.0**-22  # Every point that passes has an exact ‖ξ‖ below this, with some to spare.
 THINNEST = 2.0**-100  # No ellipsoid is narrower than this along a state, so none underflows.
-_LEAST_SHARE = 2.0**-30  # Of a summand's weight in the sum of all weights.
+LEAST_SHARE = 2.0**-30  # Of a summand's weight in the sum of all weights.
 
 
 @inlined
@@ -60,7 +60,7 @@ def _sum_shape(generators: Floats, ball: int, box: Floats, metric: Floats, out: 
     total += in_ball
     for i in range(states):
         total += abs(metric[i]) * box[i]
-    least = _LEAST_SHARE * total  # Each weight is raised by this.
+    least = LEAST_SHARE * total  # Each weight is raised by this.
     total = (total + least * (columns + states)) * INFLATE
     for k in range(columns):
         weights[k] = total / ((in_ball if k < ball else weights[k]) + least)

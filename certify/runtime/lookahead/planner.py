@@ -34,7 +34,7 @@ class Planner:
         terms.validate(problem)
         self.problem = problem
         self.terms = terms
-        model, self._uncertain = tube_model(problem, scheme, np.array(terms.metric))
+        model, self.uncertain = tube_model(problem, scheme, np.array(terms.metric))
         steps = max(core.steps for core in terms.cores)
         self.machine = Machine(
             model=model,
@@ -54,7 +54,7 @@ class Planner:
         generators = np.zeros((len(backup.states), len(backup.cost) + 1, len(backup.cost)))
         generators[:, :-1] = shapes
         steps = np.array([core.steps for core in self.terms.cores], dtype=np.int64)
-        prove_cores(self.machine, self._uncertain, generators, steps, TINY)
+        prove_cores(self.machine, self.uncertain, generators, steps, TINY)
 
     @property
     def unproved(self) -> list[int]:
@@ -88,13 +88,16 @@ class Planner:
         kernel(START, TINY, np.ascontiguousarray(states), inputs, report)
         return report
 
-    def new_loop(self, weights: Floats, iterations: int) -> tuple[Machine, Kernel]:
-        """Memory that shares nothing writable with any other loop, and the kernel bound to it."""
+    def require_proved(self) -> None:
         if self.unproved:
             raise InputError(
                 f"{self.problem.source}: core {self.unproved[0] + 1} of the certificate cannot be "
                 "proved. Do not use it. Certify again."
             )
+
+    def new_loop(self, weights: Floats, iterations: int) -> tuple[Machine, Kernel]:
+        """Memory that shares nothing writable with any other loop, and the kernel bound to it."""
+        self.require_proved()
         model, backup = self.machine.model, self.machine.backup
         written = ("forms", "excess", "generators", "offset", "solution", "box", "matrix")
         machine = Machine(

@@ -27,10 +27,10 @@ from systems.arrays import Floats, Ints
 MAX_CUTS = 16
 MAX_PROJECTIONS = 5
 MAX_BISECTIONS = 3
-_SWEEPS = 40  # Of Hildreth's method, over the half-spaces.
-_DIFFERENCE = 1e-4  # The step of finite differences, as a share of each input's range.
-_OVERSHOOT = 0.02  # A cut asks for this share of the excess again, to allow for curvature.
-_OVERRUN = 15  # How many steps past its first violation a plan is followed, to find the worst.
+SWEEPS = 40  # Of Hildreth's method, over the half-spaces.
+DIFFERENCE = 1e-4  # The step of finite differences, as a share of each input's range.
+OVERSHOOT = 0.02  # A cut asks for this share of the excess again, to allow for curvature.
+OVERRUN = 15  # How many steps past its first violation a plan is followed, to find the worst.
 
 # The rows of `Search.vectors`.
 WEIGHTS, TARGET, TRIAL, SAFE, MOVED = range(5)
@@ -82,11 +82,11 @@ def _linearise(machine: Machine, search: Search, state: Floats, first: int, end:
     steps = 0
     for cut in range(first, end):
         steps = max(steps, peaks[cut, 0] + 1)
-        cuts[cut, -2] = -(1 + _OVERSHOOT) * cuts[cut, -1]
+        cuts[cut, -2] = -(1 + OVERSHOOT) * cuts[cut, -1]
     for i in range(len(point)):
         for j in range(len(point)):
             moved[j] = point[j]
-        step = _DIFFERENCE * (limits[HIGH, i] - limits[LOW, i])
+        step = DIFFERENCE * (limits[HIGH, i] - limits[LOW, i])
         step = step if point[i] + step <= limits[HIGH, i] else -step
         moved[i] += step
         if admit(machine, state, moved, Trial(search.settings[SEARCHED], int64(1), steps, steps)):
@@ -110,7 +110,7 @@ def _project(limits: Floats, search: Search, count: int) -> bool:
     weights, target, trial = search.vectors[WEIGHTS], search.vectors[TARGET], search.vectors[TRIAL]
     cuts = search.cuts
     worst = 0.0
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         worst = 0.0
         for active in range(count):
             excess = -cuts[active, -2]
@@ -145,7 +145,7 @@ def try_backups(machine: Machine, search: Search, state: Floats, is_given: bool)
     handover = settings[HANDOVER]
     for _ in range(2 if handover else 1):
         is_noted = is_given and handover == settings[LAST_HANDOVER]
-        trial = Trial(handover, int64(is_given), settings[HORIZON], _OVERRUN * is_noted)
+        trial = Trial(handover, int64(is_given), settings[HORIZON], OVERRUN * is_noted)
         if admit(machine, state, search.vectors[TRIAL], trial):
             settings[LAST_HANDOVER] = handover
             return True
@@ -178,7 +178,7 @@ def correct(machine: Machine, search: Search, state: Floats) -> bool:
             bisections += 1
             for i in range(len(point)):
                 point[i] = safe[i] + 0.5 * (point[i] - safe[i])
-        overrun = 0 if bisections else _OVERRUN
+        overrun = 0 if bisections else OVERRUN
         if admit(
             machine, state, point, Trial(settings[SEARCHED], int64(1), settings[HORIZON], overrun)
         ):
