@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import statistics
+import time
 from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.prover import measuring
@@ -10,9 +11,10 @@ from benchmarks.prover.problems import CASES, GROWTH, Case, prepare
 from proofs.workers import core_count
 
 # CROWN's time limit is this multiple of the native run's time, clipped to the range below.
-_LIMIT_FACTOR = {"tanh": 150, "relu": 20}
+# The range is for two cores, and is doubled for CPU seconds on one.
+_LIMIT_FACTOR = 150
 _LEAST_SECONDS = 10
-_MOST_SECONDS = 60
+_MOST_SECONDS = {"tanh": 60, "relu": 120}
 
 
 def row(*cells: object) -> None:
@@ -29,7 +31,9 @@ def process() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
 
 
-def compare(cases: list[Case], cores: int) -> None:
+def compare(cases: list[Case], cores: int, cpu_seconds: bool = False) -> None:
+    clock = time.process_time if cpu_seconds else time.monotonic
+    factor = 2 if cpu_seconds else 1
     sides = [
         f"{side} {what}" for side in ("Native", "CROWN") for what in ("s", "boxes", "MB", "batch")
     ]
@@ -37,10 +41,10 @@ def compare(cases: list[Case], cores: int) -> None:
     ratios: dict[str, list[float]] = {}
     with process() as ours, process() as theirs:
         for case in cases:
-            native = ours.submit(measuring.native, case, cores).result()
-            limit = _LIMIT_FACTOR[case.activation] * native.seconds
-            limit = min(max(limit, _LEAST_SECONDS), _MOST_SECONDS)
-            crown = theirs.submit(measuring.crown, case, cores, limit).result()
+            native = ours.submit(measuring.native, case, cores, clock=clock).result()
+            limit = max(_LIMIT_FACTOR * native.seconds, factor * _LEAST_SECONDS)
+            limit = min(limit, factor * _MOST_SECONDS[case.activation])
+            crown = theirs.submit(measuring.crown, case, cores, limit, clock).result()
             ratios.setdefault(case.activation, []).append(crown.seconds / native.seconds)
             bound = "" if crown.proved else "> "
             row(
@@ -82,15 +86,25 @@ def efficiency(cases: list[Case]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="two small cases, and no large proof")
-    quick = parser.parse_args().quick
+    parser.add_argument(
+        "--cpu-seconds",
+        choices=["tanh", "relu"],
+        help="only the times to proof for this activation, in CPU seconds on one thread",
+    )
+    arguments = parser.parse_args()
+    quick = arguments.quick
     cores = core_count()
     cases = CASES[::8] if quick else CASES
+    cases = [case for case in cases if arguments.cpu_seconds in (None, case.activation)]
     growth = GROWTH[: 1 if quick else None]
     with process() as trainer:
         list(trainer.map(prepare, cases))
+    if arguments.cpu_seconds:
+        compare(cases, 1, cpu_seconds=True)
+        return
     compare(cases, cores)
     scale(growth, cores)
-    efficiency([case for case in cases if quick or case.inputs != 3])
+    efficiency([case for case in cases if case.activation == "tanh" and case.inputs != 3])
 
 
 if __name__ == "__main__":
