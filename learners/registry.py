@@ -58,10 +58,7 @@ def _fqi_trainer(training: "Training") -> "Trainer":
     # A checkpoint is continued by the trainer that began it.
     resumes_distance_fit = trainer.KERNEL_STAGE in training.checkpoint.stages
     is_discounted = training.options.discount is not None
-    # A heading gives a safe set of three states creases, on which the distance fit would stall.
-    has_heading = dimension == _MAX_DISTANCE_FIT_STATES and bool(training.problem.periods)
-    is_too_hard = dimension > _MAX_DISTANCE_FIT_STATES or has_heading
-    if is_too_hard and not (is_discounted or resumes_distance_fit):
+    if dimension > _MAX_DISTANCE_FIT_STATES and not (is_discounted or resumes_distance_fit):
         return ValueIterationTrainer(training)
     # A learned model on a problem of version 1 must resume the stages of earlier releases.
     is_released_run = training.options.model == "learned" and training.problem.document.version == 1

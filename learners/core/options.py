@@ -74,6 +74,8 @@ class Hyperparameters:
     # The coefficient of ‖weights‖² in the loss. Small weights make q cheaper to bound in the proof,
     # but they round off the corners of the safe set.
     weight_decay: float
+    # The greatest damping of a step of the penalty method.
+    max_damping: float = 1e3
 
 
 def hyperparameters_for(dimension: int) -> Hyperparameters:

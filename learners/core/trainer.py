@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -52,7 +52,9 @@ class Training:
 
     @property
     def hyperparameters(self) -> Hyperparameters:
-        return hyperparameters_for(int(np.count_nonzero(self.problem.states.width)))
+        usual = hyperparameters_for(int(np.count_nonzero(self.problem.states.width)))
+        # A network of a periodic state has sharper features, and its last steps must be shorter.
+        return replace(usual, max_damping=1e6) if self.problem.periods else usual
 
     def rng(self, stage: str) -> np.random.Generator:
         """Return the random stream of a stage, which is seeded by the stage's name.

@@ -19,8 +19,6 @@ from systems.arrays import Floats, Ints
 _DAMPING_ATTEMPTS = 6
 # The least damping, relative to the Gram matrix's trace. Below it, float32 rounding dominates.
 _MIN_DAMPING = 2e-8
-# The greatest damping that a step uses.
-_MAX_DAMPING = 1e3
 
 
 class Inequalities(Protocol):
@@ -44,11 +42,7 @@ class LevenbergMarquardt:
     net: Mlp
     damping: float = 1e-2
     weight_decay: float = 0.0
-
-    @property
-    def is_fully_damped(self) -> bool:
-        """Whether the next step will be as short as any can be."""
-        return self.damping >= _MAX_DAMPING
+    max_damping: float = 1e3
 
     def step(
         self,
@@ -89,7 +83,9 @@ class LevenbergMarquardt:
         before = loss(self.net)
         diagonal = gram.diagonal().copy()
         for _ in range(_DAMPING_ATTEMPTS):
-            self.damping = float(np.clip(self.damping, _MIN_DAMPING * diagonal.sum(), _MAX_DAMPING))
+            self.damping = float(
+                np.clip(self.damping, _MIN_DAMPING * diagonal.sum(), self.max_damping)
+            )
             np.fill_diagonal(gram, diagonal + self.damping)
             try:
                 moved = self.net.moved(gauss_newton_step(gram, gradient, linearised))

@@ -6,11 +6,14 @@ Between the nodes, V is interpolated linearly. Interpolation takes convex combin
 iteration cannot diverge (Gordon, "Stable Function Approximation in Dynamic Programming", 1995).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import maximum_filter1d
 
+from learners.nn.mlp import Float32Array
 from learners.nn.normalisation import reciprocal
 from learners.scaled_problem import ScaledProblem, bounding_box
 from learners.viability.signed_distance import KernelEstimate
@@ -21,6 +24,11 @@ from systems.box import Box
 _VALUE_LIMIT = 0.25
 # The most Bellman updates on one grid.
 _MAX_SWEEPS = 600
+# An extra disturbance may act at one small place, so iteration goes on until it could have moved
+# the boundary by this many cells.
+_EROSION_CELLS = 16
+# With an extra disturbance, a state counts as terminal only this many cells inside that set.
+_TERMINAL_DEPTH = 1.5
 # The most grids that are tried, each fitted around the safe nodes of the one before.
 _MAX_REFINEMENTS = 3
 
@@ -39,6 +47,14 @@ class _Grid:
     def nodes(self) -> Floats:
         axes = map(np.linspace, self.box.low, self.box.high, self.shape)
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(self.box))
+
+    def upward_slope(self, values: Float32Array) -> Float32Array:
+        """Return at each node how steeply the values rise, per cell, in the worst direction."""
+        table = values.reshape(self.shape)
+        squares = np.zeros_like(table)
+        for axis in range(table.ndim):
+            squares += (maximum_filter1d(table, 3, axis) - table) ** 2
+        return np.sqrt(squares).ravel()
 
     def interpolation(self, points: Floats) -> sparse.csr_array:
         """Return the matrix that maps values at the nodes to values at the points.
@@ -62,10 +78,14 @@ class _Grid:
         )
 
 
-def grid_estimate(scaled: ScaledProblem, size: int, discount: float | None) -> KernelEstimate:
+def grid_estimate(
+    scaled: ScaledProblem, size: int, discount: float | None, extra_disturbance: float = 0.0
+) -> KernelEstimate:
     """Return {V ≤ 0}, from a grid with about `size` transitions.
 
     The grid is refitted around the safe nodes for as long as that at least halves its volume.
+    The set also withstands an `extra_disturbance` in any direction, as a share of a typical step.
+    The plant can then be steered strictly into it, which may need a different shape.
     """
     free = scaled.region.width > 0
     nodes = size / (len(scaled.actions) * scaled.scenario_count)
@@ -73,7 +93,7 @@ def grid_estimate(scaled: ScaledProblem, size: int, discount: float | None) -> K
     box = scaled.region
     for _ in range(_MAX_REFINEMENTS):
         grid = _Grid(box, np.where(free, side, 1))
-        values, safe_nodes = _value_iteration(scaled, grid, discount or 1.0)
+        values, safe_nodes = _value_iteration(scaled, grid, discount or 1.0, extra_disturbance)
         if not len(safe_nodes):
             break
         box = bounding_box(
@@ -88,7 +108,9 @@ def grid_estimate(scaled: ScaledProblem, size: int, discount: float | None) -> K
     return KernelEstimate(contains, grid.box)
 
 
-def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tuple[Floats, Floats]:
+def _value_iteration(
+    scaled: ScaledProblem, grid: _Grid, discount: float, extra_disturbance: float
+) -> tuple[Floats, Floats]:
     """Return V at the nodes, and the safe nodes.
 
     If the set vanishes, the nodes are those that were safe shortly before, so that a finer grid can
@@ -111,8 +133,13 @@ def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tup
         )
 
     values = constraint_value(nodes).astype(np.float32)
-    active = np.flatnonzero((values < _VALUE_LIMIT) & ~scaled.is_terminal(nodes))
-    hold_steps = _hold_steps(scaled, grid, nodes[values <= 0])
+    is_terminal = _inner_terminal_set(scaled, grid) if extra_disturbance else scaled.is_terminal
+    active = np.flatnonzero((values < _VALUE_LIMIT) & ~is_terminal(nodes))
+    step_cells = _typical_step(scaled, grid, nodes[values <= 0])
+    # An input is held for about two cells, which limits numerical diffusion.
+    hold_steps = int(np.clip(np.round(2.0 / max(step_cells, 1e-9)), 1, 50))
+    erosion = extra_disturbance * step_cells * hold_steps
+    least_sweeps = _EROSION_CELLS / erosion if erosion else 20
     floor = values[active]
     matrices = []
     worst_on_the_way = []
@@ -122,7 +149,7 @@ def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tup
             worst = floor
             for _ in range(hold_steps):
                 moved = scaled.confine(scaled.outcomes(states, action)[:, scenario])
-                states = np.where(scaled.is_terminal(states)[:, None], states, moved)
+                states = np.where(is_terminal(states)[:, None], states, moved)
                 worst = np.maximum(worst, constraint_value(states))
             matrices.append(grid.interpolation(states))
             worst_on_the_way.append(worst.astype(np.float32))
@@ -133,26 +160,41 @@ def _value_iteration(scaled: ScaledProblem, grid: _Grid, discount: float) -> tup
     counts = [np.count_nonzero(values <= 0)]
     last_safe = values <= 0
     for sweep in range(_MAX_SWEEPS):
-        future = np.maximum(passed, matrix @ values).reshape(shape).max(axis=1).min(axis=0)
+        disturbed = values + erosion * grid.upward_slope(values) if erosion else values
+        future = np.maximum(passed, matrix @ disturbed).reshape(shape).max(axis=1).min(axis=0)
         values[active] = (1 - weight) * floor + weight * future
         counts.append(np.count_nonzero(values <= 0))
         if counts[-1] >= 0.002 * counts[0] or counts[-1] >= 50:
             last_safe = values <= 0
         # Interpolation causes numerical diffusion, which shrinks the set slowly and without end. So
         # stop when the last quarter of the sweeps has removed under 0.5% of the nodes.
-        if counts[-1] == 0 or (sweep >= 20 and counts[-1] >= 0.995 * counts[-1 - sweep // 4]):
+        if counts[-1] == 0 or (
+            sweep >= least_sweeps and counts[-1] >= 0.995 * counts[-1 - sweep // 4]
+        ):
             break
     return values.astype(np.float64), nodes[last_safe]
 
 
-def _hold_steps(scaled: ScaledProblem, grid: _Grid, states: Floats) -> int:
-    """Return for how many time steps to hold an input.
+def _inner_terminal_set(scaled: ScaledProblem, grid: _Grid) -> Callable[[Floats], Bools]:
+    """Return the test for a slightly smaller terminal set, unless little of it would be left.
 
-    The state should cross about two cells between interpolations, which limits numerical diffusion.
+    A boundary with no strict decrease must end well inside the terminal set, where none is needed.
     """
+    moves = _TERMINAL_DEPTH * np.diag(grid.cell)
+
+    def is_deep(states: Floats) -> Bools:
+        around = [scaled.is_terminal(states + move) for move in (*moves, *-moves)]
+        return np.asarray(np.all(around, axis=0) & scaled.is_terminal(states))
+
+    nodes = grid.nodes()
+    is_kept = is_deep(nodes).sum() > 0.3 * scaled.is_terminal(nodes).sum()
+    return is_deep if is_kept else scaled.is_terminal
+
+
+def _typical_step(scaled: ScaledProblem, grid: _Grid, states: Floats) -> float:
+    """Return the median, over the states, of the most cells that one time step can cross."""
     if not len(states):
-        return 1
+        return 2.0
     states = states[:: 1 + len(states) // 1000]
     moves = np.abs(scaled.successors(states) - states[:, None, None]) * reciprocal(grid.cell)
-    cells = np.quantile(moves.max(axis=(1, 2, 3)), 0.5)
-    return int(np.clip(np.round(2.0 / max(cells, 1e-9)), 1, 50))
+    return float(np.quantile(moves.max(axis=(1, 2, 3)), 0.5))

@@ -13,6 +13,15 @@ from learners.viability.signed_distance import KernelEstimate
 
 KernelEstimator = Callable[[Training, ScaledProblem, np.random.Generator], KernelEstimate]
 
+# With a heading among three states, parts of the kernel's boundary often allow no strict decrease,
+# as when two vehicles fly side by side. The estimate then withstands this share of a typical step.
+_EXTRA_DISTURBANCE = 0.02
+
+
+def has_heading(scaled: ScaledProblem) -> bool:
+    """Whether there are three states or more, of which one is periodic."""
+    return bool(scaled.problem.periods and np.count_nonzero(scaled.region.width) > 2)
+
 
 def from_expert_rollouts(
     training: Training, scaled: ScaledProblem, rng: np.random.Generator
@@ -26,7 +35,8 @@ def from_grid(
 ) -> KernelEstimate:
     """Estimate the kernel by value iteration on a grid."""
     transitions = training.hyperparameters.grid_transitions
-    return grid_estimate(scaled, transitions, training.options.discount)
+    extra = _EXTRA_DISTURBANCE if has_heading(scaled) else 0.0
+    return grid_estimate(scaled, transitions, training.options.discount, extra)
 
 
 def from_q_learning(

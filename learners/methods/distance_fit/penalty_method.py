@@ -28,9 +28,12 @@ _MIN_EXCLUSION_MARGIN = 0.005
 # The labels describe a set that is larger than the estimate by this normalised distance, so that
 # the safe set grows until the conditions stop it.
 _GROWTH = 0.01
-# The method has stalled if this many steps in a row achieve nothing, while some condition still
-# fails by this multiple of the margin.
-_STALLED_STEPS = 4
+# The number of further excluded states, those with the least q, that one step imposes.
+_EXCLUDED_ROWS = 100
+# The method has stalled if this many steps in a row need this much damping, while the decrease
+# condition still fails by this multiple of the margin.
+_STALLED_STEPS = 3
+_STALLED_DAMPING = 1e3
 _STALLED_VIOLATION = 5.0
 
 
@@ -72,6 +75,8 @@ class PenaltyMethod:
     # The states at which an earlier network violated a condition.
     failed_states: Floats
     rng: np.random.Generator
+    # States that meet the constraints, and must stay outside the safe set all the same.
+    excluded_states: Floats
     # Whether to raise a StalledError rather than take all the steps in vain.
     may_give_up: bool = False
 
@@ -84,18 +89,21 @@ class PenaltyMethod:
         search finds a state that has less than 70% of the margin.
         """
         optimiser = LevenbergMarquardt(
-            net, damping=0.1, weight_decay=self.hyperparameters.weight_decay
+            net,
+            damping=0.1,
+            weight_decay=self.hyperparameters.weight_decay,
+            max_damping=self.hyperparameters.max_damping,
         )
         pool = self._thorough_search(net)
-        idle_steps = 0
+        stalled_steps = 0
         for step in range(steps):
             on_progress(0.85 * step / steps)
             penalty_level = max(start_level, float(np.interp(step / steps, *_SCHEDULE)))
-            before = optimiser.net
             pool = self._step(optimiser, pool, penalty_level)
-            idle_steps = idle_steps + 1 if optimiser.net is before else 0
-            if self.may_give_up and idle_steps >= _STALLED_STEPS and optimiser.is_fully_damped:
-                self._require_progress(pool, before)
+            is_stalled = self.may_give_up and self._is_stalled(optimiser, pool)
+            stalled_steps = stalled_steps + 1 if is_stalled else 0
+            if stalled_steps >= _STALLED_STEPS:
+                raise StalledError
         for extra in range(4):
             pool |= self._thorough_search(optimiser.net)
             if all(
@@ -107,9 +115,11 @@ class PenaltyMethod:
                 pool = self._step(optimiser, pool, 1 + 0.05 * extra)
         return optimiser.net
 
-    def _require_progress(self, pool: BarrierConditions, net: Mlp) -> None:
-        if pool.residuals(net)[0].max(initial=0) > _STALLED_VIOLATION * self.margin:
-            raise StalledError
+    def _is_stalled(self, optimiser: LevenbergMarquardt, pool: BarrierConditions) -> bool:
+        if optimiser.damping < _STALLED_DAMPING:
+            return False
+        worst = pool.residuals(optimiser.net)[0].max(initial=0)
+        return bool(worst > _STALLED_VIOLATION * self.margin)
 
     def _thorough_search(self, net: Mlp) -> BarrierConditions:
         return ViolationSearch(self.scaled, self.labels.box, net, self.rng).thorough_search(
@@ -132,6 +142,10 @@ class PenaltyMethod:
                 (self.step_change, max(self.step_change, 0.4)), margins, strict=True
             )
         )
+        if len(self.excluded_states):
+            lowest = np.argsort(optimiser.net(self.excluded_states))[:_EXCLUDED_ROWS]
+            states = np.vstack([pool.exclusion_states, self.excluded_states[lowest]])
+            pool = replace(pool, exclusion_states=np.unique(states, axis=0))
         pool = replace(pool, margins=margins, weights=(decrease, exclusion))
         before = optimiser.net
         states, targets, weights = self.labels.batch(

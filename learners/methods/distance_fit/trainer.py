@@ -5,7 +5,7 @@ its boundary. A penalty method then adjusts q until it meets the barrier conditi
 """
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from learners.barrier.model_error import model_error
 from learners.core.checkpoint import ArrayRecord
 from learners.core.history import TrainingEvent
 from learners.core.trainer import Candidate, NoSafeSetError, Training
-from learners.methods.distance_fit.estimators import KernelEstimator
+from learners.methods.distance_fit.estimators import KernelEstimator, has_heading
 from learners.methods.distance_fit.penalty_method import (
     PenaltyMethod,
     StalledError,
@@ -38,6 +38,8 @@ KERNEL_STAGE = "outline"
 _MARGIN_FACTOR = 2.0
 # Enlarging stops when a round adds less than this share to the safe set's volume.
 _MIN_GAIN = 0.015
+# The states that are drawn to find the thin part of the terminal set outside the kernel estimate.
+_TERMINAL_SAMPLES = 2_000_000
 
 
 class DistanceFitTrainer(ModelBasedTrainer):
@@ -220,12 +222,27 @@ class DistanceFitTrainer(ModelBasedTrainer):
             margin,
             self.failed_states,
             rng,
+            self._excluded_terminal_states,
             self.may_give_up,
         )
         try:
             return method.run(self.net, steps, start_level, on_progress).record()
         except StalledError:  # This is stored too, so that a resumed run takes the same way.
             return {"stalled": np.ones(1)}
+
+    @cached_property
+    def _excluded_terminal_states(self) -> Floats:
+        """The terminal states that lie outside the kernel estimate, although they are safe.
+
+        Where a state can stand still on the boundary of S, no decrease is possible, so that part of
+        the boundary must lie inside the terminal set. The penalty alone would pull it out.
+        """
+        scaled = self.scaled
+        if scaled.problem.terminal is None or not has_heading(scaled):
+            return np.empty((0, len(self.box)))
+        states = scaled.region.sample(_TERMINAL_SAMPLES, self.training.rng("terminal"))
+        states = states[scaled.is_terminal(states)]
+        return states[(self.kernel_net(states) > 0.04) & (scaled.constraint_value(states) <= 0)]
 
     def _read_network(self, record: ArrayRecord) -> Mlp:
         if self.may_give_up and "stalled" in record:
