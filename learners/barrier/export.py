@@ -73,7 +73,11 @@ def with_slack(scaled: ScaledProblem, state: GraphBuilder, level: float) -> Grap
     def build(vector: Node) -> Node:
         # Building q(x) from the variables themselves lets the prover share it with its own q(x).
         now = state(graph.concat(vector.args[: len(scaled.region)]))
-        return through_model(scaled, state)(vector) - SLACK_WEIGHT * (now - level)
+        slack = SLACK_WEIGHT * (now - level)
+        if isinstance(scaled.model, EquationsModel) and len(scaled.model.scenarios.steps) > 1:
+            # With the maximum outermost, the prover takes Q ≤ κ apart into smooth premises.
+            return scaled.model.worst_next_value(lambda reached: state(reached) - slack, vector)
+        return through_model(scaled, state)(vector) - slack
 
     return build
 

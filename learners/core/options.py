@@ -76,6 +76,8 @@ class Hyperparameters:
     weight_decay: float
     # The greatest damping of a step of the penalty method.
     max_damping: float = 1e3
+    # The least damping of its extra rounds, in which a long step would cause new violations.
+    final_damping: float = 0.0
 
 
 def hyperparameters_for(dimension: int) -> Hyperparameters:

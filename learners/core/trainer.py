@@ -54,7 +54,7 @@ class Training:
     def hyperparameters(self) -> Hyperparameters:
         usual = hyperparameters_for(int(np.count_nonzero(self.problem.states.width)))
         # A network of a periodic state has sharper features, and its last steps must be shorter.
-        return replace(usual, max_damping=1e6) if self.problem.periods else usual
+        return replace(usual, max_damping=1e6, final_damping=30) if self.problem.periods else usual
 
     def rng(self, stage: str) -> np.random.Generator:
         """Return the random stream of a stage, which is seeded by the stage's name.

@@ -15,6 +15,9 @@ from systems.dynamics.uncertainty import Uncertainty
 
 # The random values of the uncertainty that are tried for each transition.
 _RANDOM_TRIES = 3
+# Where it is not merely added, the worst value may be anywhere, so a batch gets this many in all.
+_TRIES_IN_ALL = 80_000
+_MOST_TRIES = 24
 
 
 class UncertainSteps:
@@ -53,8 +56,11 @@ class UncertainSteps:
         if not box.width.any():
             return [self._furthest(data, np.tile(box.centre, (len(data), 1)), slopes)]
         rises = slopes if self._is_additive else self._rises(data, slopes)
+        tries = _RANDOM_TRIES
+        if self._encloser is not None:
+            tries = int(np.clip(_TRIES_IN_ALL // max(len(data), 1), tries, _MOST_TRIES))
         tried = [np.where(rises > 0, box.high, box.low)]
-        tried += [sample_with_faces(box, len(data), rng) for _ in range(_RANDOM_TRIES)]
+        tried += [sample_with_faces(box, len(data), rng) for _ in range(tries)]
         return [self._furthest(data, values, slopes) for values in tried]
 
     def offsets(self, data: Transitions) -> Box:

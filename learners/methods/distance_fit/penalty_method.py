@@ -112,6 +112,7 @@ class PenaltyMethod:
                 break
             for _ in range(1 + steps // 8):
                 on_progress(0.85 + 0.15 * extra / 4)
+                optimiser.damping = max(optimiser.damping, self.hyperparameters.final_damping)
                 pool = self._step(optimiser, pool, 1 + 0.05 * extra)
         return optimiser.net
 
