@@ -33,6 +33,9 @@ _MAX_BOXES = 30_000_000
 _TRIAL_BOXES = 300_000
 # The budget of the early certificate, which is worth having only if it comes quickly.
 _EARLY_BOXES = 3_000_000
+# With parameters or sensor error the direct rule is often ten times cheaper than a theorem, whose
+# (20b) must be tight for every input. A theorem then gets this share of these two budgets.
+_UNCERTAIN_THEOREM_SHARE = 0.1
 # The largest ε is searched for only after a proof that took at most this many boxes.
 _CHEAP_BOXES = 1_000_000
 # The most counterexamples of each obligation that go into one repair.
@@ -85,7 +88,11 @@ class Verifier:
             options |= {"confidence": 1 - risk, "seed": 1000 * self._seed + self.attempts}
         if self.plant is None and terms and boxes > _TRIAL_BOXES:
             self.deadline.report("Estimating the cost of the proof", 0.0)
-            boxes = boxes if seems_affordable(candidate.problem, terms, boxes) else _TRIAL_BOXES
+            problem = candidate.problem
+            is_uncertain = len(problem.parameters) or problem.has_measurement_error
+            share = _UNCERTAIN_THEOREM_SHARE if is_uncertain and strategy == "theorem" else 1.0
+            if not seems_affordable(problem, terms, int(share * boxes)):
+                boxes = int(share * _TRIAL_BOXES)
         # Under a time limit, the theorem leaves some time to the direct rule.
         result = self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
         return with_overall_confidence(result, 1 - _RISK) if self.sampling else result
