@@ -3,6 +3,7 @@
 It uses the true equations and shares no code with the learners. The value
 V(x) = max{h(x), min over u of max over w of V(f(x, u) + w)} is interpolated multilinearly, and
 the domain's faces count as constraints. The set is {V ≤ 0}: an estimate, not a bound.
+Parameters are tried at their corners, and sensor error is left out.
 """
 
 import itertools
@@ -31,10 +32,12 @@ def maximal_fraction(problem: Problem, nodes: int | None = None) -> float:
     side = nodes or NODES[len(box)]
     axes = np.meshgrid(*map(np.linspace, box.low, box.high, [side] * len(box)), indexing="ij")
     states = np.stack(axes, axis=-1).reshape(-1, len(box))
+    states = problem.wrap(states)
     constraints = Function(problem.safe, domain.names)
     samples = domain.sample(1_000_000, np.random.default_rng(0))
     scaled = constraints(domain.clip(states)) / constraints(samples).std(axis=0) / 2
     faces = np.maximum(domain.low - states, states - domain.high) / (domain.width / 2)
+    faces[:, [period.index for period in problem.periods]] = -_CAP
     floor = np.clip(np.hstack([scaled, faces]).max(axis=1), -_CAP, _CAP).astype(np.float32)
     live = floor < _CAP
     if problem.terminal is not None:
@@ -54,18 +57,23 @@ def maximal_fraction(problem: Problem, nodes: int | None = None) -> float:
 
 
 def _moves(problem: Problem, states: Floats, box: Box, side: int) -> list[list[sparse.csr_array]]:
-    """For each input and each corner of the disturbance, the matrix that gives the next value."""
+    """For each input and each corner of the uncertainty, the matrix that gives the next value."""
     step = equations_step(problem)
     limits = problem.inputs
     noise = problem.disturbance
+    parameters = problem.parameters
     levels = [{1: 9, 2: 5}.get(len(limits), 3) if len(box) < 4 else 3] * len(limits)
     corners = set(itertools.product(*zip(noise.low, noise.high, strict=True)))
     moves = []
     for action in set(itertools.product(*map(np.linspace, limits.low, limits.high, levels))):
-        reached = step(states, np.tile(action, (len(states), 1)))
-        # Beyond the domain the equations may be undefined.
-        reached = np.where(np.isfinite(reached), reached, states)
-        moves.append([_interpolation(box.clip(reached + w), box, side) for w in corners])
+        each = []
+        for vertex in itertools.product(*zip(parameters.low, parameters.high, strict=True)):
+            reached = step(states, np.tile(action, (len(states), 1)), np.array(vertex))
+            # Beyond the domain the equations may be undefined.
+            reached = np.where(np.isfinite(reached), reached, states)
+            ends = (box.clip(problem.wrap(reached + w)) for w in corners)
+            each += [_interpolation(end, box, side) for end in ends]
+        moves.append(each)
     return moves
 
 

@@ -118,7 +118,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
         if len(self.volumes) > 1 and self.volumes[-1] < (1 + _MIN_GAIN) * self.volumes[-2]:
             return None
         if thinner:
-            # With a heading it is the creases that limit the set, and a thinner margin gains little.
+            # With a heading, creases limit the set, and a thinner margin gains little.
             self.proof_margin /= 1 if has_heading(self.scaled) else _MARGIN_FACTOR
             self.weight_decay /= _MARGIN_FACTOR
         self.label_level = 0.15

@@ -94,3 +94,15 @@ X = np.linspace(-5, 5, 100)[:, None]
 def test_an_unusable_plant_is_refused(plant, message):
     with pytest.raises(InputError, match=message):
         scaled_problem_of(problem_of(dynamics=None), plant)
+
+
+def test_an_extra_disturbance_wears_away_what_allows_no_strict_decrease():
+    # At most the input holds x still, so only a boundary inside the terminal set can be proved.
+    tables = {
+        "inputs": {"u": [0, 1]},
+        "dynamics": {"x": "x + 0.1*u"},
+        "constraints": {"safe": ["abs(x) <= 8"], "terminal": ["x <= 7"]},
+    }
+    scaled = scaled_problem_of(problem_of(**tables))
+    assert ends_of(grid_estimate(scaled, 10_000, None).contains)[1] == pytest.approx(8, abs=0.1)
+    assert 6.7 < ends_of(grid_estimate(scaled, 10_000, None, 0.05).contains)[1] < 7
