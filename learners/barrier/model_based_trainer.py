@@ -67,16 +67,14 @@ class ModelBasedTrainer(Trainer):
         problem = with_learned(self.training.problem, functions, model, beta=BETA, actions=actions)
         return Candidate(problem, epsilon, advice_on_domain(self.scaled, self._boundary_states()))
 
-    def _spare_for_20b(self, spare: float) -> float:
-        """Return how much of a `spare` decrease should go into ε, to make (20b) cheap to prove.
+    @property
+    def _is_20b_costly(self) -> bool:
+        """Whether (20b) costs more to prove than (20a), so that ε should take more of the margin.
 
-        That pays where Q has several scenarios, or the proof encloses a flow.
+        That is so where the proof encloses a flow, or must cover parameters or sensor error.
         """
         problem = self.training.problem
-        is_exact = self.scaled.scenario_count == 1 and problem.derivatives is None
-        if is_exact or (isinstance(self.scaled.model, StepModel) and problem.document.version == 1):
-            return 0.0
-        return 0.4 * min(spare, self.proof_margin)
+        return bool(problem.derivatives or len(problem.parameters) or problem.has_measurement_error)
 
     def _refine_model(self, name: str) -> float:
         """Refit g up to twice while its error takes much of the margin, and return that error.

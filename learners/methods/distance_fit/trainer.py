@@ -164,9 +164,9 @@ class DistanceFitTrainer(ModelBasedTrainer):
             self.proof_margin = 0.6 * self.proof_margin
             start_level = 0.9
             step_share = 0.25
-        # ε covers the error of g in (20b), and about half of the margin that is left over.
+        # ε covers the error of g in (20b), and half or more of the margin that is left over.
         spare = float(np.clip(decrease - error, 0.1 * self.proof_margin, 2 * self.proof_margin))
-        candidate = self._candidate(error + 0.55 * spare)
+        candidate = self._candidate(error + (0.8 if self._is_20b_costly else 0.55) * spare)
         if decrease - error < 0.1 * self.proof_margin:
             return replace(
                 candidate,

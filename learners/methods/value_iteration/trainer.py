@@ -131,9 +131,8 @@ class ValueIterationTrainer(ModelBasedTrainer):
             self._train(f"polish {attempt}", self._project, error)
         # ε must cover the model's error in (20b). It is kept small, because it is taken from the
         # margin that is left for the proof of (20a).
-        epsilon = 1.3 * error + max(
-            0.01 * self.proof_margin, self._spare_for_20b(self.margins[0] - error)
-        )
+        spare = min(self.margins[0] - error, self.proof_margin) if self._is_20b_costly else 0.0
+        epsilon = 1.3 * error + max(0.01 * self.proof_margin, 0.4 * spare)
         candidate = self._candidate(epsilon)
         if min(self.margins[0] - epsilon, self.margins[1]) < 0.05 * self.proof_margin:
             return replace(
