@@ -23,10 +23,8 @@ _UNARY: dict[str, Callable[..., torch.Tensor]] = {
 
 
 def _unsupported(op: str) -> InputError:
-    subject = "the flow of [derivatives], or a sensor error in a log"
-    if op not in graph.NONDETERMINISTIC:
-        subject = f"'{op}'"
-    return InputError(f"auto_LiRPA cannot bound {subject}. Use --backend native.")
+    cause = ", which [derivatives] and noisy logs need" if op in graph.NONDETERMINISTIC else ""
+    return InputError(f"auto_LiRPA cannot bound '{op}'{cause}. Use --backend native.")
 
 
 @dataclass(frozen=True)
