@@ -1,7 +1,7 @@
 """The wrapper `FilterAction`."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any, SupportsFloat
 
 import gymnasium
@@ -61,6 +61,7 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
             [spread(self._inputs, _TARGET_INPUTS), *([] if listed is None else [listed])]
         )
         self._loop = safety.loop()
+        self._is_stepping = False
         self._observation: Any = None
         self._calls: PlantCalls | None = None  # None if no wrapper stands before the plant.
         self._decision: Decision
@@ -83,7 +84,11 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        filtered = self.action(action)
+        self._is_stepping = True
+        try:
+            filtered = self.action(action)
+        finally:
+            self._is_stepping = False
         chosen, status, certified, *_ = self._decision
         observation, reward, terminated, truncated, info = self._call_inner(
             lambda: self.env.step(filtered), chosen
@@ -95,11 +100,15 @@ class FilterAction(gymnasium.ActionWrapper[Any, Any, Any], gymnasium.utils.Recor
         return observation, reward, terminated, truncated, {**info, "safety": report}
 
     def action(self, action: Any) -> NDArray[Any]:
-        """The action that the environment gets in place of this one."""
+        """The action that the environment gets in place of this one.
+
+        Outside `step` it is not applied, so it must not move the loop along its plan.
+        """
         if self._observation is None:
             raise gymnasium.error.ResetNeeded("The filter has no state yet. Call reset first.")
         state = self._plant_state()
-        self._decision = self._representable(state, self._loop.step(state, action))
+        loop = self._loop if self._is_stepping else copy(self._loop)
+        self._decision = self._representable(state, loop.step(state, action))
         return self._decision.input.astype(self._low.dtype)
 
     def _call_inner(self, call: Callable[[], Any], filtered: Floats | None = None) -> Any:

@@ -130,7 +130,7 @@ class SafetyFilter:
 
     def loop(self) -> Loop:
         """A new closed loop, whose `step` filters the references of one run."""
-        return self._planning.loop() if self._planning else Loop(self.step)
+        return self._planning.loop(self.loop) if self._planning else Loop(self.step)
 
     def step(self, state: ArrayLike, reference: ArrayLike) -> Decision:
         """Filter one reference. A wrong shape raises an InputError; NaN gives `invalid`."""
@@ -204,7 +204,10 @@ class SafetyFilter:
         return np.asarray(self._measure(states)[:, 0] == PASSED)
 
     def admits(self, states: ArrayLike, inputs: ArrayLike) -> Bools:
-        """Which inputs are in the box and meet Q(x, u) <= κ. That is safe only where `covers`."""
+        """Which inputs are in the box and meet Q(x, u) <= κ. That is safe only where `covers`.
+
+        With a lookahead certificate it is safe only through a `loop`, which keeps the plan.
+        """
         value = self.action_value(states, inputs)
         return np.isfinite(value) & (value <= self._threshold)
 

@@ -44,7 +44,7 @@ def finish(forms: Floats, row: int, ball: int, centre: float, error: float) -> N
     radius = (forms[row, NORM] + total + error) * INFLATE + EPS * abs(centre)
     forms[row, CENTRE] = centre
     forms[row, ERROR] = error
-    forms[row, RADIUS] = radius if abs(centre) + radius < HUGE else np.nan
+    forms[row, RADIUS] = radius if error > 0 and abs(centre) + radius < HUGE else np.nan
 
 
 @inlined

@@ -33,6 +33,12 @@ def kink(left_slope: float, centre: float, radius: float) -> Line:
 
 
 @inlined
+def _least_size(low: float, high: float) -> float:
+    """The least |x| from low to high. It is never −0, whose reciprocal is −∞."""
+    return abs(max(low, -high, 0.0))
+
+
+@inlined
 def _between(least: float, most: float) -> Line:
     return 0.5 * (least + most), 0.0, 0.5 * (most - least)
 
@@ -49,7 +55,7 @@ def _wave(value: float, slope: float, radius: float) -> Line:
 @inlined
 def _power(p: float, is_not_negative: bool, centre: float, radius: float) -> Line:
     low, high = centre - radius, centre + radius
-    near, far = max(low, -high, 0.0), max(-low, high)
+    near, far = _least_size(low, high), max(-low, high)
     remainder = np.inf
     if low > 0 or (p == np.floor(p) and (high < 0 or p >= 2)):
         curvature = abs(p * (p - 1)) * math.pow(far if p >= 2 else near, p - 2)
@@ -65,7 +71,7 @@ def _power(p: float, is_not_negative: bool, centre: float, radius: float) -> Lin
 def line(op: int, p: float, q: float, centre: float, radius: float) -> Line:
     """A smooth function gets its tangent, which errs by at most max|f″|·radius²/2 (Taylor)."""
     low, high = centre - radius, centre + radius
-    near = max(low, -high, 0.0)  # The least size of the argument.
+    near = _least_size(low, high)
     half_square = 0.5 * radius * radius
     if op == tape.KINK:
         return kink(p, centre, radius)

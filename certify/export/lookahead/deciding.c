@@ -55,7 +55,7 @@ sacbf_status sacbf_step(sacbf_loop *loop, const double state[SACBF_STATES],
     sacbf_status status = place;
     search now;
     double *const target = now.target, *const point = now.point;
-    int is_valid = 1, is_in_limits = 1;
+    int is_valid = place != SACBF_INVALID, is_in_limits = 1;
     now.count = now.handover = 0;
     FOR(i, M) is_valid &= isfinite(reference[i]) != 0;
     FOR(i, M) {

@@ -10,6 +10,9 @@
 static double lesser(double a, double b) { return b < a ? b : a; }
 static double greater(double a, double b) { return b > a ? b : a; }
 
+/* The least |x| from low to high. It is never -0, whose reciprocal is negative. */
+static double least_size(double low, double high) { return fabs(greater(greater(low, -high), 0.0)); }
+
 /* A function lies within `remainder` of value + slope * (x - centre). */
 typedef struct {
     double value, slope, remainder;
@@ -46,7 +49,7 @@ static line wave(double value, double slope, double radius)
 static line power(double p, int is_not_negative, double centre, double radius)
 {
     const double low = centre - radius, high = centre + radius;
-    const double least = greater(greater(low, -high), 0.0), largest = greater(-low, high);
+    const double least = least_size(low, high), largest = greater(-low, high);
     double remainder = ENDLESS;
     if (low > 0.0 || (p == floor(p) && (high < 0.0 || p >= 2.0))) {
         const double curvature = fabs(p * (p - 1.0)) * pow(p >= 2.0 ? largest : least, p - 2.0);
@@ -64,7 +67,7 @@ static double sign_of(double x) { return x > 0.0 ? 1.0 : x < 0.0 ? -1.0 : 0.0; }
 static line tangent(long op, double p, double q, double centre, double radius)
 {
     const double low = centre - radius, high = centre + radius;
-    const double least = greater(greater(low, -high), 0.0); /* The least size of the argument. */
+    const double least = least_size(low, high);
     const double half_square = 0.5 * radius * radius;
     switch (op) {
     case TAPE_KINK: return kink(p, centre, radius);
@@ -111,7 +114,8 @@ static void finish(sacbf_loop *loop, long row, double centre, double error)
     FORM(row).error = error * INFLATE + TINY;
     FORM(row).norm = sqrt(squares);
     const double radius = (FORM(row).norm + total + FORM(row).error) * INFLATE + EPS * fabs(centre);
-    FORM(row).radius = fabs(centre) + radius < LARGEST ? radius : NO_NUMBER;
+    const int is_defined = FORM(row).error > 0.0 && fabs(centre) + radius < LARGEST;
+    FORM(row).radius = is_defined ? radius : NO_NUMBER;
 }
 
 /* Any value from low to high. It is the variable of this column, or of none if that is negative. */

@@ -1,6 +1,7 @@
 """Prove the offline part of a lookahead certificate: its cores, and that a loop can start."""
 
 import time
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,9 +11,25 @@ from certify.results.guarantee_text import guarantee
 from certify.results.result import Result
 from certify.runtime.lookahead.planner import Planner
 from certify.runtime.lookahead.plans import LENGTH
+from proofs.points import enclose_at
 from systems.dynamics.equilibrium import NominalPlant
 
 FRACTION_SAMPLES = 4096
+
+
+def is_safe_state(planner: Planner, state: Sequence[float]) -> bool:
+    """`nonempty`: a loop can start at the state, and it is surely not terminal.
+
+    A core may overlap the terminal set, so the first does not imply the second.
+    """
+    problem = planner.problem
+    point = np.array([state], dtype=np.float64)
+    if not planner.can_start(point)[0]:
+        return False
+    if problem.terminal is None:
+        return True
+    least, _ = enclose_at([problem.terminal], problem.states, problem.wrap(point)[0].tolist())
+    return bool(least[0] > 0)
 
 
 def check_lookahead(certificate: Certificate) -> Result:
@@ -29,7 +46,7 @@ def check_lookahead(certificate: Certificate) -> Result:
         note = f"the tube of core {planner.unproved[0] + 1} is not verified to return into it"
         cores = Finding("cores", "unknown", "bounds", open_share=1.0, note=note)
         nonempty = Finding("nonempty", "unknown", "point", note="it rests on the cores")
-    elif not planner.can_start(np.array([certificate.safe_state]))[0]:
+    elif not is_safe_state(planner, certificate.safe_state):
         nonempty = Finding("nonempty", "unknown", "point", note="no loop can start at its state")
 
     findings = nonempty, cores

@@ -75,7 +75,8 @@ def _decide(
     cursor, limits = machine.cursor, machine.model.inputs
     target, trial = search.vectors[TARGET], search.vectors[TRIAL]
     place = _place(machine.model.states, state)
-    is_valid = rounds_as_assumed = _rounds_as_assumed(tiny)
+    rounds_as_assumed = _rounds_as_assumed(tiny)
+    is_valid = rounds_as_assumed and place != codes.INVALID
     for i in range(len(chosen)):
         is_valid &= math.isfinite(chosen[i])
     is_in_limits = True

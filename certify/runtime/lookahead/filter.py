@@ -1,6 +1,9 @@
 """What a `SafetyFilter` does for a lookahead certificate: make loops, and test for plans."""
 
 import threading
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +12,14 @@ from certify.results.certificate_data import CertificateData
 from certify.runtime.arguments import rows, vector, whole
 from certify.runtime.kernel import codes
 from certify.runtime.lookahead.entries import ADMIT, START, STEP
-from certify.runtime.lookahead.planner import TINY, Planner
+from certify.runtime.lookahead.planner import TINY, Kernel, Planner
+from certify.runtime.lookahead.plans import Machine, Plans
 from certify.runtime.loop import Loop
 from certify.runtime.status import STATUSES, Decision
 from systems.arrays import Floats
 from systems.errors import InputError
+from systems.expressions.evaluation import Function
+from systems.problems.problem import Problem
 
 
 def refuse_decay(decay: float | None) -> None:
@@ -21,6 +27,36 @@ def refuse_decay(decay: float | None) -> None:
         raise InputError(
             "decay needs a barrier function, and a lookahead certificate has none. Leave it out."
         )
+
+
+class _PlannedLoop(Loop):
+    """A loop that keeps a plan. A copy or a pickle of it goes on with that plan independently."""
+
+    def __init__(
+        self, problem: Problem, machine: Machine, kernel: Kernel, renew: Callable[[], Loop]
+    ) -> None:
+        self._memory = [machine.cursor, *(getattr(machine.own, x.name) for x in fields(Plans))]
+        self._renew = renew
+        self._lock = lock = threading.Lock()  # Two threads in one loop could corrupt its plan.
+        report = np.empty((1, 3))
+
+        def decide(state: ArrayLike, reference: ArrayLike) -> Decision:
+            point = vector(state, problem.states, "state")
+            chosen = vector(reference, problem.inputs, "reference")
+            with lock:
+                kernel(STEP, TINY, point[None], chosen[None], report)
+                code, margin, _ = report[0].tolist()
+            return Decision(chosen, STATUSES[int(code)], code <= codes.FALLBACK, margin, margin)
+
+        super().__init__(decide)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        with self._lock:
+            return self._renew, (), [array.copy() for array in self._memory]
+
+    def __setstate__(self, memory: list[Floats]) -> None:
+        for own, stored in zip(self._memory, memory, strict=True):
+            own[...] = stored
 
 
 class PlanningFilter:
@@ -41,23 +77,13 @@ class PlanningFilter:
         self._planner = Planner(certificate.problem, certificate.scheme, certificate.lookahead)
         self._options = weights, min(whole(max_iterations, "max_iterations", 0), 2**31 - 1)
         self._local = threading.local()
-        self.loop()
+        terminal = self._problem.terminal
+        self._terminal = terminal and Function([terminal], self._problem.states.names)
+        self._planner.new_loop(*self._options)
 
-    def loop(self) -> Loop:
-        problem = self._problem
-        _, kernel = self._planner.new_loop(*self._options)
-        report = np.empty((1, 3))
-        lock = threading.Lock()  # Two threads in one loop's memory could corrupt its plan.
-
-        def decide(state: ArrayLike, reference: ArrayLike) -> Decision:
-            point = vector(state, problem.states, "state")
-            chosen = vector(reference, problem.inputs, "reference")
-            with lock:
-                kernel(STEP, TINY, point[None], chosen[None], report)
-                code, margin, _ = report[0].tolist()
-            return Decision(chosen, STATUSES[int(code)], code <= codes.FALLBACK, margin, margin)
-
-        return Loop(decide)
+    def loop(self, renew: Callable[[], Loop]) -> Loop:
+        """`renew` makes another loop of the same filter, for a copy of this one."""
+        return _PlannedLoop(self._problem, *self._planner.new_loop(*self._options), renew)
 
     def measure(self, states: Floats, given: ArrayLike | None) -> Floats:
         """Rows of the status, Q and q, as the offline kernel gives them.
@@ -79,5 +105,9 @@ class PlanningFilter:
             is_known &= box.contains(inputs)
         report = np.full((len(states), 3), np.nan)
         report[:, 0] = np.where(status <= codes.FALLBACK, codes.PASSED, status)
+        if self._terminal:  # A core may overlap the terminal set.
+            passed = np.flatnonzero(report[:, 0] == codes.PASSED)
+            is_terminal = self._terminal(self._problem.wrap(states[passed]))[:, 0] <= 0
+            report[passed[is_terminal], 0] = codes.TERMINAL
         report[is_known, 2 if inputs is None else 1] = -found[is_known, 1]
         return report

@@ -12,6 +12,7 @@ from certify.checker import check
 from certify.proving.verdict import versions
 from certify.results.certificate import Certificate
 from certify.results.result import Result
+from certify.runtime.lookahead.checking import is_safe_state
 from certify.runtime.lookahead.planner import Planner
 from certify.synthesis.deadline import Deadline, OutOfTimeError
 from certify.synthesis.lookahead.design import Proposal, proposals
@@ -66,15 +67,17 @@ def _checked(proposal: Proposal, seed: int) -> Result | None:
     problem, scheme, terms = proposal
     states = NominalPlant(problem).safe_states(256, np.random.default_rng(0))
     states = np.vstack([[core.state for core in terms.cores], states])
-    starts = states[Planner(*proposal).can_start(states)]
-    if not len(starts):
+    planner = Planner(*proposal)
+    starts = states[planner.can_start(states)].tolist()
+    start = next((each for each in starts if is_safe_state(planner, each)), None)
+    if start is None:
         return None
     certificate = Certificate(
         problem=problem,
         status="proved",
         terms=TERMS,
         allowance=Allowance(),
-        safe_state=tuple(starts[0].tolist()),
+        safe_state=tuple(start),
         scheme=scheme,
         lookahead=terms,
         provenance={"seed": str(seed), **versions()},

@@ -149,6 +149,23 @@ def test_a_hostile_loop_is_safe_and_decides_as_python_does(name, tmp_path):
         (reading, [np.inf]),
     ]:
         assert native.step(state, reference)[1] == loop.step(state, reference).status != "passed"
+    assert native.step([np.nan, 0], [1])[0].tolist() == [0]
+
+
+def test_a_range_that_ends_exactly_at_zero_is_bounded_as_in_python(tmp_path):
+    arc = graph.apply("atan", soundness.X)
+    x, _, wanted = soundness.ending_at_zero(arc)
+    problem = replace(
+        soundness.WIDE, dynamics=(0.5 * soundness.X, 0.5 * soundness.Y), true_terminal=arc + 2
+    )
+    terms = plants.terms([0, 0], np.eye(2) / 2, [[0, 0]], 9)
+    native = Native(certificate_of(problem, terms), tmp_path)
+    machine = Planner(problem, None, terms).machine
+    given = np.append([x[CENTRE], 0], machine.cores.factors[0, 0][np.tril_indices(2)])
+    found = np.empty((len(machine.model.forms), 3))
+    native.library.forms(pointer(given), pointer(found))
+    assert found[0, 0] + found[0, 2] == 0
+    assert found[machine.model.layout[1], 2] == pytest.approx(wanted[RADIUS])
 
 
 def test_the_quadrotor_flies_with_fused_arithmetic_and_its_learned_backup(tmp_path):

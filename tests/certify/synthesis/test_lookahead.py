@@ -1,5 +1,6 @@
 """A lookahead certificate through the whole product: run, check, filter, simulate and report."""
 
+import copy
 import json
 import pickle
 from dataclasses import replace
@@ -70,6 +71,17 @@ def test_a_terminal_set_ends_plans():
     loop = SafetyFilter(run({"constraints": constraints, "learning": BRAKING}).certificate).loop()
     assert loop.step([0.7, 1.5], [1]).status == "passed"  # It could never stop in time.
     assert loop.step([0.85, 1.6], [1])[1:3] == ("terminal", False)
+
+
+def test_a_terminal_state_within_a_core_is_not_covered_and_shows_nothing_nonempty():
+    constraints = {"safe": ["abs(p) <= 1"], "terminal": ["abs(p) <= 0.001", "abs(v) <= 0.001"]}
+    certificate = run({"constraints": constraints, "learning": BRAKING}).certificate
+    safety = SafetyFilter(certificate)
+    assert safety.loop().step(certificate.safe_state, [0]).certified
+    assert safety.loop().step([0, 0], [0]).status == "terminal"
+    assert safety.covers([[0, 0], [0.002, 0]]).tolist() == [False, True]
+    assert safety.contains([[0, 0]])[0]
+    assert certify.check(replace(certificate, safe_state=(0.0, 0.0))).failed == "nonempty"
 
 
 @pytest.mark.parametrize(
@@ -175,10 +187,26 @@ def test_statuses_and_sets(safety):
     assert step([0.9, 2], [0])[1:] == ("outside_safe_set", False, -np.inf, -np.inf)
     assert step([0.9, 2], [0]).input.tolist() == [-1]
     assert step([2, 0], [0])[1:3] == ("outside_domain", False)
+    assert step([np.nan, 0], [0.5]).input.tolist() == [0]
     assert step([np.nan, 0], [0.5])[1:3] == step([0, 0], [np.inf])[1:3] == ("invalid", False)
     assert safety.contains([[0, 0], [0.9, 2], [2, 0]]).tolist() == [True, False, False]
     admitted = safety.admits([[0.42, 1], [0.42, 1], [0, 0]], [[-1], [1], [1.5]])
     assert admitted.tolist() == [True, False, False]
+
+
+def test_a_copy_of_a_loop_has_the_plan_and_does_not_share_it(safety):
+    hurried = SafetyFilter(safety.certificate, max_iterations=0)
+    loop, state = hurried.loop(), np.zeros(2)
+    differs_from_a_new_loop = False
+    for _ in range(25):
+        copies = copy.copy(loop), copy.deepcopy(loop), pickle.loads(pickle.dumps(loop))
+        (chosen,) = loop.step(state, [1]).input
+        for each in copies:
+            assert each.step(state, [1]).input.tolist() == [chosen]
+            assert not each.step([0.9, 2], [0]).certified  # This drops its plan.
+        differs_from_a_new_loop |= hurried.loop().step(state, [1]).input[0] != chosen
+        state = state + np.array([0.1 * state[1], 0.1 * chosen - 0.002])
+    assert differs_from_a_new_loop
 
 
 def test_a_correction_is_close_to_the_nearest_admitted_input(safety):
@@ -237,6 +265,16 @@ def test_the_gymnasium_wrapper_covers_float32_actions(safety, kind, is_covered):
     steps = [env.step(np.ones(1)) for _ in range(60)]
     assert all(step[4]["safety"]["certified"] for step in steps) == is_covered
     assert not is_covered or 0.95 < max(step[0][0] for step in steps) <= 1
+
+    # Asking for an action, or stepping a copy, leaves the wrapper's own plan where it is.
+    hurried = SafetyFilter(safety.certificate, max_iterations=0)
+    plain, asked = FilterAction(Cart(), hurried), FilterAction(Cart(), hurried)
+    plain.reset()
+    asked.reset()
+    for _ in range(40):
+        asked.action(-np.ones(1))
+        copy.deepcopy(asked).step(-np.ones(1))
+        assert np.array_equal(asked.step(np.ones(1))[0], plain.step(np.ones(1))[0])
 
 
 def test_diff_and_inspect_describe_it(safety, capsys):

@@ -98,6 +98,16 @@ def distinct_errors():
     assert form[CENTRE] - form[RADIUS] <= -1
 
 
+def ending_at_zero(node):
+    """The forms of x, y and the node, on a range of x whose computed upper end is exactly 0."""
+    middle = -0.5
+    for _ in range(5):
+        forms = forms_of(node, [middle, 0], np.eye(2) / 2)
+        middle = -forms[0, RADIUS]
+    assert forms[0, CENTRE] + forms[0, RADIUS] == 0
+    return forms
+
+
 def _ends(box, rng):
     """Mostly a corner."""
     share = np.clip(rng.uniform(-2, 3, len(box)), 0, 1)

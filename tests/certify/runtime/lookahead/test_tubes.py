@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from certify.runtime.kernel import codes
+from proofs.tubes.forms import CENTRE, RADIUS
 from systems.expressions import graph
 from systems.expressions.operations import OPERATIONS
 from tests.certify.runtime.lookahead import faults, soundness
@@ -40,6 +41,14 @@ LEAVES = st.sampled_from([soundness.X, soundness.Y, graph.constant(0.7), 3 * sou
 @given(st.recursive(LEAVES, applied, max_leaves=6), SEEDS)
 def test_random_expressions_stay_within_their_forms(node, seed):
     soundness.holds_values(node, np.random.default_rng(seed), 3)
+
+
+def test_a_range_that_ends_exactly_at_zero_has_no_negative_remainder():
+    x = soundness.X
+    form = soundness.ending_at_zero(graph.apply("atan", x))[2]
+    assert form[CENTRE] - form[RADIUS] <= -np.pi / 4 < 0 <= form[CENTRE] + form[RADIUS] < 0.1
+    for pole in ((x + 2) / x, x**-1.0, x**-2.0):
+        assert np.isnan(soundness.ending_at_zero(pole)[2, RADIUS])
 
 
 def test_distinct_error_terms_do_not_make_a_square():
