@@ -4,6 +4,7 @@ import numpy as np
 
 from systems.box import Box
 from systems.problems.problem import Problem
+from systems.problems.table_reader import OF_STATES, TableReader
 
 
 def difference(certified: Problem, given: Problem) -> str | None:
@@ -15,16 +16,9 @@ def difference(certified: Problem, given: Problem) -> str | None:
             return f"it is for a simulator or a log, and not for these {table}"
         first["[assumptions]"] = _jacobian(certified)
         second["[assumptions]"] = _jacobian(given)
-    is_cbf = given.document.barrier is not None and given.document.barrier.cbf is not None
-    alone = given.cbf if is_cbf else given.state_barrier
-    if given.barrier is None and alone is not None:
-        # sacbf built Q for this state barrier, so the given problem has none to compare.
-        first["the state barrier or its weights"] = certified.barrier and certified.barrier.state
-        second["the state barrier or its weights"] = alone
-    else:
-        first |= _barrier_parts(certified)
-        second |= _barrier_parts(given)
-    differing = [name for name in first if first[name] != second[name]]
+    first |= _barrier_parts(certified)
+    second |= _parts_without_q(given) or _barrier_parts(given)
+    differing = [name for name in second if first[name] != second[name]]
     return f"they differ in {', '.join(differing)}" if differing else None
 
 
@@ -51,6 +45,26 @@ def _barrier_parts(problem: Problem) -> dict[str, object]:
         "beta": barrier and barrier.beta,
         "the witness": barrier and (barrier.expert, actions),
     }
+
+
+def _parts_without_q(problem: Problem) -> dict[str, object] | None:
+    """What a [barrier] with no state_action states. sacbf chose the rest, so it is not compared."""
+    table = problem.document.barrier
+    if table is None or problem.barrier is not None:
+        return None
+    is_cbf = table.cbf is not None
+    if (state := problem.cbf if is_cbf else problem.state_barrier) is None:
+        return None
+    parts: dict[str, object] = {"the state barrier or its weights": (state, is_cbf)}
+    if table.beta is not None:
+        parts["beta"] = table.beta
+    if table.expert is not None:
+        reader = TableReader(problem.document, problem.networks)
+        expert = reader.each("[barrier] expert", table.expert, problem.inputs, OF_STATES)
+        parts["the witness"] = expert, None
+    elif table.actions is not None:
+        parts["the witness"] = None, table.actions
+    return parts
 
 
 def _ranges(box: Box) -> object:

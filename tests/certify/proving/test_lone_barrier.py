@@ -64,6 +64,23 @@ def test_check_refuses_another_barrier():
         certify.check(certificate, problem=other)
 
 
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        ({"expert": {"u": "100*x"}}, "the witness"),
+        ({"expert": None, "actions": [[0]]}, "the witness"),
+        ({"beta": 0.001}, "beta"),
+        ({"state": None, "cbf": "abs(x) - 1"}, "the state barrier"),
+    ],
+)
+def test_check_compares_all_that_the_barrier_table_states(change, part):
+    given = {"state": "abs(x) - 1", "beta": 0.5, "expert": {"u": "-x"}}
+    certificate = certified(given, rule="direct", level=0).certificate
+    changed = {key: value for key, value in (given | change).items() if value is not None}
+    with pytest.raises(certify.InputError, match=f"they differ in {part}"):
+        certify.check(certificate, problem=certify.make_problem(**SCALAR, barrier=changed))
+
+
 def test_an_input_that_is_too_strong_for_a_grid_gets_a_list_of_its_own():
     result = certified({"state": "abs(x) - 1"}, {"inputs": {"u": [-900, 1000]}}, level=0)
     assert result.status == "proved"
@@ -84,6 +101,7 @@ def test_the_list_grows_where_the_proof_finds_it_short(monkeypatch):
 def test_a_witness_of_the_user_is_kept_and_its_failure_refutes_nothing():
     result = certified({"state": "abs(x) - 1", "expert": {"u": "-x"}}, level=0)
     assert (result.status, result.problem.barrier.actions) == ("proved", None)
+    assert certified({"state": "abs(x) - 1", "actions": [[-1], [0], [1]]}, level=0).certificate
     result = certified({"state": "abs(x) - 1", "actions": [[0]]}, level=0)
     assert result.status == "unknown"
     assert "Leave it out" in result.message
