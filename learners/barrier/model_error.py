@@ -14,6 +14,8 @@ from systems.dynamics.transitions import Transitions
 _TRANSITIONS = 12_000
 # g is fitted where q is at most this value, which lets the safe set S grow afterwards.
 _FIT_LEVEL = 0.5
+# A state whose |q| is below this stands in for the state on the boundary of S beside it.
+_ON_BOUNDARY = 0.015
 
 
 def model_error(
@@ -27,9 +29,13 @@ def model_error(
     rng = search.rng
     inputs = sampler.problem.inputs
     steps = UncertainSteps(sampler)
-    for size in () if sampler.log is not None else (0.05, 0.02, 0.005):
+    sizes = (0.05, 0.02, 0.005) * (2 if steps.is_enclosed else 1)
+    for size in () if sampler.log is not None else sizes:
         worst = take(data, np.argsort(-_errors(search, steps, data))[:200].repeat(5))
-        states = sampler.problem.states.clip(search.perturb(worst.states, size))
+        states = search.perturb(worst.states, size)
+        if steps.is_enclosed:  # The slack in Q hides a small error anywhere but on the boundary.
+            states = search.project(search.project(states))
+        states = sampler.problem.states.clip(states)
         perturbed_inputs = inputs.clip(
             worst.inputs + inputs.width * rng.normal(0, size, worst.inputs.shape)
         )
@@ -85,6 +91,8 @@ def _errors(search: ViolationSearch, steps: UncertainSteps, data: Transitions) -
     scaled = search.scaled
     net = search.net
     now = net(data.states)
+    if steps.is_enclosed:
+        now = np.where(np.abs(now) < _ON_BOUNDARY, 0.0, now)
     predicted = net(scaled.outcomes(data.states, data.inputs)).max(axis=1) - SLACK_WEIGHT * now
     slopes = net.input_gradient(data.next_states) @ net.normalisation.matrix
     reached = np.fmax.reduce([net(each) for each in steps.worst(data, slopes, search.rng)])

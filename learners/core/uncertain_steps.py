@@ -16,8 +16,8 @@ from systems.dynamics.uncertainty import Uncertainty
 # The random values of the uncertainty that are tried for each transition.
 _RANDOM_TRIES = 3
 # Where it is not merely added, the worst value may be anywhere, so a batch gets this many in all.
-_TRIES_IN_ALL = 80_000
-_MOST_TRIES = 24
+_TRIES_IN_ALL = 60_000
+_MOST_TRIES = 16
 
 
 class UncertainSteps:
@@ -47,6 +47,11 @@ class UncertainSteps:
             width = problem.measurement.width
             self.box = Box(self.box.names, self.box.low - width, self.box.high + width)
 
+    @property
+    def is_enclosed(self) -> bool:
+        """Whether the next readings are enclosures of a flow, or of uncertain equations."""
+        return self._encloser is not None
+
     def worst(self, data: Transitions, slopes: Floats, rng: np.random.Generator) -> list[Floats]:
         """Return next readings that may be the worst for a function with these `slopes` there.
 
@@ -57,7 +62,7 @@ class UncertainSteps:
             return [self._furthest(data, np.tile(box.centre, (len(data), 1)), slopes)]
         rises = slopes if self._is_additive else self._rises(data, slopes)
         tries = _RANDOM_TRIES
-        if self._encloser is not None:
+        if self.is_enclosed:
             tries = int(np.clip(_TRIES_IN_ALL // max(len(data), 1), tries, _MOST_TRIES))
         tried = [np.where(rises > 0, box.high, box.low)]
         tried += [sample_with_faces(box, len(data), rng) for _ in range(tries)]

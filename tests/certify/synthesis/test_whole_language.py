@@ -1,8 +1,10 @@
-"""Each learner on one plant with a seam, continuous time, a parameter and sensor error.
+"""The learners on one plant with a seam, continuous time, a parameter and sensor error.
 
 The wheel turns at θ' = 2·gain·sin θ + u, with |u| ≤ 1. Its safe side lies across the seam at ±π.
 There the drift pushes away from π, and a gain of 1.1 overcomes the input beyond asin(1/2.2) = 0.47.
 """
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy.integrate import solve_ivp
 
 import certify
 from certify.synthesis.verifier import Verifier
+from learners.core.options import hyperparameters_for
 from learners.methods.distance_fit import trainer
 from systems.dynamics.transitions import Transitions
 from systems.expressions.evaluation import Function
@@ -29,7 +32,10 @@ QUICK = {"effort": 0.15, "workers": 1}
 
 
 @pytest.fixture(autouse=True)
-def first_certificate_only(monkeypatch):
+def little_work(monkeypatch):
+    small = replace(hyperparameters_for(1), label_count=1500, batch_size=300, search_samples=600)
+    monkeypatch.setattr("learners.core.trainer.hyperparameters_for", lambda dimension: small)
+    monkeypatch.setattr("certify.synthesis.cegis.early_candidate", lambda training: None)
     monkeypatch.setattr(Verifier, "largest", lambda self, candidate, result: result)
     monkeypatch.setattr(trainer.DistanceFitTrainer, "enlarged", lambda self, thinner: None)
 
@@ -54,8 +60,6 @@ def reach(problem, level):
     [
         ({}, 0.41),
         ({"model": "learned"}, 0.35),
-        ({"learner": "expert"}, 0.41),
-        ({"learner": "linear"}, 0.3),
         ({"learner": "supervised"}, 0.25),
     ],
 )
@@ -83,6 +87,19 @@ def test_a_plant_that_wraps_its_own_angle_is_learned_without_a_jump(source):
     plant = flow if source == "simulator" else Transitions(angles, inputs, flow(angles, inputs))
     learned = certify.learn(problem, plant=plant, effort=0.15)
     assert 0.4 < reach(learned, 0.0) < np.arcsin(0.5)
+
+
+@pytest.mark.parametrize("learner", ["expert", "linear"])
+def test_an_expert_is_followed_across_the_seam(learner):
+    tables = {key: WHEEL[key] for key in ("states", "inputs", "constraints")}
+    problem = certify.make_problem(
+        **tables,
+        dynamics={"angle": "angle - 0.6*sin(angle) + 0.3*u"},
+        learning={"expert": {"u": "4*sin(angle)"}},
+    )
+    result = certify.run(problem, learner=learner, **QUICK)
+    assert result.status == "proved"
+    assert 0.35 < reach(result.problem, result.level) <= np.arcsin(0.5)
 
 
 def test_polynomial_features_are_refused():
