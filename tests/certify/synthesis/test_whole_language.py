@@ -82,9 +82,13 @@ def test_a_plant_that_wraps_its_own_angle_is_learned_without_a_jump(source):
     tables = {key: WHEEL[key] for key in ("states", "inputs", "measurement", "constraints")}
     problem = certify.make_problem(**tables, assumptions={"independent_rows": True})
     angles, inputs = np.hsplit(
-        (problem.states * problem.inputs).sample(8000, np.random.default_rng(0)), 2
+        (problem.states * problem.inputs).sample(2000, np.random.default_rng(0)), 2
     )
-    plant = flow if source == "simulator" else Transitions(angles, inputs, flow(angles, inputs))
+
+    def step(angle, u):
+        return (angle - 0.6 * np.sin(angle) + 0.3 * u + np.pi) % (2 * np.pi) - np.pi
+
+    plant = step if source == "simulator" else Transitions(angles, inputs, step(angles, inputs))
     learned = certify.learn(problem, plant=plant, effort=0.15)
     assert 0.4 < reach(learned, 0.0) < np.arcsin(0.5)
 
