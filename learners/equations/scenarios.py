@@ -13,7 +13,7 @@ What these miss is measured by the learner, and is covered by ε in the proof of
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -199,7 +199,7 @@ def _box_side(
     index: int,
     radius: float,
     tolerance: float,
-) -> Sequence[Node]:
+) -> list[Node]:
     """The least and the greatest next value of one state, with `radius` added on each side."""
     least = -radius
     most = radius

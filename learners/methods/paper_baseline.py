@@ -6,6 +6,7 @@ Q is one network of (x, u). There are no margins and no repair, so a proof seldo
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,7 +53,7 @@ class PaperTrainer(Trainer):
     def first(self) -> Candidate:
         problem = self.problem
         learner = self.training.options.learner
-        table: dict[str, object] = {"actions": self.scaled.actions.tolist()}
+        table: dict[str, Any] = {"actions": self.scaled.actions.tolist()}
         compute = self._q_learning
         if learner == "expert":
             table = {"beta": BETA, "expert": clipped_expert(problem)}
