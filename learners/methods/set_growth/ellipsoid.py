@@ -4,6 +4,7 @@ It is found in about a second and is cheap to prove, so it gives a run its first
 also the set from which growth starts. The conditions are tested on samples, which proves nothing.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,7 +21,10 @@ from systems.arrays import Floats
 from systems.dynamics.equilibrium import Equilibrium, NoEquilibriumError, NominalPlant, Regulator
 from systems.expressions import graph
 from systems.expressions.graph import Node
+from systems.problems.problem import Problem
 
+# The most equilibria that are tried.
+_EQUILIBRIA = 5
 # The weights of the input in the regulators that are tried, relative to that of the state.
 _INPUT_WEIGHTS = (0.1, 1.0, 10.0, 100.0)
 # The sizes that are tried, as shares of the largest that is within the constraints' bounding box.
@@ -73,12 +77,9 @@ def largest_ellipsoid(scaled: ScaledProblem) -> Ellipsoid | None:
 
     If none passes with the uncertainty, it is the largest that passes without, with no margin.
     """
-    plant = NominalPlant(scaled.problem)
-    try:
-        equilibrium = plant.equilibria()[0]
-        regulators = [plant.regulator(equilibrium, weight) for weight in _INPUT_WEIGHTS]
-    except NoEquilibriumError:
+    if (stabilised := _stabilised_equilibrium(scaled.problem)) is None:
         return None
+    equilibrium, regulators = stabilised
     for variant in (scaled, scaled.undisturbed()):
         if found := [e for each in regulators if (e := _largest_size(variant, equilibrium, each))]:
             best = min(found, key=lambda each: np.linalg.slogdet(each.normalisation.matrix)[1])
@@ -104,6 +105,16 @@ def ellipsoid_candidate(
     return Candidate(
         with_learned(problem, functions, scaled.model, beta=BETA, expert=expert), epsilon
     )
+
+
+def _stabilised_equilibrium(problem: Problem) -> tuple[Equilibrium, list[Regulator]] | None:
+    """Return the first equilibrium that has regulators, starting from any that the user names."""
+    plant = NominalPlant(problem)
+    with suppress(NoEquilibriumError):
+        for each in plant.equilibria(problem.document.learning.equilibrium)[:_EQUILIBRIA]:
+            with suppress(NoEquilibriumError):
+                return each, [plant.regulator(each, weight) for weight in _INPUT_WEIGHTS]
+    return None
 
 
 def _largest_size(
