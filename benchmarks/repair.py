@@ -2,19 +2,18 @@
 
     python -m benchmarks.repair [--plant NAME] [--steps N]
 
-PPO, from stable-baselines3, is rewarded for each step within the constraints. Its critic V then
-estimates the discounted share of the future that is safe, and the barrier is a threshold on V.
+A deep Q-network (DQN) is rewarded for each step within the constraints. Its value V, the largest
+of its outputs, estimates the discounted share of the future that is safe. The barrier is a
+threshold on V.
 """
 
 import argparse
+import copy
 import time
-from typing import Any
 
-import gymnasium
 import numpy as np
 import torch
-from stable_baselines3 import PPO
-from stable_baselines3.common.env_util import make_vec_env
+from torch import nn
 
 import certify
 from systems.arrays import Floats
@@ -24,66 +23,74 @@ from systems.problems.problem import Problem
 
 _DISCOUNT = 0.97
 _THRESHOLD = 0.7  # The barrier's set is where V is at least this.
-_EPISODE_STEPS = 200
+_ACTIONS = 5  # Evenly spaced between the input's limits.
+_ENVIRONMENTS = 32  # That many episodes run side by side.
+_EXPLORATION = 0.2  # The chance of a random action.
+_RESTART = 0.01  # The chance that a safe episode ends.
 
 
-class Survival(gymnasium.Env[Any, Any]):
-    """Episodes start anywhere within the constraints. States and inputs are scaled to ±1."""
+def train_dqn(problem: Problem, steps: int) -> nn.Sequential:
+    """Q-learning with a replay buffer and a target network. States are scaled to ±1."""
+    rng = np.random.default_rng(0)
+    torch.manual_seed(0)
+    box = problem.states
+    plant = equations_step(problem)
+    constraint = Function([problem.constraint], box.names)
+    actions = np.linspace(problem.inputs.low, problem.inputs.high, _ACTIONS)
+    hidden = nn.Linear(len(box), 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
+    net = nn.Sequential(*hidden, nn.Linear(64, _ACTIONS))
+    optimiser = torch.optim.Adam(net.parameters(), 1e-3)
+    starts = box.sample(100_000, rng)
+    starts = starts[constraint(starts)[:, 0] <= 0]
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.observation_space = gymnasium.spaces.Box(-2, 2, (len(problem.states),))
-        self.action_space = gymnasium.spaces.Box(-1, 1, (len(problem.inputs),))
-        self._step = equations_step(problem)
-        self._constraint = Function([problem.constraint], problem.states.names)
+    def observed(states: Floats) -> torch.Tensor:
+        return torch.from_numpy((states - box.centre) / (box.width / 2)).float()
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
-        states = self.problem.states.sample(100, self.np_random)
-        self._state: Floats = states[self._constraint(states)[:, 0] <= 0][:1]
-        self._steps = 0
-        return self._observation(), {}
+    # Each row holds a state, the next state, the action's index, and whether the step was safe.
+    buffer = np.empty((steps, _ENVIRONMENTS, 2 * len(box) + 2))
+    states = starts[:_ENVIRONMENTS]
+    for step in range(steps):
+        greedy = net(observed(states)).argmax(dim=1).numpy()
+        explores = rng.random(_ENVIRONMENTS) < _EXPLORATION
+        chosen = np.where(explores, rng.integers(_ACTIONS, size=_ENVIRONMENTS), greedy)
+        reached = plant(states, actions[chosen])
+        is_safe = constraint(reached)[:, 0] <= 0
+        buffer[step] = np.column_stack([states, reached, chosen, is_safe])
+        goes_on = is_safe & (rng.random(_ENVIRONMENTS) > _RESTART)
+        states = np.where(goes_on[:, None], reached, rng.choice(starts, _ENVIRONMENTS))
 
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        inputs = self.problem.inputs
-        self._state = self._step(self._state, (inputs.centre + action * inputs.width / 2)[None])
-        self._steps += 1
-        failed = bool(self._constraint(self._state)[0, 0] > 0)
-        reward = 0.0 if failed else 1 - _DISCOUNT
-        return self._observation(), reward, failed, self._steps >= _EPISODE_STEPS, {}
+        if step % 40 == 0:
+            target = copy.deepcopy(net).requires_grad_(False)
+        batch = buffer[rng.integers(step + 1, size=256), rng.integers(_ENVIRONMENTS, size=256)]
+        before, after, taken, survived = np.hsplit(batch, [len(box), -2, -1])
+        future = target(observed(after)).amax(dim=1, keepdim=True).clamp(0, 1)
+        wanted = torch.from_numpy(survived).float() * (1 - _DISCOUNT + _DISCOUNT * future)
+        values = net(observed(before)).gather(1, torch.from_numpy(taken).long())
+        optimiser.zero_grad()
+        nn.functional.mse_loss(values, wanted).backward()  # type: ignore[no-untyped-call]
+        optimiser.step()
+    return net
 
-    def _observation(self) -> Any:
-        states = self.problem.states
-        return ((self._state[0] - states.centre) / (states.width / 2)).astype(np.float32)
 
-
-def with_value_barrier(problem: Problem, steps: int) -> Problem:
-    """Train PPO, and return the problem with a threshold on its critic as the barrier."""
-    environments = make_vec_env(lambda: Survival(problem), n_envs=16, seed=0)
-    agent = PPO(
-        "MlpPolicy", environments, gamma=_DISCOUNT, n_steps=256, batch_size=512, learning_rate=1e-3
-    )
-    agent.set_random_seed(0)
-    policy = agent.learn(steps).policy
-    critic = torch.nn.Sequential(*policy.mlp_extractor.value_net, policy.value_net)
+def with_value_barrier(problem: Problem, net: nn.Sequential) -> Problem:
+    """Return the problem with a threshold on the network's largest output as the barrier."""
     box = problem.states
     ranges = zip(box.names, box.centre.tolist(), (box.width / 2).tolist(), strict=True)
     scaled = ", ".join(f"({name} - {centre})/{radius}" for name, centre, radius in ranges)
-    barrier = {"state": f"{_THRESHOLD} - critic({scaled})"}
-    tables = problem.document.plain() | {"networks": {"critic": critic}, "barrier": barrier}
+    outputs = ", ".join(f"dqn({scaled})[{index}]" for index in range(_ACTIONS))
+    barrier = {"state": f"{_THRESHOLD} - max({outputs})"}
+    tables = problem.document.plain() | {"networks": {"dqn": net}, "barrier": barrier}
     return certify.make_problem(**tables)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plant", default="pendulum", help="a built-in plant, or a problem file")
-    parser.add_argument("--steps", type=int, default=100_000, help="of reinforcement learning")
+    parser.add_argument("--steps", type=int, default=6000, help="of reinforcement learning")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    torch.manual_seed(0)
-    problem = with_value_barrier(certify.load_problem(given.plant), given.steps)
-    verdict = certify.certify(problem, workers=1, max_boxes=1_000_000)
-    print(f"As trained: {verdict.status}, at `{verdict.failed}`.", flush=True)
+    problem = certify.load_problem(given.plant)
+    problem = with_value_barrier(problem, train_dqn(problem, given.steps))
     began = time.process_time()
     result = certify.run(problem, workers=1)
     seconds = time.process_time() - began

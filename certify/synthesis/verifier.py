@@ -34,7 +34,8 @@ _TRIAL_BOXES = 300_000
 # The budget of the early certificate, which is worth having only if it comes quickly.
 _EARLY_BOXES = 3_000_000
 # With parameters or sensor error the direct rule is often ten times cheaper than a theorem, whose
-# (20b) must be tight for every input. A theorem then gets this share of these two budgets.
+# (20b) must be tight for every input. A theorem then gets this share of these two budgets, for up
+# to three states. With four, the direct rule is no cheaper.
 _UNCERTAIN_THEOREM_SHARE = 0.1
 # The largest ε is searched for only after a proof that took at most this many boxes.
 _CHEAP_BOXES = 1_000_000
@@ -90,7 +91,8 @@ class Verifier:
             self.deadline.report("Estimating the cost of the proof", 0.0)
             problem = candidate.problem
             is_uncertain = len(problem.parameters) or problem.has_measurement_error
-            share = _UNCERTAIN_THEOREM_SHARE if is_uncertain and strategy == "theorem" else 1.0
+            prefers_direct = is_uncertain and self.dimension in _BOXES and strategy == "theorem"
+            share = _UNCERTAIN_THEOREM_SHARE if prefers_direct else 1.0
             if not seems_affordable(problem, terms, int(share * boxes)):
                 boxes = int(share * _TRIAL_BOXES)
         # Under a time limit, the theorem leaves some time to the direct rule.

@@ -14,7 +14,7 @@ from proofs.taylor import kernel, sums
 from proofs.taylor import layout as at
 from proofs.taylor.lanes import LANES
 from proofs.taylor.relu_tables import relu_networks
-from proofs.taylor.rewriting import parts, with_differences
+from proofs.taylor.rewriting import branches, parts, with_differences
 from proofs.taylor.smooth import NOTES
 from proofs.taylor.tape import Tape
 from systems.arrays import Floats, Ints
@@ -150,9 +150,9 @@ class Encloser:
 class TaylorBounder:
     """Decides boxes of one obligation, with outward rounding.
 
-    A claim may have two forms, and ReLU networks may be bounded whole or layer by layer. A search
-    keeps to one way. A stored tree may have been found with any, so with `every_form` a box that
-    one leaves open is tried with the others.
+    A claim may have several forms, and ReLU networks may be bounded whole or layer by layer. A
+    search keeps to one way. A stored tree may have been found with any, so with `every_form` a box
+    that one leaves open is tried with the others.
     """
 
     def __init__(self, obligation: Obligation, *, every_form: bool = False) -> None:
@@ -170,14 +170,15 @@ class TaylorBounder:
 
         premises, claims = parts(obligation.premises), parts(obligation.claims)
         self._premises = len(premises)
+        chooses = len(obligation.table) > 0 and not every_form
         forms = dict.fromkeys(
-            tuple(with_differences(claim, features=features) for claim in claims)
+            tuple(with_differences(claim, features=features) for claim in each)
+            for each in ([branches(claims)] if chooses else [branches(claims), claims])
             for features in (True, False)
         )
         variables = [*names[as_dimension]], parameters, [*names[as_error]]
         outputs = [[*premises, *form] for form in forms]
         layered = [Encloser(each, *variables) for each in outputs]
-        chooses = len(obligation.table) > 0 and not every_form
         if chooses and len(outputs) > 1:
             first, plain = (self._rounding(each)[self._premises :].max() for each in layered)
             dropped = 0 if plain < np.inf and not first <= _WORSE_ROUNDING * plain else 1

@@ -4,7 +4,9 @@ Each identity treats a node as one number, whatever it computes. So they hold fo
 error term or a hull, and none reaches into a hull or into a branch of a `where`.
 """
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -30,6 +32,39 @@ def parts(nodes: Sequence[Node]) -> list[Node]:
         else:
             found.append(node)
     return found + waiting
+
+
+def branches(claims: Sequence[Node]) -> list[Node]:
+    """Like `parts`, for claims max(a, b) − c − … whose other terms are not constants.
+
+    That suits (20a), where Q is the largest q among several next states. A claim stays whole if
+    another term holds a maximum too, since the two may cancel.
+    """
+    found: list[Node] = []
+    for claim in claims:
+        first = claim
+        others = []
+        while first.op == "sub":
+            first, other = first.args
+            others.append(other)
+        if first.op != "max" or any(node.op == "max" for node in graph.walk(others)):
+            found.append(claim)
+        else:
+            found += [reduce(operator.sub, others[::-1], part) for part in _arguments_of(first)]
+    return found if len(found) <= max(len(claims), _MOST_PARTS) else list(claims)
+
+
+def _arguments_of(maximum: Node) -> list[Node]:
+    """The arguments of nested maxima, or just the node if there are too many."""
+    found: list[Node] = []
+    waiting = [maximum]
+    while waiting and len(found) + len(waiting) <= _MOST_PARTS:
+        node = waiting.pop()
+        if node.op == "max":
+            waiting += node.args
+        else:
+            found.append(node)
+    return [maximum] if waiting else found
 
 
 def with_differences(claim: Node, *, features: bool = True) -> Node:

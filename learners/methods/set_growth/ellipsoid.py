@@ -14,7 +14,7 @@ from learners.barrier.conditions import BETA, SLACK_WEIGHT
 from learners.barrier.export import GraphBuilder, with_learned, with_slack
 from learners.core.data import TransitionSampler, sample_with_faces
 from learners.core.trainer import Candidate
-from learners.methods.set_growth.model_error import largest_model_error
+from learners.methods.set_growth.model_error import epsilon_for, largest_model_error
 from learners.nn.normalisation import Normalisation
 from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats
@@ -95,7 +95,7 @@ def ellipsoid_candidate(
     rng = np.random.default_rng(0)
     boundary = problem.states.clip(problem.wrap(ellipsoid.states(np.ones(_SAMPLES), rng)))
     error = largest_model_error(scaled, sampler, ellipsoid, boundary, rng)
-    epsilon = 1.5 * error + 0.01 * ellipsoid.margin
+    epsilon = epsilon_for(problem, 1.5 * error, ellipsoid.margin)
     if epsilon >= ellipsoid.margin:
         return None
     level = 2 * epsilon / (1 - BETA)

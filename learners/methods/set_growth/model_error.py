@@ -11,6 +11,8 @@ from learners.nn.normalisation import Normalisation
 from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats
 from systems.dynamics.transitions import Transitions
+from systems.dynamics.uncertainty import Uncertainty
+from systems.problems.problem import Problem
 
 # The sizes of the moves of the local search, in whitened coordinates.
 _MOVES = (0.1, 0.05, 0.02, 0.01)
@@ -25,6 +27,16 @@ class StateBarrier(Protocol):
     def __call__(self, states: Floats, /) -> Floats: ...
 
     def value_and_input_gradient(self, states: Floats, /) -> tuple[Floats, Floats]: ...
+
+
+def is_step_inexact(problem: Problem) -> bool:
+    """Whether Q is not simply q at the plant's one next state, so that (20b) takes many boxes."""
+    return problem.derivatives is not None or bool(Uncertainty(problem).box.width.any())
+
+
+def epsilon_for(problem: Problem, error: float, margin: float) -> float:
+    """Return an ε that covers the `error`, and shares the `margin` between (20a) and (20b)."""
+    return error + (0.5 if is_step_inexact(problem) else 0.01) * margin
 
 
 def largest_model_error(

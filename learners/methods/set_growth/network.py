@@ -169,9 +169,9 @@ class QuadraticMlp:
         value = features = graph.concat([whitened, first * second])
         for layer in hidden:
             value = graph.apply("tanh", graph.affine(value, layer[:, :-1], layer[:, -1]))
-        weight = np.hstack([output[:, :-1], quadratic[:, :-1]])
-        bias = output[:, -1] + quadratic[:, -1] + shift
-        return graph.affine(graph.concat([value, features]), weight, bias)
+        # As a sum of two terms, the prover can carry a difference of two values through the layers.
+        network = graph.affine(value, output[:, :-1], output[:, -1])
+        return network + graph.affine(features, quadratic[:, :-1], quadratic[:, -1] + shift)
 
     def _with_layers(self, layers: list[Float32Array]) -> "QuadraticMlp":
         flat = np.concatenate([layer.ravel() for layer in layers])

@@ -18,7 +18,11 @@ from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.set_growth.ellipsoid import Ellipsoid
 from learners.methods.set_growth.given_barrier import fit_given_set
-from learners.methods.set_growth.model_error import largest_model_error
+from learners.methods.set_growth.model_error import (
+    epsilon_for,
+    is_step_inexact,
+    largest_model_error,
+)
 from learners.methods.set_growth.network import QuadraticMlp
 from learners.methods.set_growth.optimiser import Phase, Settings, VolumeOptimiser
 from learners.methods.set_growth.samples import Samples
@@ -49,6 +53,8 @@ _REFINED = Settings(
     band=0.2,
     coarseness=1.0,
 )
+# The same where (20b) needs a share of the margin, and each box bounds several copies of q.
+_REFINED_IF_INEXACT = _REFINED._replace(margin=0.003, remainder_weight=1.5e-4)
 # The steps of each phase, at an effort of 1.
 _GROWING_STEPS = 100
 _REFINING_STEPS = 300
@@ -58,9 +64,9 @@ _POLISHING_STEPS = 25
 # The most times that one candidate is polished. It stops when this share of the margin holds.
 _MAX_POLISHINGS = 3
 _SUFFICIENT_MARGIN = 0.3
-# Enlarging multiplies the margin and the remainder's weight by these, and relaxing divides by them.
-_MARGIN_FACTOR = 0.7
-_REMAINDER_FACTOR = 0.4
+# The factors on the margin and on the remainder's weight, for a larger set and a cheaper proof.
+_ENLARGING_FACTORS = 0.7, 0.4
+_RELAXING_FACTORS = 2.0, 3.0
 # A larger set is worth another proof if it gains this share of the volume.
 _LEAST_GAIN = 0.02
 # The number of decrease states that a checkpoint keeps.
@@ -86,7 +92,7 @@ class SetGrowthTrainer(Trainer):
         self.net = net
         self.samples = Samples.of(states)
         self.history = TrainingHistory(name)
-        self.settings = _REFINED
+        self.settings = _REFINED_IF_INEXACT if is_step_inexact(scaled.problem) else _REFINED
         self.pace = 1.0
         self.model_error = 0.0
         # The least decrease and the least exclusion that the last search found.
@@ -121,27 +127,27 @@ class SetGrowthTrainer(Trainer):
 
     def relaxed(self) -> Candidate | None:
         self.history = self.history.after(TrainingEvent.RELAX)
-        return self._with_margins(-1.5, "Widening the margins", _RELAXING_STEPS)
+        return self._with_margins(_RELAXING_FACTORS, "Widening the margins", _RELAXING_STEPS)
 
     def enlarged(self, thinner: bool) -> Candidate | None:
         if not thinner:
             return None
         self.history = self.history.after(TrainingEvent.THIN_MARGIN)
         proved = self.net
-        candidate = self._with_margins(1, "Enlarging", _ENLARGING_STEPS)
+        candidate = self._with_margins(_ENLARGING_FACTORS, "Enlarging", _ENLARGING_STEPS)
         has_grown = self._volume(self.net) > (1 + _LEAST_GAIN) * self._volume(proved)
         return candidate if has_grown and not candidate.expected_failure else None
 
-    def _with_margins(self, power: float, task: str, steps: int) -> Candidate:
-        """Train on, towards margins that are thinner for a positive `power`."""
+    def _with_margins(self, factors: tuple[float, float], task: str, steps: int) -> Candidate:
+        """Train on, until the margin and the remainder's weight have changed by these factors."""
         start = self.settings._replace(
             penalty_weight=_GROWING.penalty_weight,
             step_length=_GROWING.step_length,
             least_damping=_GROWING.least_damping,
         )
         self.settings = self.settings._replace(
-            margin=self.settings.margin * _MARGIN_FACTOR**power,
-            remainder_weight=self.settings.remainder_weight * _REMAINDER_FACTOR**power,
+            margin=self.settings.margin * factors[0],
+            remainder_weight=self.settings.remainder_weight * factors[1],
         )
         return self._refined(task, steps, start)
 
@@ -159,13 +165,13 @@ class SetGrowthTrainer(Trainer):
         for attempt in range(_MAX_POLISHINGS):
             self._train(f"polish {attempt}", task, phase)
             margin = self.pace * self.settings.margin
-            # ε is kept small, because it is taken from the margin that is left to prove (20a).
-            epsilon = self.model_error + 0.01 * margin
-            least = min(self.margins[0] - epsilon, self.margins[1])
-            if least > _SUFFICIENT_MARGIN * margin:
+            spare = min(self.margins[0] - self.model_error, self.margins[1])
+            if spare > _SUFFICIENT_MARGIN * margin:
                 break
+        shared = float(np.clip(spare, _SUFFICIENT_MARGIN * margin, margin))
+        epsilon = epsilon_for(self.scaled.problem, self.model_error, shared)
         candidate = self._candidate(epsilon)
-        if least > 0:
+        if spare > 0:
             return candidate
         failure = why_not_provable(self.scaled, self.model_error, self.margins[0], margin)
         return replace(candidate, expected_failure=failure)
