@@ -3,6 +3,7 @@
 The proof asks more: they must hold for the true state behind the reading, and between samples.
 """
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +23,8 @@ _OVERSHOOT_FACTOR = 1.15
 # The states that are drawn, and the share of the allowed ones that count as near a boundary.
 _SAMPLES = 50_000
 _NEAR_SHARE = 0.1
+# With up to this many sensor errors, every vertex is tried. With more, their effects are summed.
+_MAX_JOINT_ERRORS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +50,15 @@ class TightenedConstraints:
         return tightened.covering(near, sample_with_faces(problem.inputs, len(near), rng))
 
     def __call__(self, readings: Floats) -> Floats:
-        """Return the values [readings, constraints]. The effects of several errors are summed."""
+        """Return the values [readings, constraints]."""
         errors = self.problem.measurement
         if not self.problem.has_measurement_error:
             return self._exact(readings) + self.overshoot
+        if np.count_nonzero(errors.width) <= _MAX_JOINT_ERRORS:
+            # At the corner of an `or`, it takes several errors together to break the constraint.
+            vertices = itertools.product(*map(np.unique, zip(errors.low, errors.high, strict=True)))
+            worst = np.max([self._exact(readings - vertex) for vertex in vertices], axis=0)
+            return np.asarray(worst + self.overshoot)
         states = readings - errors.centre
         nominal = self._exact(states)
         values = nominal + self.overshoot

@@ -30,5 +30,6 @@ def test_each_part_of_an_or_is_tightened_by_its_own_sensor_error():
         "measurement": {"p": [-0.1, 0.3], "v": [-0.02, 0.02]},
     }
     problem = certify.make_problem(**CART | tables)
-    values = TightenedConstraints.of(problem, problem.states)(np.array([[0.9, 0.5], [2, -0.02]]))
-    assert values[:, 0] == pytest.approx([0, 0], abs=1e-12)
+    readings = np.array([[0.9, 0.5], [2, -0.02], [0.95, -0.01], [0.99, -0.01]])
+    values = TightenedConstraints.of(problem, problem.states)(readings)
+    assert values[:, 0] == pytest.approx([0, 0, 0.01, 0.01], abs=1e-12)
