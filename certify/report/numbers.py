@@ -12,7 +12,7 @@ from certify.results.result import Result
 from certify.theory.thresholds import RULE_NAMES, Terms
 
 
-class Entry(NamedTuple):
+class Fact(NamedTuple):
     """One row of a table of facts."""
 
     label: str
@@ -20,13 +20,13 @@ class Entry(NamedTuple):
     meaning: str = ""
 
 
-def numbers(subject: Subject) -> list[Entry]:
+def numbers(subject: Subject) -> list[Fact]:
     result = subject.result
     terms = result.terms
     if terms is None:
         return []
     if lookahead.is_lookahead(result):
-        found = [Entry(*each) for each in lookahead.entries(result)]
+        found = [Fact(*each) for each in lookahead.entries(result)]
     elif terms.epsilon is None:
         found = _direct(terms, state_symbol(result.problem))
     else:
@@ -38,40 +38,40 @@ def numbers(subject: Subject) -> list[Entry]:
         )
         if terms.rule == "theorem2":
             meaning += " Unlike ε, it stays the same if q and Q are shifted."
-        found.append(Entry("slack", f"≈ {number(result.slack, 3)}", meaning))
+        found.append(Fact("slack", f"≈ {number(result.slack, 3)}", meaning))
     return found + _volume(result) + _integration(result)
 
 
-def _direct(terms: Terms, x: str) -> list[Entry]:
+def _direct(terms: Terms, x: str) -> list[Fact]:
     return [
-        Entry("rule", "direct", "The level and κ are examined as they stand, so there is no ε."),
-        Entry("level", number(terms.level), f"The safe set S is where q({x}) ≤ level."),
-        Entry("κ", number(terms.kappa), f"The filter admits the inputs with Q({x}, u) ≤ κ."),
+        Fact("rule", "direct", "The level and κ are examined as they stand, so there is no ε."),
+        Fact("level", number(terms.level), f"The safe set S is where q({x}) ≤ level."),
+        Fact("κ", number(terms.kappa), f"The filter admits the inputs with Q({x}, u) ≤ κ."),
     ]
 
 
-def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
+def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Fact]:
     result = subject.result
     x = state_symbol(result.problem)
     beta = (result.problem.barrier and result.problem.barrier.beta) or 0.0
     level = "2βε/(1 − β)" if terms.rule == "theorem1" else "2ε/(1 − β)"
     kind = "q is a known control barrier function." if terms.rule == "theorem1" else ""
     return [
-        Entry("rule", RULE_NAMES[terms.rule], f"With the rate β = {number(beta)}. {kind}".strip()),
-        Entry(
+        Fact("rule", RULE_NAMES[terms.rule], f"With the rate β = {number(beta)}. {kind}".strip()),
+        Fact(
             "ε" if result.certificate else "ε tried",
             number(epsilon),
             "The learning error that is allowed for. Its size alone says little, since it scales "
             "with q and Q.",
         ),
         *_epsilon_range(subject, epsilon),
-        Entry(
+        Fact(
             "κ",
             number(terms.kappa),
             f"ε(1 + β)/(1 − β). The filter admits inputs with Q({x}, u) ≤ κ.",
         ),
-        Entry("level", number(terms.level), f"{level}. The safe set S is where q({x}) ≤ level."),
-        Entry(
+        Fact("level", number(terms.level), f"{level}. The safe set S is where q({x}) ≤ level."),
+        Fact(
             "tightening",
             number(terms.level),
             "Equals the level. S meets the constraints if h + tightening ≤ q, but `contained` "
@@ -80,7 +80,7 @@ def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Entry]:
     ]
 
 
-def _epsilon_range(subject: Subject, epsilon: float) -> list[Entry]:
+def _epsilon_range(subject: Subject, epsilon: float) -> list[Fact]:
     lower = subject.result.epsilon_lower
     if lower is None or not math.isfinite(lower):
         return []
@@ -91,11 +91,11 @@ def _epsilon_range(subject: Subject, epsilon: float) -> list[Entry]:
         meaning = "No small ε is ruled out."
     if subject.status == "proved":
         value = f"{at_least(lower)} to {number(epsilon)}"
-        return [Entry("least valid ε", value, f"The upper end is proved. {meaning}")]
-    return [Entry("lower bound on ε", at_least(lower), meaning)]
+        return [Fact("least valid ε", value, f"The upper end is proved. {meaning}")]
+    return [Fact("lower bound on ε", at_least(lower), meaning)]
 
 
-def _volume(result: Result) -> list[Entry]:
+def _volume(result: Result) -> list[Fact]:
     share = result.safe_fraction
     if share is None:
         return []
@@ -104,11 +104,11 @@ def _volume(result: Result) -> list[Entry]:
         meaning += " S is a set of readings, and the constraint set is one of true states."
     label = "safe set" if result.certificate else "set tried"
     if share == 0:
-        return [Entry(label, "≈ 0%", f"{meaning} No point of the sample fell in S.")]
-    return [Entry(label, f"≈ {percent(share)}", meaning)]
+        return [Fact(label, "≈ 0%", f"{meaning} No point of the sample fell in S.")]
+    return [Fact(label, f"≈ {percent(share)}", meaning)]
 
 
-def _integration(result: Result) -> list[Entry]:
+def _integration(result: Result) -> list[Fact]:
     if result.certificate is None or (scheme := result.certificate.scheme) is None:
         return []
     if result.status == "proved":
@@ -118,4 +118,4 @@ def _integration(result: Result) -> list[Entry]:
         )
     else:
         meaning = "The Taylor series by which each sampled step was integrated."
-    return [Entry("integration", str(scheme), meaning)]
+    return [Fact("integration", str(scheme), meaning)]

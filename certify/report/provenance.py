@@ -9,19 +9,19 @@ from importlib import metadata
 from pathlib import Path
 from typing import cast
 
-from certify.report.numbers import Entry
+from certify.report.numbers import Fact
 from certify.report.subject import Subject
 from systems.io.files import reading
 
 
-def provenance(subject: Subject) -> list[Entry]:
+def provenance(subject: Subject) -> list[Fact]:
     result = subject.result
-    found = [Entry("file", str(subject.file or result.problem.source))]
+    found = [Fact("file", str(subject.file or result.problem.source))]
     if digest := certificate_hash(subject):
         unsaved = "" if subject.file else "Of the file that saving the certificate gives."
-        found.append(Entry("certificate SHA-256", digest, unsaved))
+        found.append(Fact("certificate SHA-256", digest, unsaved))
     found += [
-        Entry(
+        Fact(
             f"hash of {name}", network.node.digest.hex(), "Of its graph and weights, not of a file."
         )
         for name, network in result.problem.networks.items()
@@ -33,11 +33,11 @@ def provenance(subject: Subject) -> list[Entry]:
         ]
         versions = [f"{key} {value}" for key, value in recorded.items()]
         found += [
-            Entry("options", ", ".join(options)),
-            Entry("certified with", ", ".join(versions)),
+            Fact("options", ", ".join(options)),
+            Fact("certified with", ", ".join(versions)),
         ]
     made = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC, by sacbf {_version()}"
-    return [entry for entry in (*found, Entry("report made", made)) if entry.value]
+    return [entry for entry in (*found, Fact("report made", made)) if entry.value]
 
 
 def certificate_hash(subject: Subject) -> str | None:

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from certify.report.numbers import Entry
+from certify.report.numbers import Fact
 from certify.report.text import counted, span
 from certify.results.formatting import number
 from systems.box import Box
@@ -27,7 +27,7 @@ _HEADINGS = {
 }
 
 
-def statement(problem: Problem) -> dict[str, list[Entry]]:
+def statement(problem: Problem) -> dict[str, list[Fact]]:
     """Return the entries of each table of the problem, by heading."""
     document = problem.document.plain()
     tables = {
@@ -40,7 +40,7 @@ def statement(problem: Problem) -> dict[str, list[Entry]]:
         facts = describe_network(network)
         parts = [counted(facts["weights"], "weight"), *facts["operations"]]
         parts += [f"layers {', '.join(facts['layers'])}"] if facts["layers"] else []
-        networks.append(Entry(name, "; ".join(parts), " ".join(network.notes)))
+        networks.append(Fact(name, "; ".join(parts), " ".join(network.notes)))
     return tables | ({"Networks": networks} if networks else {})
 
 
@@ -49,7 +49,7 @@ def network_notes(problem: Problem) -> list[str]:
     return [f"{name}: {note}" for name, net in problem.networks.items() for note in net.notes]
 
 
-def _table(problem: Problem, key: str, stated: Any) -> list[Entry]:
+def _table(problem: Problem, key: str, stated: Any) -> list[Fact]:
     boxes = {
         "states": problem.states,
         "inputs": problem.inputs,
@@ -61,7 +61,7 @@ def _table(problem: Problem, key: str, stated: Any) -> list[Entry]:
         return [_range(name, value, boxes[key]) for name, value in stated.items()]
     if key == "sample_time":
         value = f"That is {number(problem.sample_time or 0, 9)}." if isinstance(stated, str) else ""
-        return [Entry(key, str(stated), value)]
+        return [Fact(key, str(stated), value)]
     if key in ("dynamics", "derivatives") and isinstance(stated.get("A"), list):
         return [
             _matrix("A", stated["A"], problem.states, "The plant is A·states + B·inputs. "),
@@ -70,7 +70,7 @@ def _table(problem: Problem, key: str, stated: Any) -> list[Entry]:
     return _entries(stated)
 
 
-def _range(name: str, stated: Any, box: Box) -> Entry:
+def _range(name: str, stated: Any, box: Box) -> Fact:
     """Show a range as it is written, and also its value if an end is an expression."""
     ends = stated["range"] if isinstance(stated, dict) else stated
     notes = []
@@ -79,11 +79,11 @@ def _range(name: str, stated: Any, box: Box) -> Entry:
         notes.append(f"That is {span(box.low[index], box.high[index])}.")
     if isinstance(stated, dict) and stated.get("periodic"):
         notes.append("It is periodic, and this range is one period.")
-    return Entry(name, _bracketed(ends), " ".join(notes))
+    return Fact(name, _bracketed(ends), " ".join(notes))
 
 
-def _matrix(name: str, rows: list[list[Any]], columns: Box, opening: str = "") -> Entry:
-    return Entry(
+def _matrix(name: str, rows: list[list[Any]], columns: Box, opening: str = "") -> Fact:
+    return Fact(
         name, _bracketed(rows), f"{opening}The columns of {name} are {', '.join(columns.names)}."
     )
 
@@ -92,15 +92,13 @@ def _bracketed(value: Any) -> str:
     return f"[{', '.join(map(_bracketed, value))}]" if isinstance(value, list) else str(value)
 
 
-def _entries(table: dict[str, Any], prefix: str = "") -> list[Entry]:
+def _entries(table: dict[str, Any], prefix: str = "") -> list[Fact]:
     found = []
     for key, value in table.items():
         if isinstance(value, dict):
             found += _entries(value, f"{prefix}{key}.")
         elif isinstance(value, list) and all(isinstance(each, str) for each in value):
-            found += [Entry(prefix + key, each) for each in value]
+            found += [Fact(prefix + key, each) for each in value]
         else:
-            found.append(
-                Entry(prefix + key, value if isinstance(value, str) else json.dumps(value))
-            )
+            found.append(Fact(prefix + key, value if isinstance(value, str) else json.dumps(value)))
     return found

@@ -118,7 +118,7 @@ def simulate(
             policy, safety.certificate, len(first), np.random.default_rng([seed, 1])
         )
         source = UncertaintySource(simulated, disturbance, len(first), seed, safety.state_value)
-        runs = _Runs(simulated, source, through, first, steps)
+        runs = _ClosedLoops(simulated, source, through, first, steps)
         for index in range(steps):
             if not runs.running.size:
                 break
@@ -137,7 +137,7 @@ def _check_size(runs: int, steps: int) -> None:
         )
 
 
-class _Runs:
+class _ClosedLoops:
     """All the runs, which advance together by one step at a time. Each has a loop of its own."""
 
     def __init__(

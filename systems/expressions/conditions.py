@@ -6,7 +6,7 @@ from systems.expressions import graph
 from systems.expressions.graph import Node
 
 
-class Inequality(NamedTuple):
+class Relation(NamedTuple):
     """`smaller <= larger`, or `smaller < larger` if it is strict."""
 
     smaller: Node
@@ -19,12 +19,12 @@ class Junction(NamedTuple):
     parts: tuple["Predicate", ...]
 
 
-Predicate = Inequality | Junction
+Predicate = Relation | Junction
 
 
 def constraint_functions(predicate: Predicate) -> list[Node]:
     """Nodes that are all <= 0 exactly where a predicate with no strict inequality holds."""
-    if isinstance(predicate, Inequality):
+    if isinstance(predicate, Relation):
         return [predicate.smaller - predicate.larger]
     parts = [constraint_functions(part) for part in predicate.parts]
     if predicate.word == "and":
@@ -34,7 +34,7 @@ def constraint_functions(predicate: Predicate) -> list[Node]:
 
 def choice(predicate: Predicate, if_true: Node, if_false: Node) -> Node:
     """`if_true` where the predicate holds, and `if_false` elsewhere."""
-    if isinstance(predicate, Inequality):
+    if isinstance(predicate, Relation):
         if predicate.strict:
             return graph.where(predicate.larger - predicate.smaller, if_true, if_false)
         return graph.where(predicate.smaller - predicate.larger, if_false, if_true)

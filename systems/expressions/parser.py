@@ -9,9 +9,9 @@ from typing import Literal, NoReturn, Protocol
 from systems.errors import InputError, spelling_hint
 from systems.expressions import graph
 from systems.expressions.conditions import (
-    Inequality,
     Junction,
     Predicate,
+    Relation,
     choice,
     constraint_functions,
 )
@@ -174,7 +174,7 @@ class _Parser:
             sign = self.take()
             right = self.sum()
             smaller, larger = (left, right) if sign[0] == "<" else (right, left)
-            chain.append(Inequality(smaller, larger, strict=len(sign) == 1))
+            chain.append(Relation(smaller, larger, strict=len(sign) == 1))
             left = right
         if not chain:
             self.unexpected(" or ".join(signs))

@@ -58,6 +58,9 @@ def restated(
     if not any(each.status == "refuted" for each in result.findings):
         return result
     remedy = "Try another level under --rule direct, give a state_action, or use `sacbf run`."
+    if result.failed in _INDEPENDENT:
+        note = "That is at the level which was tried, and another may work."
+        return replace(result, status="unknown", message=f"{result.message} {note}")
     if has_witness and result.failed == "feasible":
         remedy = "The witness is the one in [barrier]. Leave it out, and sacbf looks for one."
     note = f"This is about the Q that sacbf built, and does not refute the barrier. {remedy}"
