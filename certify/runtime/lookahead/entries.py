@@ -13,7 +13,7 @@ from certify.runtime.lookahead.plans import (
     NO_PLAN,
     OWN,
     PLAN,
-    Machine,
+    PlanMemory,
     Trial,
     follow,
     has_ended,
@@ -23,7 +23,7 @@ from certify.runtime.lookahead.plans import (
 from certify.runtime.lookahead.search import (
     TARGET,
     TRIAL,
-    Search,
+    PlanSearch,
     correct,
     try_backups,
 )
@@ -66,7 +66,7 @@ def _place(states: Floats, state: Floats) -> int:
 
 @inner
 def _decide(
-    machine: Machine, search: Search, task: int, state: Floats, chosen: Floats, tiny: float
+    machine: PlanMemory, search: PlanSearch, task: int, state: Floats, chosen: Floats, tiny: float
 ) -> tuple[int, float, int]:
     """Replace the reference in `chosen`, and return the status, and the plan's margin and length.
 
@@ -126,7 +126,7 @@ def _entries(digest: int) -> tuple[Callable[..., int], Callable[..., int]]:
     """Both close over the digest of their sources, so that the cache never serves stale code."""
 
     def prove_cores(
-        machine: Machine, uncertain: Floats, shapes: Floats, steps: Ints, tiny: float
+        machine: PlanMemory, uncertain: Floats, shapes: Floats, steps: Ints, tiny: float
     ) -> int:
         """Compute the tape's fixed rows. Then verify each core, and record that in its `ends`."""
         model, cores = machine.model, machine.cores
@@ -145,8 +145,8 @@ def _entries(digest: int) -> tuple[Callable[..., int], Callable[..., int]]:
         return digest
 
     def filter_rows(
-        machine: Machine,
-        search: Search,
+        machine: PlanMemory,
+        search: PlanSearch,
         task: int,
         tiny: float,
         states: Floats,

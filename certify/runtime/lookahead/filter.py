@@ -13,7 +13,7 @@ from certify.runtime.arguments import rows, vector, whole
 from certify.runtime.kernel import codes
 from certify.runtime.lookahead.entries import ADMIT, START, STEP
 from certify.runtime.lookahead.planner import TINY, Kernel, Planner
-from certify.runtime.lookahead.plans import Machine, Plans
+from certify.runtime.lookahead.plans import PlanMemory, Plans
 from certify.runtime.loop import Loop
 from certify.runtime.status import STATUSES, Decision
 from systems.arrays import Floats
@@ -33,7 +33,7 @@ class _PlannedLoop(Loop):
     """A loop that keeps a plan. A copy or a pickle of it goes on with that plan independently."""
 
     def __init__(
-        self, problem: Problem, machine: Machine, kernel: Kernel, renew: Callable[[], Loop]
+        self, problem: Problem, machine: PlanMemory, kernel: Kernel, renew: Callable[[], Loop]
     ) -> None:
         self._memory = [machine.cursor, *(getattr(machine.own, x.name) for x in fields(Plans))]
         self._renew = renew

@@ -13,7 +13,7 @@ from certify.runtime.lookahead import search
 from certify.runtime.lookahead.backup import backup_of
 from certify.runtime.lookahead.entries import START, filter_rows, prove_cores
 from certify.runtime.lookahead.model import tube_model
-from certify.runtime.lookahead.plans import BOUNDED, LENGTH, UNVERIFIED, Machine, Plans
+from certify.runtime.lookahead.plans import BOUNDED, LENGTH, UNVERIFIED, PlanMemory, Plans
 from certify.theory.lookahead import Lookahead
 from proofs.jit import aligned_zeros, typed
 from systems.arrays import Bools, Floats, Ints
@@ -36,7 +36,7 @@ class Planner:
         self.terms = terms
         model, self.uncertain = tube_model(problem, scheme, np.array(terms.metric))
         steps = max(core.steps for core in terms.cores)
-        self.machine = Machine(
+        self.machine = PlanMemory(
             model=model,
             backup=backup_of(problem, terms),
             cores=self._plans(len(terms.cores), steps),
@@ -95,12 +95,12 @@ class Planner:
                 "proved. Do not use it. Certify again."
             )
 
-    def new_loop(self, weights: Floats, iterations: int) -> tuple[Machine, Kernel]:
+    def new_loop(self, weights: Floats, iterations: int) -> tuple[PlanMemory, Kernel]:
         """Memory that shares nothing writable with any other loop, and the kernel bound to it."""
         self.require_proved()
         model, backup = self.machine.model, self.machine.backup
         written = ("forms", "excess", "generators", "offset", "solution", "box", "matrix")
-        machine = Machine(
+        machine = PlanMemory(
             model=replace(model, **{name: getattr(model, name).copy() for name in written}),
             backup=replace(backup, values=aligned_zeros(len(backup.values))),
             cores=self.machine.cores,
@@ -109,7 +109,7 @@ class Planner:
             excesses=np.zeros((self.terms.horizon, len(model.excess))),
         )
         handover = self.terms.handover
-        memory = search.Search(
+        memory = search.PlanSearch(
             settings=np.array(
                 [handover, self.terms.horizon, iterations, *[handover] * 2, 0], dtype=np.int64
             ),

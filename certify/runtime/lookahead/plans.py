@@ -31,7 +31,7 @@ LENGTH, THEN = range(2)
 UNVERIFIED = -1  # As a length.
 TERMINAL = -1  # In place of a core: the stage after the last step is terminal.
 
-# The entries of `Machine.cursor`, which names the stage that the loop expects the state to be in.
+# The entries of `PlanMemory.cursor`, which names the stage in which the loop expects the state.
 KIND, PLAN, STAGE = range(3)
 BOUNDED = 3  # One more entry: the number of rows of `excesses` that the last trial wrote.
 NO_PLAN, OWN, CORE = range(3)  # The kinds.
@@ -50,7 +50,7 @@ class Plans(Bundle):
 
 
 @dataclass(frozen=True, eq=False)
-class Machine(Bundle):
+class PlanMemory(Bundle):
     """All that one closed loop works with. Other loops share `cores`, which none writes."""
 
     model: TubeModel
@@ -72,7 +72,7 @@ def stage_of(plans: Plans, plan: int, index: int) -> Stage:
 
 
 @inlined
-def spare(machine: Machine) -> int:
+def spare(machine: PlanMemory) -> int:
     """Which of the loop's own two plans is not the kept one."""
     return int(1 - machine.cursor[PLAN]) if machine.cursor[KIND] == OWN else 0
 
@@ -87,7 +87,7 @@ class Trial(NamedTuple):
 
 
 @inner
-def verify(machine: Machine, plans: Plans, plan: int, core: int, trial: Trial) -> bool:
+def verify(machine: PlanMemory, plans: Plans, plan: int, core: int, trial: Trial) -> bool:
     """Extend a plan from its first stage until it may end. It must reach `core`, if not −1."""
     model, excesses = machine.model, machine.excesses
     plans.ends[plan, LENGTH] = UNVERIFIED
@@ -128,7 +128,7 @@ def verify(machine: Machine, plans: Plans, plan: int, core: int, trial: Trial) -
 
 
 @inner
-def admit(machine: Machine, state: Floats, first: Floats, trial: Trial) -> bool:
+def admit(machine: PlanMemory, state: Floats, first: Floats, trial: Trial) -> bool:
     """Try for a plan that begins with this input. If one is verified, it becomes the kept plan."""
     own = machine.own
     plan = spare(machine)
@@ -153,19 +153,19 @@ def _begin(model: TubeModel, stage: Stage, state: Floats, first: Floats) -> None
 
 
 @inlined
-def _keep(machine: Machine, kind: int, plan: int) -> None:
+def _keep(machine: PlanMemory, kind: int, plan: int) -> None:
     machine.cursor[KIND] = kind
     machine.cursor[PLAN] = plan
     machine.cursor[STAGE] = 0
 
 
 @inlined
-def kept(machine: Machine) -> Plans:
+def kept(machine: PlanMemory) -> Plans:
     return machine.cores if machine.cursor[KIND] == CORE else machine.own
 
 
 @inner
-def locate(machine: Machine, state: Floats) -> None:
+def locate(machine: PlanMemory, state: Floats) -> None:
     """Drop the kept plan unless its stage holds the state. A core that holds it is a plan too."""
     cursor = machine.cursor
     if cursor[KIND] != NO_PLAN:
@@ -179,7 +179,7 @@ def locate(machine: Machine, state: Floats) -> None:
 
 
 @inlined
-def has_ended(machine: Machine) -> bool:
+def has_ended(machine: PlanMemory) -> bool:
     """Whether there is a kept plan, and it is at its terminal stage."""
     cursor = machine.cursor
     return bool(
@@ -188,7 +188,7 @@ def has_ended(machine: Machine) -> bool:
 
 
 @inner
-def follow(machine: Machine, state: Floats, chosen: Floats) -> float:
+def follow(machine: PlanMemory, state: Floats, chosen: Floats) -> float:
     """Write the input of the kept plan, move on to its next stage, and return its margin.
 
     The plan must hold the state, and must not have ended.

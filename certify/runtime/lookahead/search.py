@@ -13,7 +13,7 @@ from certify.runtime.lookahead.plans import (
     BOUNDED,
     PLAN,
     STAGE,
-    Machine,
+    PlanMemory,
     Trial,
     admit,
     kept,
@@ -32,9 +32,9 @@ DIFFERENCE = 1e-4  # The step of finite differences, as a share of each input's 
 OVERSHOOT = 0.02  # A cut asks for this share of the excess again, to allow for curvature.
 OVERRUN = 15  # How many steps past its first violation a plan is followed, to find the worst.
 
-# The rows of `Search.vectors`.
+# The rows of `PlanSearch.vectors`.
 WEIGHTS, TARGET, TRIAL, SAFE, MOVED = range(5)
-# The entries of `Search.settings`.
+# The entries of `PlanSearch.settings`.
 HANDOVER, HORIZON, ITERATIONS = range(3)
 LAST_HANDOVER = 3  # That of the plan that was last admitted.
 SEARCHED = 4  # The handover with which this step looks for a correction.
@@ -42,7 +42,7 @@ NOTED = 5  # The number of cuts that the refused reference began.
 
 
 @dataclass(frozen=True, eq=False)
-class Search(Bundle):
+class PlanSearch(Bundle):
     settings: Ints
     vectors: Floats  # [5, inputs]
     cuts: Floats  # [MAX_CUTS, inputs + 2]: a, b and a multiplier, for the half-space a·u ≤ b.
@@ -51,7 +51,7 @@ class Search(Bundle):
 
 
 @inner
-def _note_peaks(machine: Machine, search: Search, count: int) -> int:
+def _note_peaks(machine: PlanMemory, search: PlanSearch, count: int) -> int:
     """After `count` cuts, begin one for each claim that the last trial broke, at its worst stage.
 
     Returns the new number of cuts. The domain gets one only if no constraint does.
@@ -75,7 +75,9 @@ def _note_peaks(machine: Machine, search: Search, count: int) -> int:
 
 
 @inner
-def _linearise(machine: Machine, search: Search, state: Floats, first: int, end: int) -> bool:
+def _linearise(
+    machine: PlanMemory, search: PlanSearch, state: Floats, first: int, end: int
+) -> bool:
     """Complete these cuts by finite differences. True if one of those trials was admitted."""
     limits, cuts, peaks = machine.model.inputs, search.cuts, search.peaks
     point, moved = search.vectors[TRIAL], search.vectors[MOVED]
@@ -102,7 +104,7 @@ def _linearise(machine: Machine, search: Search, state: Floats, first: int, end:
 
 
 @inner
-def _project(limits: Floats, search: Search, count: int) -> bool:
+def _project(limits: Floats, search: PlanSearch, count: int) -> bool:
     """The point of the input box and the half-spaces nearest to the target, by dual ascent.
 
     False if the half-spaces seem to leave no such point.
@@ -136,7 +138,7 @@ def _project(limits: Floats, search: Search, count: int) -> bool:
 
 
 @inner
-def try_backups(machine: Machine, search: Search, state: Floats, is_given: bool) -> bool:
+def try_backups(machine: PlanMemory, search: PlanSearch, state: Floats, is_given: bool) -> bool:
     """`admit` the trial input, with the expert as the backup or else with the cores' feedback.
 
     Unless the input `is_given`, each plan begins with its backup's own input.
@@ -157,7 +159,7 @@ def try_backups(machine: Machine, search: Search, state: Floats, is_given: bool)
 
 
 @inner
-def correct(machine: Machine, search: Search, state: Floats) -> bool:
+def correct(machine: PlanMemory, search: PlanSearch, state: Floats) -> bool:
     """Whether an input near the one that `try_backups` refused was admitted.
 
     The loop must have a plan already.

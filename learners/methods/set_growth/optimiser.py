@@ -20,7 +20,7 @@ from scipy.special import expit
 from learners.methods.set_growth.inputs import inputs_for, pace_of
 from learners.methods.set_growth.network import QuadraticMlp
 from learners.methods.set_growth.remainder import remainder_coefficient
-from learners.methods.set_growth.samples import ConditionSearch, DecreaseBound, Samples
+from learners.methods.set_growth.samples import ConditionSearch, DecreaseBound, TrainingStates
 from learners.methods.value_iteration.hard_examples import sample_worst_first
 from learners.nn.mlp import Float32Array
 from learners.nn.normalisation import Normalisation
@@ -84,7 +84,7 @@ class VolumeOptimiser:
 
     scaled: ScaledProblem
     net: QuadraticMlp
-    samples: Samples
+    samples: TrainingStates
     rng: np.random.Generator
     # The result of `inputs.pace_of`, by which the margin of decrease is multiplied.
     pace: float

@@ -59,7 +59,7 @@ class DecreaseBound:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class TrainingStates:
     """The result of one search. The states of each condition come worst first."""
 
     decrease_states: Floats
@@ -79,7 +79,7 @@ class Samples:
     surroundings: Floats
 
     @classmethod
-    def of(cls, states: Floats) -> "Samples":
+    def of(cls, states: Floats) -> "TrainingStates":
         """Start from states that have not been evaluated for any condition."""
         zeros = np.zeros(len(states))
         none = states[:0]
@@ -87,10 +87,10 @@ class Samples:
             states, zeros.astype(np.int64), states, zeros, states, states, zeros, zeros, *[none] * 3
         )
 
-    def joined(self, states: Floats) -> "Samples":
+    def joined(self, states: Floats) -> "TrainingStates":
         """Return samples to start a search from, with these states in front."""
         rest = self.exclusion_states, self.decrease_states, self.separation_states
-        return Samples.of(np.vstack([states, *rest]))
+        return TrainingStates.of(np.vstack([states, *rest]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class ConditionSearch:
     cell: float
     rng: np.random.Generator
 
-    def updated(self, known: Samples) -> Samples:
+    def updated(self, known: TrainingStates) -> TrainingStates:
         """Evaluate the known states and new ones, and keep the worst."""
         rng = self.rng
         size = len(known.decrease_states)
@@ -134,7 +134,7 @@ class ConditionSearch:
         )
         signs, floors = self._separation(distant, values, beyond, boundary)
         rows = np.argsort(signs * values - floors)[:_SEPARATION_STATES]
-        return Samples(
+        return TrainingStates(
             decrease_states=states,
             actions=actions,
             successors=successors,
@@ -183,7 +183,7 @@ class ConditionSearch:
         whitened = self.net.normalisation.embedding(states)
         return np.asarray(np.einsum("ij,ij->i", whitened, whitened) < _MAX_RADIUS**2)
 
-    def _local_moves(self, known: Samples, rows: Ints) -> Floats:
+    def _local_moves(self, known: TrainingStates, rows: Ints) -> Floats:
         """Move at random from these decrease states, and half of them also along the flow.
 
         Violations lie along trajectories, often in valleys of q that random moves would miss.
@@ -197,7 +197,7 @@ class ConditionSearch:
         sizes[: half // 2] *= 0.15
         return self._perturb(states + steps * (known.successors[rows] - states), sizes)
 
-    def _distant_states(self, known: Samples) -> Floats:
+    def _distant_states(self, known: TrainingStates) -> Floats:
         """Return the worst states for separation, the whole domain, and the surroundings of S."""
         rng = self.rng
         worst = known.separation_states[: 4 * _SEPARATION_STATES]

@@ -25,7 +25,7 @@ from learners.methods.set_growth.model_error import (
 )
 from learners.methods.set_growth.network import QuadraticMlp
 from learners.methods.set_growth.optimiser import Phase, Settings, VolumeOptimiser
-from learners.methods.set_growth.samples import Samples
+from learners.methods.set_growth.samples import TrainingStates
 from learners.scaled_problem import ScaledProblem, with_counterexamples
 from systems.arrays import Floats
 from systems.dynamics.transitions import Transitions
@@ -90,7 +90,7 @@ class SetGrowthTrainer(Trainer):
         self.training = training
         self.scaled = scaled
         self.net = net
-        self.samples = Samples.of(states)
+        self.samples = TrainingStates.of(states)
         self.history = TrainingHistory(name)
         self.settings = _REFINED_IF_INEXACT if is_step_inexact(scaled.problem) else _REFINED
         self.pace = 1.0
@@ -225,7 +225,7 @@ class SetGrowthTrainer(Trainer):
         actions = record["actions"].reshape(-1, len(self.scaled.problem.inputs))
         self.scaled = replace(self.scaled, actions=actions)
         self.samples = replace(
-            Samples.of(record["decrease"].reshape(-1, count)),
+            TrainingStates.of(record["decrease"].reshape(-1, count)),
             exclusion_states=record["exclusion"].reshape(-1, count),
             separation_states=record["separation"].reshape(-1, count),
             boundary=record["boundary"].reshape(-1, count),

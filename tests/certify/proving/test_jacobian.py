@@ -101,7 +101,7 @@ def test_a_bound_that_the_data_contradict_is_refused():
     for given in (plant, log(500)):
         with pytest.raises(InputError, match=r"contradict \[assumptions\]"):
             certify.certify(black_box({"lipschitz": 1.4}), plant=given, **DIRECT)
-    with pytest.raises(InputError, match=r"noise as a \[disturbance\]"):
+    with pytest.raises(InputError, match=r"\[disturbance\].*\[measurement\]"):
         certify.certify(black_box(), plant=log(5000, noise=0.02), **DIRECT)
     disturbed = black_box(disturbance={"x": [-0.02, 0.02]})
     assert certify.certify(disturbed, plant=log(5000, noise=0.02), **DIRECT).status == "proved"
