@@ -27,7 +27,7 @@ PLANTS = {name: name for name in _BUILT_IN} | {
 }
 # The plants whose maximal set is estimated from trajectories: their steps, and their number.
 _TRAJECTORIES = {
-    "cartpole": (150, 1024),
+    "cartpole": (150, 512),
     "oscillating-masses": (60, 2500),
     "two-link-arm": (80, 512),
 }
