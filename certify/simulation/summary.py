@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from certify.results.formatting import exact_point
 from certify.runtime.status import Status
 from certify.simulation.closed_loop import Comparison, Trajectories
 from systems.arrays import Floats
@@ -111,10 +112,8 @@ def _crashes(outcome: dict[str, Any], runs: int) -> str:
     rate = (runs - outcome["violations"]) * 1000 // runs / 10
     text = f"{outcome['violations']:,} of {runs:,} runs crash, {rate:g}% safe"
     if first := outcome["first_violation"]:
-        state = ", ".join(
-            f"{name} = {np.nan if value is None else value:.4g}"
-            for name, value in first["state"].items()
-        )
+        values = first["state"].items()
+        state = exact_point({name: np.nan if value is None else value for name, value in values})
         when = f"at step {first['step']}"
         if "time" in first:
             when = f"at time {first['time']:.4g} after step {first['step'] - 1}"

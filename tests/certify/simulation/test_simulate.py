@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from certify import InputError
+from certify import InputError, SafetyFilter
 from certify.cli import main
 from certify.simulation import simulate
+from certify.simulation.summary import describe, figures
 from systems.networks import network_to_onnx
 from systems.networks.network import Network
 from tests.certify.runtime.builders import EXAMPLES, NAMES, problem, proved, safety
@@ -130,3 +131,11 @@ def test_without_equations_it_asks_for_the_simulator(tmp_path, capsys):
 def test_bad_options_get_a_remedy(cart, options, remedy, capsys):
     assert main(["simulate", cart, *options.replace("FILE", cart).split()]) == 2
     assert remedy in capsys.readouterr().err
+
+
+def test_a_printed_crash_has_the_digits_that_make_it_one(cart):
+    def creeping(states, inputs):
+        return np.tile([1 + 1e-9, 0.0], (len(states), 1))
+
+    runs = simulate(SafetyFilter.load(cart), plant=creeping, starts=1, steps=2, disturbance="none")
+    assert " = 1.000000001," in describe(figures(runs))
