@@ -101,6 +101,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one plant, one seed, little effort")
     parser.add_argument("--plant", action="append", choices=PLANTS, help="only this plant")
     parser.add_argument("--seed", action="append", type=int, help="only this seed")
+    parser.add_argument("--model", default="equations", help="what Q holds, for the plants")
     given = parser.parse_args()
     print(_HEAD, "|---" * 10 + "|", sep="\n")
     if given.quick:
@@ -109,12 +110,12 @@ def main() -> None:
         return
     for plant in (given.plant or PLANTS) if "plants" in given.parts else ():
         for seed in given.seed or range(5 if plant == "double-integrator" else 3):
-            measure(plant, seed)
+            measure(plant, seed, model=given.model)
     if "learners" in given.parts:
         for plant in given.plant or ["double-integrator", "pendulum", "cruise-control"]:
             every = plant == "double-integrator"
             for options in LEARNERS if every else [LEARNERS[0], LEARNERS[1], LEARNERS[5]]:
-                measure(plant, 0, **options)
+                measure(plant, 0, model="learned", **options)
     if "controller" in given.parts:
         compare_controllers(50)
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")

@@ -37,14 +37,18 @@ def entries(result: Result) -> list[tuple[str, str, str]]:
     places = "; ".join(
         point(dict(zip(states.names, _tidy(c.state), strict=True)), 3) for c in terms.cores
     )
-    backup = "the cores' linear feedback"
+    backup = "The cores' linear feedback only proposes plans, so the proof does not rest on it."
     if terms.handover:
-        backup = f"the problem's expert for {counted(terms.handover - 1, 'step')}, then {backup}"
+        backup = (
+            "The policy under [learning] expert, which is yours or was learned, steers for "
+            f"{counted(terms.handover - 1, 'step')}, and then the cores' linear feedback. They "
+            "only propose plans, so the proof does not rest on them."
+        )
     return [
         *found,
         ("cores", str(len(terms.cores)), f"Ellipsoids about these equilibria: {places}."),
         ("horizon", counted(terms.horizon, "step"), "The longest plan that the filter tries."),
-        ("backup policy", backup, "It only proposes plans, so the proof does not rest on it."),
+        ("backup policy", "policy, then linear" if terms.handover else "linear", backup),
     ]
 
 
@@ -59,7 +63,7 @@ def assumptions(problem: Problem) -> list[str]:
     )
     return [
         "This filter carries the plant's model, and evaluates it along a plan at every step.",
-        "Each closed loop has a `loop()` of its own, which is called once at every sample.",
+        "Each closed loop has a loop() of its own, which is called once at every sample.",
         "Beyond the stated uncertainty, the applied input and the next state are off by no more "
         f"than: {'; '.join(point(each, 2) for each in tolerances)}.",
     ]
