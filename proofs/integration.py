@@ -30,6 +30,7 @@ _MOST_COPIES = 60  # or this many times the size of the equations, if that is mo
 _WORTHWHILE = 0.6  # Short of the tolerance, a larger graph must cut the width to this share.
 _INFLATION = 1.5  # Of the radii, in each round of the search for a tube that holds the solution.
 _ROUNDS = 24
+_COVERAGES = (1.0, 0.98, 0.8, 0.4)  # The shares of the samples that a tube must suit, in turn.
 
 
 def scheme_for(problem: Problem, refinement: int = 0) -> Scheme | None:
@@ -58,7 +59,7 @@ def _planned(
     planner = _Planner(VectorField(names, derivatives), box, region, sample_time)
     scheme = planner.best()
     substeps = min(scheme.substeps * 4**refinement, MAX_SUBSTEPS)
-    if substeps > scheme.substeps and (radii := planner.radii(substeps, planner.coverage)):
+    if substeps > scheme.substeps and (radii := planner.radii(substeps)):
         refined = Scheme(substeps, scheme.order, radii)
         return refined if planner.flow(refined) else scheme
     return scheme
@@ -84,7 +85,8 @@ class _Planner:
 
     def best(self) -> Scheme:
         """A pole or an escaping solution among the samples leaves a scheme for the rest."""
-        for self.coverage in (1.0, 0.98, 0.8, 0.4):
+        for coverage in _COVERAGES:
+            self.coverage = coverage
             if scheme := self._cheapest():
                 return scheme
         return Scheme(1, 1, tuple(self.scale.tolist()))
@@ -93,7 +95,7 @@ class _Planner:
         tried: list[tuple[int, float, Scheme]] = []  # The size of its graph, and its width.
         most_nodes = max(_MOST_NODES, _MOST_COPIES * len(graph.walk(self.field.derivatives)))
         for substeps in _SUBSTEPS:
-            radii = self.radii(substeps, self.coverage)
+            radii = self.radii(substeps)
             for order in _ORDERS if radii else ():
                 scheme = Scheme(substeps, order, radii or ())
                 end = self.flow(scheme)
@@ -125,7 +127,7 @@ class _Planner:
         except InputError:
             return None
 
-    def radii(self, substeps: int, coverage: float) -> tuple[float, ...] | None:
+    def radii(self, substeps: int) -> tuple[float, ...] | None:
         """Inflate the tube until the solution stays well inside it. None if that diverges."""
         names = [f"{name} radius" for name in self.field.names]
         step = graph.constant(self.sample_time / substeps)
@@ -139,7 +141,7 @@ class _Planner:
             most = most[np.isfinite(most).all(axis=1)]
             if len(most) < _SAMPLES // 4:
                 return np.full(len(radii), np.inf)
-            return np.asarray(np.quantile(most, coverage, axis=0))
+            return np.asarray(np.quantile(most, self.coverage, axis=0))
 
         # The floor leaves a margin for the states that the samples miss.
         floor = needed(0 * self.scale) + 0.01 * self.scale / substeps

@@ -204,7 +204,7 @@ def _within_step(problem: Problem) -> list[str]:
     found = ["A sample that comes early or late."]
     if len(problem.parameters):
         found.append("A parameter that changes within a step.")
-    if problem.disturbance.low.any() or problem.disturbance.high.any():
+    if problem.has_disturbance:
         found.append("The effect of a disturbance between samples. It is added at the next sample.")
     return found
 

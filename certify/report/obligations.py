@@ -118,7 +118,7 @@ def notation(result: Result) -> str:
 def uncertainties(problem: Problem) -> list[str]:
     """Name each kind of uncertainty that the problem states."""
     present = {
-        "disturbance": problem.disturbance.low.any() or problem.disturbance.high.any(),
+        "disturbance": problem.has_disturbance,
         "parameter value": len(problem.parameters),
         "sensor error": problem.has_measurement_error,
     }

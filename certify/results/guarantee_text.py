@@ -50,7 +50,7 @@ def promise(problem: Problem) -> str:
     elif not problem.has_equations:
         when = "at every later sampling instant"
     present = {
-        "disturbance": problem.disturbance.low.any() or problem.disturbance.high.any(),
+        "disturbance": problem.has_disturbance,
         "parameter values": len(problem.parameters),
         "sensor error": problem.has_measurement_error,
     }

@@ -81,6 +81,10 @@ class Problem:
         return self.dynamics is not None or self.derivatives is not None
 
     @property
+    def has_disturbance(self) -> bool:
+        return bool(self.disturbance.low.any() or self.disturbance.high.any())
+
+    @property
     def has_measurement_error(self) -> bool:
         return bool(self.measurement.low.any() or self.measurement.high.any())
 
