@@ -24,6 +24,8 @@ from proofs.branch_and_bound.pool import WorkerPool
 from proofs.obligation import Backend
 from proofs.taylor.bounder import TaylorBounder
 from proofs.workers import threads
+from systems.dynamics.call_limit import OutOfCallsError, calls_made
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.io.files import PathLike
 from systems.problems.problem import Problem
@@ -55,6 +57,7 @@ def certify(
     trajectories: int = 0,
     horizon: int = 200,
     policy: Any = "reckless",
+    max_calls: int | None = None,
     progress: Progress = silent,
 ) -> Result:
     """Prove, refute or test the problem's barrier. Bad input raises an InputError.
@@ -80,6 +83,7 @@ def certify(
                 obligation, and a violation rate to reach and to tolerate.
     trajectories, horizon, policy
                 For sampling: also test that many closed-loop runs of `horizon` steps.
+    max_calls   The most transitions to ask of a simulator. Samples shrink to fit within it.
     progress    Called with the name of a task and the share of it that is done.
     """
     given = select_options(locals())
@@ -101,9 +105,17 @@ def certify(
             progress("building Q from the plant's equations", 0.0)
             return certify_alone(problem, q, options, pool, attempt)
     chosen_rule = options.rule_for(problem)
-    known = known_plant(problem, plant, options)
-    with _workers(options) as pool:
-        return _certify(known, options, chosen_rule, pool, progress)
+    if plant is not None and not isinstance(plant, Transitions):
+        from systems.dynamics.simulators import as_step
+
+        plant = as_step(plant, problem)
+    try:
+        known = known_plant(problem, plant, options)
+        with _workers(options) as pool:
+            result = _certify(known, options, chosen_rule, pool, progress)
+    except OutOfCallsError as error:
+        result = Result(status="unknown", message=str(error), problem=problem)
+    return replace(result, simulator_calls=calls_made(plant))
 
 
 def _certify(

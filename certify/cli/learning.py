@@ -7,7 +7,14 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from certify.cli.console import Json, Seed, emit, fail, progress_bars
-from certify.cli.plant_options import Data, Simulator, plant_from
+from certify.cli.plant_options import (
+    Confidence,
+    Data,
+    MaxCalls,
+    MaxViolationRate,
+    Simulator,
+    plant_from,
+)
 from learners.registry import LEARNERS
 
 _Returned = TypeVar("_Returned")
@@ -63,6 +70,9 @@ def run(
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,
+    max_calls: MaxCalls = None,
+    confidence: Confidence = 0.99,
+    max_violation_rate: MaxViolationRate = None,
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Stop then, with the best so far.")
     ] = None,
@@ -99,6 +109,7 @@ def learn(
     seed: Seed = 0,
     simulator: Simulator = None,
     data: Data = None,
+    max_calls: MaxCalls = None,
     resume: ResumeOption = False,
     effort: EffortOption = 1.0,
     preset: PresetOption = "default",

@@ -22,6 +22,17 @@ Data = Annotated[
     Path | None,
     typer.Option("--data", metavar="LOG", help="The plant as a log: a CSV, NPZ or MAT file."),
 ]
+MaxCalls = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="The most transitions to ask of the simulator."),
+]
+Confidence = Annotated[float, typer.Option(metavar="P", help="Of all sampled bounds together.")]
+MaxViolationRate = Annotated[
+    float | None,
+    typer.Option(
+        metavar="P", help="Sample until this rate is shown, and tolerate violations within it."
+    ),
+]
 
 
 def plant_from(

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from certify.cli.console import Json, Seed, emit, progress_bars
-from certify.cli.plant_options import Data, Simulator, plant_from
+from certify.cli.plant_options import (
+    Confidence,
+    Data,
+    MaxCalls,
+    MaxViolationRate,
+    Simulator,
+    plant_from,
+)
 from certify.cli.summary import summarise
 
 if TYPE_CHECKING:
@@ -60,14 +67,10 @@ def certify(
     ] = None,
     simulator: Simulator = None,
     data: Data = None,
-    confidence: Annotated[
-        float, Option(metavar="P", help="Of all sampled bounds together.")
-    ] = 0.99,
+    max_calls: MaxCalls = None,
+    confidence: Confidence = 0.99,
     samples: Annotated[int | None, _option("For each sampled obligation.", "N")] = None,
-    max_violation_rate: Annotated[
-        float | None,
-        _option("Sample until this rate is shown, and tolerate violations within it.", "P"),
-    ] = None,
+    max_violation_rate: MaxViolationRate = None,
     trajectories: Annotated[int, _option("Also sample this many closed-loop runs.", "N")] = 0,
     horizon: Annotated[int, Option(metavar="STEPS", help="Of each such run.")] = 200,
     policy: Annotated[

@@ -73,6 +73,8 @@ def _numbers(result: "Result") -> dict[str, str]:
         numbers["safe set"] = f"{result.safe_fraction:.1%} of the constraint set"
     if result.certificate and result.certificate.scheme:
         numbers["integration"] = str(result.certificate.scheme)
+    if result.simulator_calls is not None:
+        numbers["simulator calls"] = f"{result.simulator_calls:,}"
     return numbers
 
 

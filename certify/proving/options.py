@@ -56,21 +56,16 @@ class CertifyOptions:
     trajectories: int
     horizon: int
     policy: Any
+    max_calls: int | None = None
 
     def __post_init__(self) -> None:
         for key, names in _CHOICES.items():
             if (name := getattr(self, key)) not in names:
                 raise InputError(f"There is no {key} '{name}'. {suggestion(str(name), names)}")
-        for key, (low, high) in _RANGES.items():
+        for key in _RANGES:
             value = getattr(self, key)
+            require_in_range(key, value)
             if value is not None:
-                if not (isinstance(value, Real) and low <= float(value) <= high):
-                    span = (
-                        f"from {low:g} to {high:.13g}"
-                        if high < math.inf
-                        else "that is not negative"
-                    )
-                    raise InputError(f"{_flag(key)} is {value}. Use a number {span}.")
                 object.__setattr__(self, key, float(value))
         for key, low in _COUNTS.items():
             value = getattr(self, key)
@@ -130,6 +125,14 @@ class CertifyOptions:
         if self.epsilon is None or self.largest or problem.barrier is None:
             return None
         return theorem_terms(rule, problem.barrier.beta or 0.0, self.epsilon)
+
+
+def require_in_range(key: str, value: object) -> None:
+    """Raise an InputError unless the option is None, or a real number within its range."""
+    low, high = _RANGES[key]
+    if value is not None and not (isinstance(value, Real) and low <= float(value) <= high):
+        span = f"from {low:g} to {high:.13g}" if high < math.inf else "that is not negative"
+        raise InputError(f"{_flag(key)} is {value}. Use a number {span}.")
 
 
 def given_barrier(problem: Problem) -> Node | None:

@@ -12,6 +12,7 @@ from certify.theory import next_state
 from certify.theory.next_state import Successor
 from proofs.integration import scheme_for
 from proofs.tree import Tree
+from systems.dynamics.call_limit import limit_calls
 from systems.dynamics.step import Step, equations_step
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
@@ -59,20 +60,18 @@ def equations_successor(problem: Problem) -> Successor:
 
 
 def known_plant(problem: Problem, plant: Any, options: CertifyOptions) -> Plant:
-    """`plant` is a simulator, a log, or None for the problem's own equations."""
+    """`plant` is a checked simulator, a log, or None for the problem's own equations."""
     if plant is None:
+        limit_calls(None, options.max_calls)
         step = equations_step(problem)
         return Plant(problem, equations_successor(problem), step)
     # The equations are not what is certified, so the certificate must not hold them.
     problem = without_equations(problem)
     log = plant if isinstance(plant, Transitions) else None
-    simulator = None
-    if log is None:
-        from systems.dynamics.simulators import as_step
-
-        simulator = as_step(plant, problem)
-    elif options.trajectories:
+    simulator = plant if log is None else None
+    if log is not None and options.trajectories:
         raise InputError("--trajectories needs equations or a simulator, which a log is not.")
+    limit_calls(simulator, options.max_calls)
     if options.method == "sampling":
         return Plant(problem, next_state.observed(problem, logged=log is not None), simulator, log)
     if problem.jacobian is None:

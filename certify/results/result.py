@@ -34,6 +34,8 @@ class Result:
     origin: Literal["certified", "checked", "stored"] = "certified"
     # The findings whose counts of samples a check could not confirm, and took from the file.
     on_trust: tuple[str, ...] = ()
+    # The transitions that were asked of a simulator, if one was given.
+    simulator_calls: int | None = None
 
     @property
     def epsilon(self) -> float | None:
@@ -73,6 +75,7 @@ class Result:
             "message": self.message,
             "obligations": [asdict(finding) for finding in self.findings],
             "network_notes": self.network_notes,
+            "simulator_calls": self.simulator_calls,
         }
 
     def _repr_html_(self) -> str:

@@ -10,12 +10,17 @@ from certify.results import distributions
 from certify.sampling.streams import obligation_stream
 from proofs.obligation import Obligation
 from systems.arrays import Bools, Floats, Ints
+from systems.dynamics.call_limit import affordable
 from systems.dynamics.step import Step
 from systems.dynamics.uncertainty import Uncertainty
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
 _CHUNK = 2**15  # Points that are drawn at once.
+# Under a limit on a simulator's calls, the shares of those left that one obligation may take: to
+# choose the terms, and for one test.
+_SELECTION_SHARE = 1 / 32
+_TEST_SHARE = 1 / 4
 
 
 NOT_A_SAMPLE = -1  # The group of a unit that counts only if it fails.
@@ -93,10 +98,11 @@ class UniformSource:
         self._simulator = simulator
         self._seed = seed
         self._draws_per_sample = draws_per_sample
+        self._selection_count = affordable(simulator, _CHUNK, _SELECTION_SHARE)
         self._selection_rng = np.random.default_rng([seed or 0, 2])
 
     def selection(self, obligation: Obligation) -> Draw:
-        points = obligation.box.sample(_CHUNK, self._selection_rng)
+        points = obligation.box.sample(self._selection_count, self._selection_rng)
         return Draw.independent(self._with_next_states(obligation, points))
 
     def fresh(
@@ -104,6 +110,7 @@ class UniformSource:
     ) -> Iterator[Draw]:
         """Stopping early depends on the premises and the clock alone, so it biases nothing."""
         rng = obligation_stream(obligation, f"seed {self._seed}, attempt {attempt}")
+        count = affordable(self._simulator, count, _TEST_SHARE)
         drawn = 0
         for _ in range(32 + count * self._draws_per_sample // _CHUNK):
             points = obligation.box.sample(_CHUNK, rng)

@@ -7,8 +7,10 @@ from certify.results.result import Result
 from certify.synthesis.deadline import Deadline
 from certify.synthesis.lookahead import choice
 from certify.synthesis.output_folder import OutputFolder
+from certify.synthesis.sampling_options import SamplingOptions
 from learners.core.options import LearningOptions
 from learners.registry import learning_options, trainer_for
+from systems.dynamics.call_limit import calls_made, limit_calls
 from systems.dynamics.simulators import as_step
 from systems.dynamics.step import Step
 from systems.dynamics.transitions import Transitions
@@ -34,6 +36,7 @@ def learn(
     effort: float = 1.0,
     seed: int = 0,
     plant: Step | Transitions | None = None,
+    max_calls: int | None = None,
     resume: bool = False,
     progress: Progress = silent,
 ) -> Problem:
@@ -43,9 +46,8 @@ def learn(
     """
     options = learning_options(locals())
     folder = _output_folder(problem, out, resume)
-    training = _prepare_training(
-        problem, _as_data_source(problem, plant), options, folder, resume, progress
-    )
+    plant = _as_data_source(problem, plant, max_calls)
+    training = _prepare_training(problem, plant, options, folder, resume, progress)
     from learners.core.threads import one_thread
 
     with one_thread():
@@ -68,6 +70,9 @@ def run(
     effort: float = 1.0,
     seed: int = 0,
     plant: Step | Transitions | None = None,
+    max_calls: int | None = None,
+    confidence: float = 0.99,
+    max_violation_rate: float | None = None,
     resume: bool = False,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -80,6 +85,8 @@ def run(
     in place of the equations. `model` is what Q holds: "equations", the default unless there is a
     `plant`, or "learned". `effort` scales the training steps and the prover's budget.
     `proof` is "offline", "lookahead", or "auto", which tries both beyond four states.
+    `max_calls` limits the transitions that are asked of a simulator. `confidence` and
+    `max_violation_rate` are those of `certify`, for a statistical verdict.
     Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short, or
     `auto` has to choose.
     """
@@ -88,7 +95,10 @@ def run(
     folder = _output_folder(problem, out, resume)
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Use at least 1.")
-    plant = _as_data_source(problem, plant)
+    sampling = SamplingOptions(confidence=confidence, max_violation_rate=max_violation_rate)
+    if plant is None or problem.jacobian is not None:
+        sampling.refuse_for_proof()
+    plant = _as_data_source(problem, plant, max_calls)
     write = folder.write if folder else lambda result: None
 
     def offline(limit: Deadline, is_kept: bool) -> Result:
@@ -99,7 +109,7 @@ def run(
         from certify.synthesis.cegis import CegisLoop
         from certify.synthesis.verifier import Verifier
 
-        verifier = Verifier(training.problem, plant, options, limit, workers)
+        verifier = Verifier(training.problem, plant, options, limit, workers, sampling)
         return CegisLoop(training, verifier, write if is_kept else lambda result: None).run()
 
     resumes_offline = proof == "auto" and resume and folder and folder.checkpoint.exists()
@@ -120,7 +130,7 @@ def run(
         saved = replace(result, problem=replace(result.problem, source=str(folder.problem)))
         saved_as = folder.certificate if result.certificate else None
         write_report(saved, folder.report, saved_as=saved_as, plant=plant)
-    return result
+    return replace(result, simulator_calls=calls_made(plant))
 
 
 def _output_folder(problem: Problem, out: PathLike | None, resume: bool) -> OutputFolder | None:
@@ -133,10 +143,12 @@ def _output_folder(problem: Problem, out: PathLike | None, resume: bool) -> Outp
 
 
 def _as_data_source(
-    problem: Problem, plant: Step | Transitions | None
+    problem: Problem, plant: Step | Transitions | None, max_calls: int | None
 ) -> Step | Transitions | None:
     """Turn a simulator into a step function, and pass a log or None through."""
-    return plant if plant is None or isinstance(plant, Transitions) else as_step(plant, problem)
+    source = plant if plant is None or isinstance(plant, Transitions) else as_step(plant, problem)
+    limit_calls(source, max_calls)
+    return source
 
 
 def _prepare_training(

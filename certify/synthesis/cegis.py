@@ -17,6 +17,7 @@ from certify.synthesis.verifier import ProofStrategy, Verifier
 from learners.core.threads import one_thread
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.registry import early_candidate, trainers_for
+from systems.dynamics.call_limit import OutOfCallsError
 from systems.progress import Milestone
 
 # The most repairs, and the most widenings of the margins, on the way to one certificate.
@@ -63,6 +64,8 @@ class CegisLoop:
                 self.best = self.best[0], self.verifier.largest(*self.best)
         except OutOfTimeError:
             note = "The time limit ended the run; resume it, or allow more time."
+        except OutOfCallsError as error:
+            note = str(error)
         if self.best and self.kept and _size(self.best[1]) >= _size(self.kept):
             candidate, result = self.best
             is_direct = result.terms is not None and result.terms.rule == "direct"

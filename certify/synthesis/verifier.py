@@ -12,6 +12,7 @@ from certify.sampling.log_source import LogSource
 from certify.synthesis.cost_estimate import seems_affordable
 from certify.synthesis.counterexamples import violations
 from certify.synthesis.deadline import Deadline
+from certify.synthesis.sampling_options import SamplingOptions
 from certify.theory.thresholds import Rule, Terms, theorem_terms
 from learners.core.options import LearningOptions
 from learners.core.trainer import Candidate
@@ -41,8 +42,6 @@ _UNCERTAIN_THEOREM_SHARE = 0.1
 _CHEAP_BOXES = 1_000_000
 # The most counterexamples of each obligation that go into one repair.
 _MAX_COUNTEREXAMPLES = 300
-# The probability allowed, over the whole run, that any statistical verdict is wrong.
-_RISK = 0.01
 
 
 class Verifier:
@@ -55,6 +54,7 @@ class Verifier:
         learning: LearningOptions,
         deadline: Deadline,
         workers: int | None,
+        sampling_options: SamplingOptions,
     ) -> None:
         self.dimension = int(np.count_nonzero(problem.states.width))
         self.boxes = learning.scale_by_effort(_BOXES.get(self.dimension, _MAX_BOXES))
@@ -62,6 +62,7 @@ class Verifier:
         if self.sampling and isinstance(plant, Transitions):
             LogSource(problem, plant, searching=False).require_testable()  # Before any training.
         self.plant = plant
+        self.sampling_options = sampling_options
         self.deadline = deadline
         self.attempts = 0
         self._options: dict[str, Any] = {"seed": learning.seed, "workers": workers}
@@ -85,8 +86,12 @@ class Verifier:
             options |= {"level": terms.level, "threshold": terms.kappa} if terms else {}
         self.attempts += 1
         if self.sampling:  # Each attempt takes fresh samples, and half of the risk that is left.
-            risk = _RISK if self.exhausted else _RISK / 2**self.attempts
-            options |= {"confidence": 1 - risk, "seed": 1000 * self._seed + self.attempts}
+            risk = self.sampling_options.risk / (1 if self.exhausted else 2**self.attempts)
+            options |= {
+                "confidence": 1 - risk,
+                "max_violation_rate": self.sampling_options.max_violation_rate,
+                "seed": 1000 * self._seed + self.attempts,
+            }
         if self.plant is None and terms and boxes > _TRIAL_BOXES:
             self.deadline.report("Estimating the cost of the proof", 0.0)
             problem = candidate.problem
@@ -97,7 +102,9 @@ class Verifier:
                 boxes = int(share * _TRIAL_BOXES)
         # Under a time limit, the theorem leaves some time to the direct rule.
         result = self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
-        return with_overall_confidence(result, 1 - _RISK) if self.sampling else result
+        if not self.sampling:
+            return result
+        return with_overall_confidence(result, self.sampling_options.confidence)
 
     def early_verdict(self, candidate: Candidate) -> Result:
         """Try once to prove a small safe set, within a small budget."""

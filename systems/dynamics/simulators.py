@@ -17,6 +17,7 @@ import numpy as np
 
 from systems.arrays import Floats
 from systems.box import in_words
+from systems.dynamics.call_limit import CallCounter
 from systems.dynamics.periodic import shortest_change
 from systems.errors import InputError, suggestion
 from systems.io.files import located
@@ -43,9 +44,11 @@ class CheckedSimulator:
         self.states = problem.states
         self.inputs = problem.inputs
         self.periods = problem.periods
+        self.calls = CallCounter()
         self._function = function
 
     def __call__(self, states: Floats, inputs: Floats) -> Floats:
+        self.calls.spend(len(states))
         with located(f"simulator {self.name}"):
             result = self._run(states, inputs)
             for row in np.flatnonzero(~np.isfinite(result).all(axis=1))[:1]:
@@ -131,6 +134,7 @@ def as_step(
         else:
             raise InputError(" And: ".join([*dict.fromkeys(faults)]) + f" {_CALLS}")
         _check_repeatable(step, states, inputs, together)
+    step.calls.spend(2 * count + len(faults))  # A form that does not fit fails on its first call.
     return step
 
 
