@@ -33,8 +33,8 @@ def prepare(
     options = replace(options, learner=choose_learner(problem, options))
     sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
     model = choose_model(problem, options, has_data=plant is not None)
-    if resume and options.model is None and stored_model(path) == "learned":
-        model = "learned"
+    if resume and options.model is None and (stored := stored_model(path)) in ("learned", "none"):
+        model = stored
     options = replace(options, model=model)
     options = replace(options, learner=with_given_barrier(problem, options, is_default))
     checkpoint = Checkpoint(path, _identity(problem, sampler, options))

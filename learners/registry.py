@@ -35,6 +35,8 @@ class Learner:
     takes_features: bool = False
     # Whether the preset `paper` replaces the trainer by the paper's plain loss.
     has_paper_baseline: bool = True
+    # Whether it can train a Q that holds no model.
+    has_direct_form: bool = True
 
 
 def _expert_trainer(training: "Training") -> "Trainer":
@@ -70,9 +72,16 @@ def _fqi_trainer(training: "Training") -> "Trainer":
 
 
 def _supervised_trainer(training: "Training") -> "Trainer":
+    from learners.methods.direct_q.known_cbf import DirectCbfTrainer
     from learners.methods.known_cbf.trainer import KnownCbfTrainer
 
-    return KnownCbfTrainer(training)
+    return (DirectCbfTrainer if training.options.model == "none" else KnownCbfTrainer)(training)
+
+
+def _direct_trainer(training: "Training", learner: Learner) -> "Trainer":
+    from learners.methods.direct_q.trainer import DirectTrainer
+
+    return DirectTrainer(training, learner.trainer(training))
 
 
 def _linear_trainer(training: "Training") -> "Trainer":
@@ -93,9 +102,15 @@ LEARNERS = {
     "fqi": Learner(_fqi_trainer, takes_discount=True),
     "supervised": Learner(_supervised_trainer, needs_cbf=True),
     "linear": Learner(
-        _linear_trainer, needs_expert=True, takes_features=True, has_paper_baseline=False
+        _linear_trainer,
+        needs_expert=True,
+        takes_features=True,
+        has_paper_baseline=False,
+        has_direct_form=False,
     ),
-    "repair": Learner(_repair_trainer, needs_barrier=True, has_paper_baseline=False),
+    "repair": Learner(
+        _repair_trainer, needs_barrier=True, has_paper_baseline=False, has_direct_form=False
+    ),
 }
 
 
@@ -165,7 +180,27 @@ def choose_model(problem: "Problem", options: LearningOptions, *, has_data: bool
             f"{problem.source}: the model 'equations' puts the problem's own equations in Q, but a "
             "simulator or a log is given in their place. Drop that, or use the model 'learned'."
         )
+    if options.model == "none":
+        _require_direct_form(problem, options)
     return options.model or ("learned" if has_data else "equations")
+
+
+def _require_direct_form(problem: "Problem", options: LearningOptions) -> None:
+    """Refuse the model `none` if this learner cannot train such a Q for this problem."""
+    assert options.learner is not None
+    learner = LEARNERS[options.learner]
+    if not learner.has_direct_form:
+        able = ", ".join(name for name, each in LEARNERS.items() if each.has_direct_form)
+        raise InputError(
+            f"The learner {options.learner} builds Q from a one-step model, so it cannot take the "
+            f"model 'none'. Drop that, or use one of the learners {able}."
+        )
+    if _dimension(problem) > _MAX_GRID_STATES and not learner.needs_cbf:
+        raise InputError(
+            f"{problem.source}: has {_dimension(problem)} states, and the model 'none' learns a "
+            f"safe set for at most {_MAX_GRID_STATES}. Drop that option, or give a known CBF to "
+            "the learner supervised."
+        )
 
 
 def trainer_for(training: "Training") -> "Trainer":
@@ -181,6 +216,9 @@ def trainers_for(training: "Training") -> Iterator[Callable[[], "Trainer"]]:
         from learners.methods.paper_baseline import PaperTrainer
 
         yield partial(PaperTrainer, training)
+        return
+    if options.model == "none" and not LEARNERS[options.learner].needs_cbf:
+        yield partial(_direct_trainer, training, LEARNERS[options.learner])
         return
     if options.learner != "fqi" or options.model != "equations" or options.discount is not None:
         yield partial(LEARNERS[options.learner].trainer, training)

@@ -9,6 +9,7 @@ import numpy as np
 
 from learners.constraints import TightenedConstraints
 from learners.core.data import MIN_TRANSITIONS, sample_with_faces, take
+from learners.core.queried_model import QueriedModel
 from learners.core.trainer import NoSafeSetError, Training
 from learners.core.uncertain_steps import UncertainSteps
 from learners.equations.model import EquationsModel, equations_model
@@ -28,8 +29,8 @@ _MODEL_SAMPLES = 4000
 # The most inputs to list. Training and the proof of (20a) evaluate each of them.
 _MAX_ACTIONS = 32
 
-# The one-step model g: the plant's equations, or a fit to its transitions.
-Model = EquationsModel | StepModel
+# The one-step model g: the plant's equations, a fit to its transitions, or calls of the plant.
+Model = EquationsModel | StepModel | QueriedModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +150,10 @@ def scale_problem(training: Training, rng: np.random.Generator) -> ScaledProblem
         offsets = model.scenarios.offsets
     else:
         domain = problem.states * problem.inputs
-        model = fit_step_model(data, region * problem.inputs, domain, _MODEL_STEPS, rng)
+        if training.options.model == "none" and sampler.log is None:
+            model = QueriedModel(sampler)
+        else:
+            model = fit_step_model(data, region * problem.inputs, domain, _MODEL_STEPS, rng)
         offsets = offset_vertices(UncertainSteps(sampler).offsets(samples), region.width)
     tightened = TightenedConstraints.of(problem, region)
     scaled = ScaledProblem(

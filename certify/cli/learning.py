@@ -36,7 +36,8 @@ LearnerOption = Annotated[
 ModelOption = Annotated[
     str | None,
     typer.Option(
-        help="What Q holds: equations, the plant's own step, or learned, a fit to transitions. "
+        help="What Q holds: equations, the plant's own step; learned, a step fitted to "
+        "transitions; or none, no step at all. "
         "[default: equations, unless a simulator or a log is given]"
     ),
 ]

@@ -30,11 +30,12 @@ def with_learned(
     problem: Problem,
     functions: Mapping[str, GraphBuilder],
     model: Model | None = None,
+    note: str | None = None,
     **table: Any,
 ) -> Problem:
     """Return the problem with a new [barrier]: `table`, and a network for each of `functions`.
 
-    If Q holds a `model`, its network gets a note that says of which kind.
+    If Q holds a `model`, its network gets a note that says of which kind, or else `note`.
     """
     problem = _without_barrier(problem, table)
     taken = {*problem.networks, *problem.document.define, *(problem.states * problem.inputs).names}
@@ -44,8 +45,9 @@ def with_learned(
         while name in taken:
             name += "_"
         arguments = problem.states.names + (problem.inputs.names if key == "state_action" else ())
-        note = EQUATIONS_NOTE if isinstance(model, EquationsModel) else LEARNED_NOTE
-        notes = (note,) if model and key == "state_action" else ()
+        if model:
+            note = EQUATIONS_NOTE if isinstance(model, EquationsModel) else LEARNED_NOTE
+        notes = (note,) if note and key == "state_action" else ()
         networks[name] = Network(len(arguments), build(input_vector(len(arguments))), notes)
         table[key] = f"{name}({', '.join(arguments)})"
     return with_barrier(problem, BarrierTable(**table), networks)

@@ -56,6 +56,9 @@ class ModelBasedTrainer(Trainer):
 
     def _candidate(self, epsilon: float) -> Candidate:
         """Export q and Q. Adding a level to both gives the paper's form, S = {q ≤ 2ε/(1−β)}."""
+        advice = advice_on_domain(self.scaled, self._boundary_states())
+        if self.training.options.model == "none":  # `direct_q` fits Q, and exports both.
+            return Candidate(self.training.problem, advice=advice)
         level = 2 * epsilon / (1 - BETA)
         state = partial(self.net.node, shift=level)
         functions: dict[str, GraphBuilder] = {
@@ -65,7 +68,7 @@ class ModelBasedTrainer(Trainer):
         actions = self.scaled.actions.tolist()
         model = self.scaled.model
         problem = with_learned(self.training.problem, functions, model, beta=BETA, actions=actions)
-        return Candidate(problem, epsilon, advice_on_domain(self.scaled, self._boundary_states()))
+        return Candidate(problem, epsilon, advice)
 
     @property
     def _is_20b_costly(self) -> bool:

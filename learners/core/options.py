@@ -7,8 +7,8 @@ from systems.errors import InputError, suggestion
 
 PRESETS = ("default", "paper")
 FEATURES = ("radial", "polynomial")
-# What Q may hold as its one-step model: the problem's equations, or a fit to transitions.
-MODELS = ("equations", "learned")
+# What Q may hold as its one-step model: the problem's equations, a fit to transitions, or none.
+MODELS = ("equations", "learned", "none")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -86,6 +86,21 @@ class KnownCbf:
         """The ε of Theorem 1 that gives this level, from level = 2βε/(1 − β)."""
         return self.level * (1 - self.beta) / (2 * self.beta)
 
+    @property
+    def expected_failure(self) -> str:
+        """Why the proof is expected to fail. It is empty if B is a CBF on the samples."""
+        if self.slack > 0:
+            return ""
+        return (
+            "The given B does not seem to be a CBF with a positive margin: at some state no input "
+            "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."
+        )
+
+    def with_tripled_level(self) -> "KnownCbf":
+        """Triple the level, and with it ε. A shifted B is shifted further to match."""
+        shift = self.shift + 2.4 * self.level if self.shift else 0.0
+        return replace(self, level=3 * self.level, shift=shift)
+
     def values(self, states: Floats) -> Floats:
         return Function([self.node], self.problem.states.names)(self.problem.wrap(states))[:, 0]
 

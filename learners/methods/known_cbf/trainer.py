@@ -3,8 +3,6 @@
 h and B are known, so at most the one-step model g is regressed on the transitions.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from learners.barrier.export import with_learned
@@ -12,11 +10,10 @@ from learners.core.checkpoint import ArrayRecord
 from learners.core.data import join, sample_with_faces
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.core.uncertain_steps import UncertainSteps
-from learners.equations.model import equations_model
+from learners.equations.model import EquationsModel, equations_model
 from learners.equations.unwrapping import of_next_state
 from learners.identification.model import StepModel, fit_step_model
 from learners.methods.known_cbf.parameters import KnownCbf
-from learners.scaled_problem import Model
 from systems.arrays import Floats
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
@@ -38,7 +35,7 @@ class KnownCbfTrainer(Trainer):
         # Theorem 1 bounds the error on the whole domain.
         self.data = training.sampler.draw(sample_with_faces(problem.states, _TRANSITIONS, rng), rng)
         domain = problem.states * problem.inputs
-        self.model: Model = (
+        self.model: EquationsModel | StepModel = (
             equations_model(problem, self.data.states, self.data.inputs)
             if training.options.model == "equations"
             else fit_step_model(self.data, domain, domain, 20, rng)
@@ -66,10 +63,7 @@ class KnownCbfTrainer(Trainer):
         return self.first() if self._error() > 1.05 * before else None
 
     def relaxed(self) -> Candidate | None:
-        """Triple the level, and with it ε. A shifted B is shifted further to match."""
-        known = self.known
-        shift = known.shift + 2.4 * known.level if known.shift else 0.0
-        self.known = replace(known, level=3 * known.level, shift=shift)
+        self.known = self.known.with_tripled_level()
         return self._candidate()
 
     def _refit(self, rng: np.random.Generator) -> ArrayRecord:
@@ -107,10 +101,4 @@ class KnownCbfTrainer(Trainer):
             return graph.apply("max", graph.substitute(problem.constraint, parts), future)
 
         learned = with_learned(problem, {"state_action": build}, self.model, **known.table())
-        expected_failure = (
-            "The given B does not seem to be a CBF with a positive margin: at some state no input "
-            "brings it below βB. Check B and beta, or use the learner fqi, which needs neither."
-        )
-        return Candidate(
-            learned, known.epsilon, expected_failure=expected_failure if known.slack <= 0 else ""
-        )
+        return Candidate(learned, known.epsilon, expected_failure=known.expected_failure)
