@@ -73,7 +73,8 @@ def with_differences(claim: Node, *, features: bool = True) -> Node:
 
     The bound's looseness then shrinks with that difference. This suits (20b) for Q = q∘g, where
     g is close to f. The result uses the same values, so it is undefined wherever the claim is.
-    With `features`, the difference is also carried through what comes ahead of the first layer.
+    With `features`, the difference is also carried through what comes ahead of the first layer,
+    and through a maximum of the network and other terms.
     """
     if claim.op == "sub":
         return _difference(claim.args[0], claim.args[1], _DEEPEST, features) or claim
@@ -103,11 +104,34 @@ def _difference(a: Node, b: Node, depth: int, features: bool) -> Node | None:
     if a.op in ("add", "sub"):
         inner = _difference(a.args[0], b, depth - 1, features)
         return inner and graph.apply(a.op, inner, a.args[1])
+    if a.op == b.op == "max":
+        return _between_maxima(a, b, depth // 2) if features else None
     if b.op == "max":
         first = _difference(a, b.args[0], depth // 2, features)
         second = first and _difference(a, b.args[1], depth // 2, features)
         return first and second and graph.apply("min", first, second)
     return None
+
+
+def _between_maxima(a: Node, b: Node, depth: int) -> Node | None:
+    """a − b for two maxima of equally many terms, or None unless two terms are the same network.
+
+    max aᵢ − max bᵢ is never above max (aᵢ − bᵢ), so it equals the lesser of the two. The second is
+    small if each aᵢ is close to its bᵢ, whichever term is the largest.
+    """
+    left = _arguments_of(a)
+    right = _arguments_of(b)
+    if len(left) != len(right) or len(left) == 1:
+        return None
+    pairs = list(zip(left, right, strict=True))
+    carried = [_difference(x, y, depth, features=True) for x, y in pairs]
+    if not any(carried):
+        return None
+    gaps = [
+        gap or _through_features(x, y, _DEEPEST_FEATURE, {})
+        for gap, (x, y) in zip(carried, pairs, strict=True)
+    ]
+    return graph.apply("min", a - b, graph.reduce("max", gaps))
 
 
 def _through_features(a: Node, b: Node, depth: int, known: dict[tuple[Node, Node], Node]) -> Node:
