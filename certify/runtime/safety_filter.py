@@ -16,7 +16,8 @@ from certify.runtime.kernel.entries import Filtering, filter_rows, measure_rows
 from certify.runtime.kernel.handle import handle_of
 from certify.runtime.kernel.machine import MAX_ITERATIONS, Machine, build_machine, threshold_of
 from certify.runtime.loop import Loop
-from certify.runtime.objective import CostFunction, least_admitted
+from certify.runtime.objective.lattice import CostFunction, least_admitted
+from certify.runtime.objective.learned import Objective, ObjectiveSearch
 from certify.runtime.sampling import covered_states
 from certify.runtime.status import STATUSES, Decision, Decisions, Status
 from proofs.jit import typed
@@ -75,6 +76,7 @@ class SafetyFilter:
         self._certificate = certificate
         self._states = certificate.problem.states
         self._inputs = certificate.problem.inputs
+        self._centre = self._inputs.centre
         self._shapes = (len(self._states),), (len(self._inputs),)
         self._proved = certificate.status == "proved"
         self._threshold = threshold_of(certificate)
@@ -98,6 +100,7 @@ class SafetyFilter:
             self._preference = Function([preference(certificate, decay, self._threshold)], names)
         kernel = typed(filter_rows, handle_of(self._machine), _NO_REPORT, *[np.empty(1)] * 2)
         self._own = _PerThread(self._machine, kernel)
+        self._objective_search = ObjectiveSearch(self._machine, self._inputs)
         # Compile now, so that the first step is as quick as any.
         self.step(certificate.safe_state, self._inputs.centre)
         self.covers([certificate.safe_state])
@@ -165,10 +168,28 @@ class SafetyFilter:
         The status is `corrected` if a cheaper input had to be refused, and `fallback` if no
         admitted input had a cost. A `decay` narrows the choice, as it does in `step`.
         """
-        point = vector(state, self._states, "state")[None]
-        anchor = self.step(point[0], self._inputs.centre)
+        point = vector(state, self._states, "state")
+        if type(objective) is Objective and not self._planning and self._preference is None:
+            # The compiled search seldom needs the admitted input that the filter finds below.
+            best, refused = self._objective_search.least_admitted(objective, point, self._centre)
+            if best is not None and (decision := self.step(point, best)).status is Status.PASSED:
+                return decision._replace(status=Status.CORRECTED) if refused else decision
+        anchor = self.step(point, self._centre)
         if not (anchor.margin >= 0 and anchor.state_margin >= 0):
             return anchor
+        if type(objective) is Objective:
+            best, refused = self._objective_search.least_admitted(objective, point, anchor.input)
+        else:
+            best, refused = self._least_admitted(objective, point[None], anchor.input)
+        decision = self.step(point, anchor.input if best is None else best)
+        if decision.status == Status.PASSED and refused:
+            return decision._replace(status=Status.FALLBACK if best is None else Status.CORRECTED)
+        return decision
+
+    def _least_admitted(
+        self, objective: CostFunction, point: Floats, anchor: Floats
+    ) -> tuple[Floats | None, bool]:
+        """Search for `minimize` with any function, given one admitted input."""
         wrapped = self._certificate.problem.wrap(point)
 
         def preferred(inputs: Floats) -> Bools:
@@ -181,18 +202,9 @@ class SafetyFilter:
             admitted = self.admits(np.repeat(point, len(inputs), axis=0), inputs)
             return admitted & preferred(inputs) if is_narrowed else admitted
 
-        is_narrowed = preferred(anchor.input[None])[0]
-        best, refused = least_admitted(
-            objective,
-            wrapped,
-            self._inputs,
-            np.vstack([anchor.input, self._machine.seeds]),
-            allowed,
-        )
-        decision = self.step(point[0], anchor.input if best is None else best)
-        if decision.status == Status.PASSED and refused:
-            return decision._replace(status=Status.FALLBACK if best is None else Status.CORRECTED)
-        return decision
+        is_narrowed = preferred(anchor[None])[0]
+        known = np.vstack([anchor, self._machine.seeds])
+        return least_admitted(objective, wrapped, self._inputs, known, allowed)
 
     def contains(self, states: ArrayLike) -> Bools:
         """Which rows are in the safe set S, as the filter computes it."""

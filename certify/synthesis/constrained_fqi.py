@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from certify.runtime.objective.learned import Objective
 from certify.runtime.safety_filter import SafetyFilter
 from systems.arrays import Bools, Floats
 from systems.dynamics.simulators import as_step
@@ -15,33 +16,11 @@ from systems.errors import InputError
 from systems.expressions import graph
 from systems.expressions.evaluation import Function
 from systems.expressions.parser import Scope, parse_expression
-from systems.io.files import PathLike, located, write_atomically
-from systems.networks import load_network, network_to_onnx
-from systems.networks.network import Network
+from systems.io.files import located
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
 CostFunction = Callable[[Floats, Floats], ArrayLike]
-
-
-@dataclass(frozen=True)
-class Objective:
-    """Q_θ(x, u): the discounted cost of an input, if the best admitted inputs follow it."""
-
-    # The network takes the states and then the inputs.
-    network: Network
-
-    def __call__(self, states: ArrayLike, inputs: ArrayLike) -> Floats:
-        return self.network(np.hstack([np.atleast_2d(states), np.atleast_2d(inputs)]))[:, 0]
-
-    def save(self, path: PathLike) -> None:
-        """Write an ONNX file."""
-        write_atomically(path, network_to_onnx(self.network))
-
-    @classmethod
-    def load(cls, path: PathLike) -> "Objective":
-        """Read a file that `save` wrote."""
-        return cls(load_network(path))
 
 
 def learn_objective(
@@ -57,9 +36,10 @@ def learn_objective(
     """Learn the objective under which `safety.minimize(state, objective)` is a controller.
 
     `cost` is the stage cost: an expression in the problem's names, or a function from states
-    [n, states] and inputs [n, inputs] to costs [n]. It stops early once its iterates agree.
+    [n, states] and inputs [n, inputs] to costs [n]. More `rounds` give a closer fit.
     """
-    from learners.constrained_fqi import constrained_fqi
+    from learners.constrained_fqi.iteration import constrained_fqi
+    from learners.constrained_fqi.process import decision_process
     from learners.core.data import TransitionSampler
     from learners.core.threads import one_thread
 
@@ -75,15 +55,13 @@ def learn_objective(
         plant = equations_step(problem)
     elif not isinstance(plant, Transitions):
         plant = as_step(plant, problem)
+    rng = np.random.default_rng(seed)
+    checked = _checked(_parsed(problem, cost) if isinstance(cost, str) else cost)
     with one_thread():
+        sampler = TransitionSampler(problem, plant)
+        process = decision_process(sampler, _FilterInputs(safety, seed), checked, rng)
         network = constrained_fqi(
-            TransitionSampler(problem, plant),
-            _FilterInputs(safety, seed),
-            _checked(_parsed(problem, cost) if isinstance(cost, str) else cost),
-            discount=discount,
-            rounds=rounds,
-            rng=np.random.default_rng(seed),
-            progress=progress,
+            process, discount=discount, rounds=rounds, rng=rng, progress=progress
         )
     return Objective(network)
 
@@ -101,8 +79,11 @@ class _FilterInputs:
     def covers(self, states: Floats) -> Bools:
         return self.safety.covers(states)
 
-    def ends(self, states: Floats) -> Bools:
-        return self.safety.contains(states) & ~self.safety.covers(states)
+    def contains(self, states: Floats) -> Bools:
+        return self.safety.contains(states)
+
+    def admits(self, states: Floats, inputs: Floats) -> Bools:
+        return self.safety.admits(states, inputs)
 
     def nearest(self, states: Floats, inputs: Floats) -> Floats:
         return self.safety.step_batch(states, inputs).input

@@ -2,8 +2,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import linalg
 
 import certify
+from systems.dynamics.transitions import Transitions
 
 EXAMPLE = Path(__file__).parents[3] / "examples/double-integrator/certificate.sacbf"
 
@@ -52,3 +54,31 @@ def test_a_constant_cost_sums_to_its_geometric_series(safety):
 def test_a_bad_cost_is_refused(safety, cost, options, message):
     with pytest.raises(certify.InputError, match=message):
         certify.learn_objective(safety, cost, **options)
+
+
+def integrator(states, inputs):
+    return states @ [[1, 0], [0.1, 1]] + inputs * [0.005, 0.1]
+
+
+@pytest.mark.parametrize("source", ["simulator", "log"])
+def test_near_the_origin_the_objective_is_that_of_the_linear_quadratic_regulator(safety, source):
+    states = safety.sample(2000, seed=1)
+    inputs = np.random.default_rng(0).uniform(-1, 1, (2000, 1))
+    log = Transitions(states, inputs, integrator(states, inputs))
+    plant = log if source == "log" else integrator
+    objective = certify.learn_objective(safety, "p**2 + a**2", discount=0.9, rounds=40, plant=plant)
+    a, b = np.sqrt(0.9) * np.array([[1, 0.1], [0, 1]]), np.sqrt(0.9) * np.array([[0.005], [0.1]])
+    riccati = linalg.solve_discrete_are(a, b, np.diag([1.0, 0.0]), np.eye(1))
+    gain = np.linalg.solve(1 + b.T @ riccati @ b, b.T @ riccati @ a)
+    for state in np.array([[0.4, 0.0], [0.0, -0.3], [-0.3, -0.2]]):
+        chosen = safety.minimize(state, objective).input
+        assert chosen == pytest.approx(-gain @ state, abs=0.06)
+        assert objective(state, chosen)[0] == pytest.approx(state @ riccati @ state, rel=0.15)
+
+
+def test_a_log_outside_the_safe_set_is_refused(safety):
+    states = np.tile([0.99, 1.5], (100, 1)) + np.linspace(0, 0.001, 100)[:, None]
+    inputs = np.linspace(-1, 1, 100)[:, None]
+    log = Transitions(states, inputs, integrator(states, inputs))
+    with pytest.raises(certify.InputError, match="Only 0 transitions stay in the safe set"):
+        certify.learn_objective(safety, "p**2", plant=log)

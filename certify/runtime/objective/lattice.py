@@ -1,4 +1,4 @@
-"""Minimise a user's cost over the admitted inputs. The filter then tests the result again."""
+"""Minimise a Python function over the admitted inputs, with few calls of it."""
 
 from collections.abc import Callable
 
