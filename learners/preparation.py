@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 from learners.core.checkpoint import Checkpoint, stored_model
-from learners.core.data import DataSource, TransitionSampler
+from learners.core.data import DataSource, TransitionSampler, within_call_limit
 from learners.core.options import LearningOptions
 from learners.core.trainer import Training
 from learners.registry import choose_learner, choose_model, with_given_barrier
@@ -31,7 +31,8 @@ def prepare(
     """
     is_default = options.learner is None
     options = replace(options, learner=choose_learner(problem, options))
-    sampler = TransitionSampler(problem, equations_step(problem) if plant is None else plant)
+    source = equations_step(problem) if plant is None else plant
+    sampler = TransitionSampler(problem, within_call_limit(problem, source, options.seed))
     model = choose_model(problem, options, has_data=plant is not None)
     if resume and options.model is None and (stored := stored_model(path)) in ("learned", "none"):
         model = stored

@@ -20,7 +20,7 @@ _CHUNK = 2**15  # Points that are drawn at once.
 # Under a limit on a simulator's calls, the shares of those left that one obligation may take: to
 # choose the terms, and for one test.
 _SELECTION_SHARE = 1 / 32
-_TEST_SHARE = 1 / 4
+_TEST_SHARE = 1 / 3
 
 
 NOT_A_SAMPLE = -1  # The group of a unit that counts only if it fails.

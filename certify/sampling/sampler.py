@@ -41,6 +41,7 @@ _PEAKS = 64  # The worst points of the selection sample that a probe returns.
 # rate is left for the width of the confidence interval.
 _SPENT_ON_SELECTION = 1 / 3
 _MORE_IF_VIOLATED = 16  # A factor on the samples, when some violations are to be expected.
+_MORE_SAMPLES = "Give more data, or a larger --samples or --max-calls"
 
 
 @dataclass(eq=False)
@@ -155,7 +156,7 @@ class Sampler(Prover):
         return (
             f"{found.samples:,} fresh samples met its premises, and {found.violations:,} failed. A "
             f"rate of {rate:g} needs {samples_needed(rate, delta):,} without a violation, and more "
-            f"with some. {self.source.caveat or 'Give more data, or a larger --samples'}"
+            f"with some. {self.source.caveat or _MORE_SAMPLES}"
         )
 
 

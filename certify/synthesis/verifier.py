@@ -17,6 +17,7 @@ from certify.theory.thresholds import Rule, Terms, theorem_terms
 from learners.core.options import LearningOptions
 from learners.core.trainer import Candidate
 from systems.arrays import Floats
+from systems.dynamics.call_limit import calls_left
 from systems.dynamics.step import Step
 from systems.dynamics.transitions import Transitions
 from systems.problems.problem import Problem
@@ -42,6 +43,8 @@ _UNCERTAIN_THEOREM_SHARE = 0.1
 _CHEAP_BOXES = 1_000_000
 # The most counterexamples of each obligation that go into one repair.
 _MAX_COUNTEREXAMPLES = 300
+# The calls of a simulator that must be left for one more round of training and a full test.
+_CALLS_OF_A_ROUND = 1_000_000
 
 
 class Verifier:
@@ -121,6 +124,8 @@ class Verifier:
 
     def affords(self, result: Result, factor: float) -> bool:
         """Whether a proof `factor` times as costly as this one is within the budget."""
+        if calls_left(self.plant) < _CALLS_OF_A_ROUND:  # Its bounds would be weaker than these.
+            return False
         return not self.exhausted and factor * _boxes(result) <= self.boxes
 
     def affords_thinner(self, result: Result) -> bool:

@@ -7,16 +7,23 @@ import numpy as np
 
 from systems.arrays import Bools, Floats
 from systems.box import Box
+from systems.dynamics.call_limit import affordable, calls_left
 from systems.dynamics.periodic import shortest_change
 from systems.dynamics.step import EquationsStep, Step
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
+from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
 DataSource = Step | Transitions
 
 # The fewest transitions that are worth fitting anything to.
 MIN_TRANSITIONS = 50
+# A learner that queries freely may use about half as many calls as this. With fewer left, it gets
+# one table of transitions, of this share of them, but of no more rows than are of use.
+_AMPLE_CALLS = 1_000_000
+_TABLE_SHARE = 0.3
+_MOST_TABLE_ROWS = 100_000
 
 
 class TransitionSampler:
@@ -63,6 +70,27 @@ class TransitionSampler:
         """Hash the log, for the checkpoint. A plant that is queried counts as an empty log."""
         rows = [] if self.log is None else [state_action_pairs(self.log), self.log.next_states]
         return hashlib.sha256(b"".join(part.tobytes() for part in rows)).hexdigest()
+
+
+def within_call_limit(problem: Problem, plant: DataSource, seed: int) -> DataSource:
+    """Replace a simulator that has few calls left by a table of its transitions.
+
+    Three quarters of the table start within the constraints, as far as such states are found.
+    """
+    if isinstance(plant, Transitions) or calls_left(plant) >= _AMPLE_CALLS:
+        return plant
+    count = affordable(plant, _MOST_TABLE_ROWS, _TABLE_SHARE)
+    if count < MIN_TRANSITIONS:
+        raise InputError(
+            f"--max-calls leaves {count} transitions to learn from, and learning needs "
+            f"{MIN_TRANSITIONS}. Allow some thousands of calls."
+        )
+    rng = np.random.default_rng([seed, count])
+    drawn = sample_with_faces(problem.states, max(count, _MOST_TABLE_ROWS) * 4, rng)
+    allowed = (Function(problem.safe, problem.states.names)(drawn) <= 0).all(axis=1)
+    inside = drawn[allowed][: 3 * count // 4]
+    states = np.vstack([inside, sample_with_faces(problem.states, count - len(inside), rng)])
+    return TransitionSampler(problem, plant).draw(states, rng)
 
 
 def sample_with_faces(box: Box, count: int, rng: np.random.Generator) -> Floats:

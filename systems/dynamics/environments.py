@@ -25,7 +25,11 @@ def environment_function(environment: Any, problem: Problem) -> Callable[[Floats
     core = getattr(environment, "unwrapped", environment)
     space = environment.action_space
     if getattr(space, "dtype", None) is None or np.dtype(space.dtype).kind != "f":
-        raise InputError(f"its actions are {space}, and [inputs] are real numbers. {_WRAP}")
+        raise InputError(
+            f"its actions are {space}, and [inputs] are real numbers. Give it a real-valued "
+            'action, such as the force that its actions stand for: see "Discrete actions" in the '
+            "manual's page on simulators."
+        )
     environment.reset(seed=0)
     has_methods = hasattr(core, "get_state") and hasattr(core, "set_state")
     if not has_methods and getattr(core, "state", None) is None:

@@ -13,6 +13,7 @@ from certify.report.pictures.safe_set import Slices, safe_set
 from certify.report.pictures.scene import Scene
 from certify.report.subject import Subject
 from certify.results.findings import obligations_of
+from systems.dynamics.call_limit import OutOfCallsError
 from systems.dynamics.step import Step
 
 Picture = Figure | Slices
@@ -64,6 +65,8 @@ def _drawn(title: str, draw: Callable[[], Sequence[Picture]]) -> Sequence[Pictur
     try:
         with np.errstate(all="ignore"):
             return draw()
+    except OutOfCallsError:
+        return [Figure(title, "Not drawn: it needs more calls than `--max-calls` leaves.", [])]
     except Exception as error:
         reason = f"{type(error).__name__}: {error}"
         return [
