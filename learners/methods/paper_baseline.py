@@ -18,6 +18,7 @@ from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
 from learners.methods.known_cbf.parameters import KnownCbf
 from learners.nn.gradient_descent import TorchMlp, minimise_loss, tensor
 from learners.nn.mlp import Mlp
+from learners.nn.momentum import MomentumSgd
 from learners.nn.normalisation import Normalisation
 from learners.scaled_problem import scale_problem
 from learners.viability.expert_rollouts import expert_estimate, expert_policy
@@ -156,29 +157,31 @@ def imitate(
     squared penalties for a q below its floor, and for violations of (20a) and (20b) on S₀.
     """
     data = samples.data
-    state = TorchMlp(state_net)
-    action = TorchMlp(action_net)
-    inside = tensor(samples.inside.astype(np.float64))
-    floor = tensor(samples.floor)
+    state = MomentumSgd(state_net)
+    action = MomentumSgd(action_net)
+    floor = samples.floor.astype(np.float32)
     now = state.inputs(data.states)
     later = state.inputs(data.next_states)
     sampled_pairs = action.inputs(state_action_pairs(data))
     expert_pairs = action.inputs(np.hstack([data.states, samples.chosen]))
-
-    def loss(step: int) -> torch.Tensor:
-        rows = rng.integers(len(data), size=BATCH)
-        value = state(now[rows])
-        violations = (
-            torch.relu(floor[rows] - value),
-            inside[rows] * torch.relu(action(expert_pairs[rows]) - beta * value),
-            inside[rows] * torch.relu(state(later[rows]) - action(sampled_pairs[rows])),
-        )
-        penalties = [w * part**2 for w, part in zip(_PENALTIES, violations, strict=True)]
-        return (size_weight * value + sum(penalties)).mean()
-
-    minimise_loss(
-        state.parameters + action.parameters, loss, steps, use_sgd=True, on_progress=on_progress
-    )
+    by_floor, by_feasible, by_invariant = (2 * weight / BATCH for weight in _PENALTIES)
+    with np.errstate(all="ignore"):  # Divergence is reported below.
+        for step in range(steps):
+            on_progress(step / steps)
+            rows = rng.integers(len(data), size=BATCH)
+            is_inside = samples.inside[rows]
+            inside = rows[is_inside]
+            values = state.forward(np.vstack([now[rows], later[inside]]))
+            value = values[:BATCH]
+            pairs = np.vstack([expert_pairs[inside], sampled_pairs[inside]])
+            expert, sampled = action.forward(pairs).reshape(2, len(inside))
+            # The derivative of each penalty by its violation, and then of the loss by q(x).
+            feasible = by_feasible * np.maximum(expert - beta * value[is_inside], 0)
+            invariant = by_invariant * np.maximum(values[BATCH:] - sampled, 0)
+            by_value = size_weight / BATCH - by_floor * np.maximum(floor[rows] - value, 0)
+            by_value[is_inside] -= beta * feasible
+            state.step(np.concatenate([by_value, invariant]))
+            action.step(np.concatenate([feasible, -invariant]))
     state_record = _finite(state.frozen()).record("state ")
     return {**state_record, **_finite(action.frozen()).record("state_action ")}
 

@@ -12,6 +12,9 @@ from systems.arrays import Floats
 _SOAP_RATE = 5e-3
 # The number of steps between two updates of the eigenbasis of SOAP's preconditioner.
 _PRECONDITION_INTERVAL = 20
+# The paper's learning rate and momentum for SGD.
+SGD_RATE = 1e-3
+SGD_MOMENTUM = 0.9
 
 
 class TorchMlp:
@@ -74,7 +77,7 @@ def minimise_loss(
     on_progress: Callable[[float], None],
 ) -> None:
     """Minimise `loss(step)` in place, by SOAP or by SGD with momentum as in the paper."""
-    optimiser = torch.optim.SGD(parameters, lr=1e-3, momentum=0.9) if use_sgd else Soap(parameters)
+    optimiser = torch.optim.SGD(parameters, SGD_RATE, SGD_MOMENTUM) if use_sgd else Soap(parameters)
     with torch.enable_grad():
         for step in range(steps):
             on_progress(step / steps)
