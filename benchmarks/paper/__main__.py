@@ -5,7 +5,7 @@ Every stage is stored as it ends, so the same command resumes an interrupted stu
 
 import argparse
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -17,11 +17,11 @@ from benchmarks.paper.study import Study, proved_filter
 from benchmarks.paper.sweep import Sweep
 from learners.core.threads import one_thread
 from learners.methods.paper_baseline import BETA
-from systems.arrays import Bools, Floats
 from systems.io.files import write_atomically
 
 _CERTIFICATE = Path(__file__).parents[2] / "examples/vehicle/certificate.sacbf"
 _NOT_DRAWN = ("MPC 15", "MPC 25")
+_UNFINISHED = "The study has not finished.\n"
 
 
 def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
@@ -35,32 +35,36 @@ def _options(arguments: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
-    """Run every stage, draw the pictures into the store's folder, and return the tables."""
-    runs = study.runs()
-    audits = sweep.all()
-    folder = study.store.folder
-    times = study.timing(afresh=retime)
+    """Run every stage, write the results into the store's folder, and return the tables.
 
-    state = expert_guided.networks(
-        sweep.audited(expert_guided.LossVariant(BETA, tied=True)).networks
-    )[0]
-    sets: dict[str, Callable[[Floats], Bools]] = {
-        **{name: each.region.contains for name, each in study.filters.items()},
-        "the tied loss, q ≤ 0": lambda states: state(states) <= 0,
-    }
-    write_atomically(folder / "vehicle-sets.png", plots.safe_sets(sets))
+    The controllers come first, and their tables can be read while the rest runs.
+    """
+    folder = study.store.folder
+    runs = study.runs()
     drawn = {name: each for name, each in runs.items() if name not in _NOT_DRAWN}
     write_atomically(folder / "vehicle-runs.png", plots.trajectories(drawn))
-
+    times = study.timing(afresh=retime)
     sections = {
-        "Controllers": tables.controllers(runs, times),
+        "Controllers": f"{tables.controllers(runs, times)}\n\n{tables.cost_ratios(runs)}",
         "Failures": tables.failures(runs),
         "The proved filter": tables.proved(runs),
         "Time per step": tables.speed(times),
         "Safe sets": tables.safe_sets(study),
-        "The paper's training, on samples": tables.training_on_samples(audits),
-        "The paper's training, certified": tables.training_verdicts(audits),
     }
+    write_atomically(folder / "tables.md", f"{_joined(sections)}\n{_UNFINISHED}")
+
+    tied = sweep.audited(expert_guided.LossVariant(BETA, tied=True))
+    state = expert_guided.networks(tied.networks)[0]
+    sets = study.distinct_sets | {"the tied loss, q ≤ 0": lambda states: state(states) <= 0}
+    write_atomically(folder / "vehicle-sets.png", plots.safe_sets(sets))
+    audits = sweep.all()
+    sections["The paper's training, on samples"] = tables.training_on_samples(audits)
+    sections["The paper's training, certified"] = tables.training_verdicts(audits)
+    write_atomically(folder / "tables.md", _joined(sections))
+    return _joined(sections)
+
+
+def _joined(sections: Mapping[str, str]) -> str:
     return "\n".join(f"## {title}\n\n{table}\n" for title, table in sections.items())
 
 
@@ -75,10 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 f"The study needs {' and '.join(missing)}. Run `pip install '.[bench]'`."
             )
         # A folder that cannot be written should fail now, and not after the first stage.
-        write_atomically(store.folder / "tables.md", "The study has not finished.\n")
+        write_atomically(store.folder / "tables.md", _UNFINISHED)
         with one_thread():
             report = _report(study, Sweep(store, sizes), retime=options.retime)
-        write_atomically(store.folder / "tables.md", report)
     except certify.InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -3,7 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ from systems.errors import InputError
 # `Read` turns that answer into an input, and a flag for whether the controller found a solution.
 Decide = Callable[[Floats, Floats], Any]
 Read = Callable[[Any], tuple[Floats, bool]]
-
-_BATCH = 48  # The number of runs that share each call of the plant and of the reference policy.
+# Both at once for rows of states and references, where no time is measured.
+DecideBatch = Callable[[Floats, Floats], tuple[Floats, Bools]]
 
 
 @dataclass(frozen=True)
@@ -35,64 +35,91 @@ class Controller:
     decide: Decide | None = None
     reset: Callable[[], None] | None = None
     read: Read | None = None  # It is None if `decide` itself returns the input and the flag.
+    decide_batch: DecideBatch | None = None
 
 
 @dataclass(frozen=True)
 class Runs:
     paths: Floats  # [run, time, state], the start included.
     solved: Bools  # [run, time]
-    changed: Bools  # [run, time]: whether the input differs from the reference.
+    references: Floats  # [run, time, input]. They are 0 if there is no reference policy.
+    inputs: Floats  # [run, time, input]
+
+    @property
+    def changed(self) -> Bools:
+        """[run, time]: whether the input differs from the reference."""
+        return np.asarray((self.inputs != self.references).any(axis=2))
+
+    @property
+    def arrived(self) -> Bools:
+        """Whether each run is at the target at some time."""
+        return np.asarray(vehicle.at_target(self.paths).any(axis=1))
 
 
-def drive(controller: Controller, starts: Floats, steps: int) -> tuple[Runs, Floats]:
+def drive(
+    controller: Controller, starts: Floats, steps: int, *, timed: bool = True
+) -> tuple[Runs, Floats]:
     """Return the runs, and the seconds [run, time] that `decide` took, or else the reference.
 
-    A run goes on after it breaks a constraint, so that all costs cover the same time.
+    A run goes on after it breaks a constraint, so that all costs cover the same time. Unless it is
+    `timed`, the seconds mean nothing, and a run that reaches an exact fixed point repeats its last
+    step without computing it again.
     """
     paths = np.empty((len(starts), steps + 1, 4))
-    seconds = np.empty((len(starts), steps))
+    seconds = np.zeros((len(starts), steps))
     solved = np.ones(seconds.shape, bool)
-    changed = np.zeros(seconds.shape, bool)
+    references = np.zeros((*seconds.shape, 2))
+    inputs = np.zeros(references.shape)
     paths[:, 0] = starts
+    moving = np.arange(len(starts))
     if controller.reset:
         controller.reset()
     for now in range(steps):
-        states = paths[:, now]
+        states = paths[moving, now]
         began = time.perf_counter()
-        inputs = controller.reference(states) if controller.reference else 0 * states[:, :2]
-        seconds[:, now] = time.perf_counter() - began
-        if controller.decide:
-            for row, (state, reference) in enumerate(zip(states, inputs, strict=True)):
+        wanted = controller.reference(states) if controller.reference else 0 * states[:, :2]
+        seconds[moving, now] = time.perf_counter() - began
+        references[moving, now] = inputs[moving, now] = wanted
+        if controller.decide_batch and not timed:
+            inputs[moving, now], solved[moving, now] = controller.decide_batch(states, wanted)
+        elif controller.decide:
+            for row, state, reference in zip(moving, states, wanted, strict=True):
                 began = time.perf_counter()
                 answer = controller.decide(state, reference)
                 seconds[row, now] = time.perf_counter() - began
                 answer = controller.read(answer) if controller.read else answer
-                changed[row, now] = (answer[0] != reference).any()
-                inputs[row], solved[row, now] = answer
-        if not vehicle.INPUTS.contains(inputs).all():
+                inputs[row, now], solved[row, now] = answer
+        if not vehicle.INPUTS.contains(inputs[moving, now]).all():
             raise ValueError(f"{controller.name}: at step {now}, an input is beyond its limits.")
-        paths[:, now + 1] = vehicle.step(states, inputs)
-    return Runs(paths, solved, changed), seconds
+        paths[moving, now + 1] = following = vehicle.step(states, inputs[moving, now])
+        if not (timed or controller.reset):
+            is_fixed = (following == states).all(axis=1)
+            for array in (paths, solved, references, inputs):
+                array[moving[is_fixed], now + 1 :] = array[moving[is_fixed], now, None]
+            if not len(moving := moving[~is_fixed]):
+                break
+    return Runs(paths, solved, references, inputs), seconds
 
 
 def stored_runs(store: Store, controller: Controller, starts: Floats, steps: int) -> Runs:
     """Return a run for each start, and simulate only those that are not stored yet."""
     name = f"runs/{controller.name}"
     began = time.process_time()
-    keys = [[vehicle.PLANT, controller.depends, start, steps] for start in starts]
+    parts = [field.name for field in fields(Runs)]
+    keys = [[vehicle.PLANT, controller.depends, start, steps, parts] for start in starts]
     found = {row: run for row, key in enumerate(keys) if (run := store.read(name, key))}
     missing = [row for row in range(len(starts)) if row not in found]
-    batch = 1 if controller.reset else _BATCH
+    batch = 1 if controller.reset else len(starts)
     for first in range(0, len(missing), batch):
         rows = missing[first : first + batch]
-        runs, _ = drive(controller, starts[rows], steps)
+        runs, _ = drive(controller, starts[rows], steps, timed=False)
         for index, row in enumerate(rows):
             found[row] = {part: array[index] for part, array in vars(runs).items()}
             store.write(name, keys[row], found[row])
     if missing:
         print(f"{name}: {len(missing)} runs, {time.process_time() - began:.0f} s", flush=True)
     ordered = [found[row] for row in range(len(starts))]
-    return Runs(**{part: np.stack([run[part] for run in ordered]) for part in ordered[0]})
+    return Runs(**{part: np.stack([run[part] for run in ordered]) for part in parts})
 
 
 def shared_starts(count: int, sets: Sequence[Callable[[Floats], Bools]]) -> Floats:
@@ -132,7 +159,7 @@ def score_runs(runs: Runs) -> Score:
         safe=1 - len(failures) / len(broken),
         cost=float(costs.mean()),
         median_cost=float(np.median(costs)),
-        reached=float(vehicle.at_target(runs.paths).any(axis=1).mean()),
+        reached=float(runs.arrived.mean()),
         first_broken=Counter(vehicle.CONSTRAINTS[index] for index in failures),
         worst=float(excess.max()),
         unsolved=int((~runs.solved).sum()),

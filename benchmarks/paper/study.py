@@ -1,6 +1,7 @@
 """The stages that reproduce the paper's Table 1, and what each stage depends on."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,7 +13,7 @@ from benchmarks.paper.runs import Controller, Runs, shared_starts, stored_runs
 from benchmarks.paper.sizes import Sizes
 from benchmarks.paper.store import Record, Store, digest
 from benchmarks.paper.timing import Timing, time_steps, timings
-from systems.arrays import Floats
+from systems.arrays import Bools, Floats
 
 
 class ReferencePolicy(NamedTuple):
@@ -30,11 +31,11 @@ UNFILTERED = "no filter"
 INDIRECT = "indirect filter"
 DIRECT = "3DSF"
 PROVED = "proved filter"
+DIRECT_Q = "direct Q"
 FQI = "constrained FQI"
 HORIZONS = (15, 20, 25)  # The prediction horizons of MPC, in steps.
 
 _FQI_COST = "px**2 + py**2"
-_FQI_DISCOUNT = 0.97
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,28 @@ class Filter:
     solver: certify.SafetyFilter  # It chooses the inputs. For a baseline, it does so at any state.
     depends: str  # A digest of the filter, under which its results are stored.
 
+    @cached_property
+    def _is_proved(self) -> bool:
+        return self.solver.certificate.status == "proved"
+
     def solved(self, decision: certify.Decision) -> tuple[Floats, bool]:
         """A proved filter must certify the step. Another need only find an admitted input."""
-        proved = self.solver is self.region
-        return decision.input, decision.certified if proved else decision.margin >= 0
+        return decision.input, decision.certified if self._is_proved else decision.margin >= 0
+
+    def _step_batch(self, states: Floats, references: Floats) -> tuple[Floats, Bools]:
+        found = self.solver.step_batch(states, references)
+        return found.input, found.certified if self._is_proved else found.margin >= 0
 
     def applied_to(self, policy: Controller, name: str) -> Controller:
         """Return the controller that passes a reference policy through this filter."""
-        label = f"{policy.name}, {name}"
-        depends = [policy.depends, self.depends]
-        return Controller(label, depends, policy.reference, self.solver.step, read=self.solved)
+        return Controller(
+            f"{policy.name}, {name}",
+            [policy.depends, self.depends],
+            policy.reference,
+            self.solver.step,
+            read=self.solved,
+            decide_batch=self._step_batch,
+        )
 
 
 def _file_key(path: Path) -> str:
@@ -77,7 +90,7 @@ class Study:
     sizes: Sizes
     proved: Filter
 
-    def _reference(self, name: str) -> Controller:
+    def reference(self, name: str) -> Controller:
         safe = POLICIES[name].is_safe
         if not POLICIES[name].is_learned:
             field = policies.potential_field(safe=safe)
@@ -105,6 +118,11 @@ class Study:
             PROVED: self.proved,
         }
 
+    @property
+    def distinct_sets(self) -> dict[str, Callable[[Floats], Bools]]:
+        """The test for each safe set. The direct Q has the proved filter's."""
+        return {name: self.filters[name].region.contains for name in (INDIRECT, DIRECT, PROVED)}
+
     @cached_property
     def model(self) -> Record:
         train = partial(baselines.train_model, self.sizes.samples)
@@ -113,12 +131,14 @@ class Study:
     def _constrained_fqi(self, name: str) -> Controller:
         safety = self.filters[name]
         rounds = self.sizes.objective_rounds
-        depends = [vehicle.PLANT, safety.depends, _FQI_COST, _FQI_DISCOUNT, rounds]
+        depends = [vehicle.PLANT, safety.depends, _FQI_COST, rounds]
         path = self.store.path(f"objective/{name}", depends).with_suffix(".onnx")
-        if not path.exists():
-            certify.learn_objective(
-                safety.region, _FQI_COST, discount=_FQI_DISCOUNT, rounds=rounds
-            ).save(path)
+
+        def learn() -> Record:
+            certify.learn_objective(safety.region, _FQI_COST, rounds=rounds).save(path)
+            return {}
+
+        self.store.cached(f"objective/{name}", depends, learn, afresh=not path.exists())
         objective = certify.Objective.load(path)
 
         def decide(state: Floats, reference: Floats) -> tuple[Floats, bool]:
@@ -128,7 +148,7 @@ class Study:
 
     def filtered(self) -> list[Controller]:
         found = []
-        for policy in map(self._reference, POLICIES):
+        for policy in map(self.reference, POLICIES):
             found.append(replace(policy, name=f"{policy.name}, {UNFILTERED}"))
             found += [safety.applied_to(policy, name) for name, safety in self.filters.items()]
         return found
@@ -137,7 +157,7 @@ class Study:
         from benchmarks.paper.mpc import OPTIONS, Mpc
 
         found = []
-        guide = self._reference("safe APF").depends
+        guide = self.reference("safe APF").depends
         for horizon in HORIZONS:
             mpc = Mpc(horizon)
             depends = [horizon, OPTIONS, guide]
@@ -150,8 +170,7 @@ class Study:
 
     @cached_property
     def starts(self) -> Floats:
-        sets = [each.region.contains for each in self.filters.values()]
-        return shared_starts(self.sizes.starts, sets)
+        return shared_starts(self.sizes.starts, list(self.distinct_sets.values()))
 
     def runs(self) -> dict[str, Runs]:
         run = partial(stored_runs, self.store, starts=self.starts, steps=self.sizes.steps)

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.paper import vehicle
 from benchmarks.paper.runs import Runs, score_runs
 from benchmarks.paper.store import Record
-from benchmarks.paper.study import POLICIES, PROVED, Study
+from benchmarks.paper.study import FQI, POLICIES, PROVED, UNFILTERED, Study
 from benchmarks.paper.sweep import Audited
 from benchmarks.paper.timing import Timing
 from systems.arrays import Floats
@@ -33,6 +33,7 @@ PUBLISHED = {
     "MPC 25": (100, 1214.80, 81.06),
 }
 _COMPARED_MPC = "MPC 20"
+_COMPARED_FQI = f"{FQI}, {PROVED}"
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -84,23 +85,39 @@ def failures(runs: Mapping[str, Runs]) -> str:
 
 
 def proved(runs: Mapping[str, Runs]) -> str:
+    """Tabulate what the proved filter does to each reference policy."""
+
+    def typical(changes: Floats) -> str:
+        """The root mean square of the largest change among the inputs, as a share of its range."""
+        sizes = np.abs(changes / vehicle.INPUTS.width).max(axis=-1)
+        return f"{np.sqrt(np.mean(sizes**2)):.1%}"
+
     def row(policy: str) -> list[object]:
         each = runs[f"{policy}, {PROVED}"]
-        counts = [f"{count:,}" for count in (each.solved.size, each.solved.sum())]
-        return [policy, *counts, _percent(each.changed.mean()), _figure(score_runs(each).worst)]
+        alone = runs[f"{policy}, {UNFILTERED}"]
+        return [
+            policy,
+            f"{each.solved.sum():,} of {each.solved.size:,}",
+            f"{each.arrived[alone.arrived].sum()} of {alone.arrived.sum()}",
+            _percent(each.changed.mean()),
+            typical(each.inputs - each.references),
+            *(typical(np.diff(one.inputs, axis=1)) for one in (each, alone)),
+            f"{each.paths[..., 2].min():.2g}",
+        ]
 
-    header = ("reference", "steps", "certified", "corrected", "largest h")
-    return markdown(header, map(row, POLICIES))
+    header = ("reference", "certified steps", "still arrive", "corrected", "change", "jump")
+    return markdown((*header, "jump with no filter", "least speed"), map(row, POLICIES))
 
 
 def speed(times: Mapping[str, Timing]) -> str:
-    """Compare the time per step of the proved filter, under all references, with MPC's.
+    """Compare the time per step of the proved filter, and of constrained FQI with it, with MPC's.
 
     A step is "under way" until its run reaches the target. Those are compared with MPC's steps
     under way, and the other rows with all of MPC's steps.
     """
     mpc = times[_COMPARED_MPC]
     ours = [times[f"{policy}, {PROVED}"] for policy in POLICIES]
+    learned = times[_COMPARED_FQI]
 
     def row(label: str, steps: Floats, against: Floats | None = None) -> list[object]:
         cells: list[object] = [label, f"{len(steps):,}"]
@@ -115,16 +132,28 @@ def speed(times: Mapping[str, Timing]) -> str:
         row(f"{_COMPARED_MPC}, all", mpc.every),
         row(f"{PROVED}, all", np.concatenate([t.every for t in ours]), mpc.every),
         row(f"{PROVED}, corrected", np.concatenate([t.corrected for t in ours]), mpc.every),
+        row(f"{FQI}, all", learned.every, mpc.every),
         row(f"{_COMPARED_MPC}, under way", mpc.underway),
         row(f"{PROVED}, under way", np.concatenate([t.underway for t in ours]), mpc.underway),
+        row(f"{FQI}, under way", learned.underway, mpc.underway),
     ]
     header = ("steps", "count", "mean ms", "median ms", "p99 ms", "mean ratio", "median ratio")
     return markdown(header, rows)
 
 
+def cost_ratios(runs: Mapping[str, Runs]) -> str:
+    """Compare the cost of constrained FQI, with the proved filter, with MPC's."""
+    ours = score_runs(runs[_COMPARED_FQI])
+    theirs = score_runs(runs[_COMPARED_MPC])
+    return (
+        f"With the {PROVED}, {FQI} has {ours.median_cost / theirs.median_cost:.2f} times the "
+        f"median cost of {_COMPARED_MPC}, and {ours.cost / theirs.cost:.2f} times its mean cost."
+    )
+
+
 def safe_sets(study: Study) -> str:
     states = vehicle.allowed_states(50_000, np.random.default_rng(0))
-    shares = {name: each.region.contains(states).mean() for name, each in study.filters.items()}
+    shares = {name: each(states).mean() for name, each in study.distinct_sets.items()}
     rows = [[name, _percent(share)] for name, share in shares.items()]
     table = markdown(("filter", "its safe set, of the constraint set"), rows)
     return f"{table}\n\nThe model's mean squared error is {float(study.model['error']):.2g}."

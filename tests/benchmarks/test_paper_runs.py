@@ -1,12 +1,14 @@
 """The vehicle study's scoring, store and timing."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from benchmarks.paper import policies, tables, vehicle
 from benchmarks.paper.runs import Controller, Runs, drive, score_runs, shared_starts, stored_runs
 from benchmarks.paper.store import Store
-from benchmarks.paper.study import POLICIES, PROVED
+from benchmarks.paper.study import FQI, POLICIES, PROVED, UNFILTERED
 from benchmarks.paper.timing import Timing, time_steps, timings
 from certify import InputError
 from systems.expressions.evaluation import Function
@@ -20,7 +22,8 @@ def coast(states):
 
 def runs_of(*paths):
     flags = np.ones((len(paths), len(paths[0]) - 1), bool)
-    return Runs(np.array(paths, float), flags, ~flags)
+    inputs = np.zeros((*flags.shape, 2))
+    return Runs(np.array(paths, float), flags, inputs, inputs)
 
 
 def test_the_scoring_and_the_problem_file_agree_on_the_constraints():
@@ -121,9 +124,36 @@ def test_timing_takes_turns_and_sorts_the_steps():
 def test_the_speed_table_compares_like_with_like():
     ours = Timing(np.array([0.01, 0.01, 0.04]), np.array([0.04]), np.array([]))
     times = {f"{policy}, {PROVED}": ours for policy in POLICIES}
+    times[f"{FQI}, {PROVED}"] = Timing(np.array([0.1]), np.array([0.2]), np.array([]))
     times["MPC 20"] = Timing(np.array([1.0, 1.0, 4.0]), np.array([8.0]), np.array([]))
     rows = [line.strip("| ").split(" | ") for line in tables.speed(times).splitlines()[2:]]
-    assert [rows[index][-2:] for index in (1, 2, 4)] == [["100"] * 2, ["–"] * 2, ["200"] * 2]
+    assert [rows[index][-2:] for index in (1, 2, 5)] == [["100"] * 2, ["–"] * 2, ["200"] * 2]
+    assert [rows[index][-2:] for index in (3, 6)] == [["20", "10"], ["40", "40"]]
+
+
+def test_the_proved_filters_table_counts_the_runs_that_still_arrive():
+    home, away = [0, 0, 0.25, 0], [2, 2, 0.5, 0]
+    alone = runs_of([away, home, home], [away, home, home], [away, away, away])
+    filtered = runs_of([away, away, home], [away, away, away], [away, away, home])
+    filtered = replace(filtered, inputs=np.tile([[0, 0], [0.7, 0]], (3, 1, 1)))
+    runs = {f"{policy}, {UNFILTERED}": alone for policy in POLICIES}
+    runs |= {f"{policy}, {PROVED}": filtered for policy in POLICIES}
+    row = tables.proved(runs).splitlines()[2].strip("| ").split(" | ")
+    assert row[1:] == ["6 of 6", "1 of 2", "50.0%", "7.1%", "10.0%", "0.0%", "0.25"]
+
+
+def test_a_fixed_point_is_repeated_without_being_computed():
+    driven = []
+
+    def braking(states):
+        driven.append(len(states))
+        return np.column_stack([-5.0 * (states[:, 2] > 0), np.full(len(states), 0.3)])
+
+    starts = np.array([[2, 2, 0.5, 0], [2, 2, 0, 0], [2, 2, 0.1, 0]])
+    quick, _ = drive(Controller("braking", 0, braking), starts, 6, timed=False)
+    assert driven == [3, 2, 2, 1, 1, 1]
+    plain, _ = drive(Controller("braking", 0, braking), starts, 6)
+    np.testing.assert_equal(vars(quick), vars(plain))
 
 
 def test_repulsion_makes_the_potential_field_safer():

@@ -33,9 +33,10 @@ def test_the_proved_filter_saves_the_unsafe_potential_field():
         shared_starts(20, [safety.region.contains]),
     )
     assert score_runs(drive(Controller("bare", 0, field), starts, 150)[0]).safe < 1
-    score = score_runs(
-        drive(safety.applied_to(Controller("APF", 0, field), "filtered"), starts, 150)[0]
-    )
+    controller = safety.applied_to(Controller("APF", 0, field), "filtered")
+    one_by_one, batched = (drive(controller, starts, 150, timed=each)[0] for each in (True, False))
+    np.testing.assert_equal(vars(batched), vars(one_by_one))
+    score = score_runs(batched)
     assert (score.safe, score.unsolved) == (1, 0)
 
 
