@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from learners.barrier.conditions import BarrierConditions
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.options import Hyperparameters
+from learners.methods.distance_fit.interior import InteriorTargets
 from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
 from learners.scaled_problem import ScaledProblem
@@ -42,6 +44,7 @@ class StalledError(Exception):
 
 
 def fit_signed_distance(
+    scaled: ScaledProblem,
     labels: DistanceLabels,
     hyperparameters: Hyperparameters,
     steps: int,
@@ -53,9 +56,10 @@ def fit_signed_distance(
         Mlp.random(labels.normalisation, hyperparameters.hidden, rng),
         weight_decay=hyperparameters.weight_decay,
     )
+    targets = InteriorTargets(scaled, labels)
     for step in range(steps):
         on_progress(step / steps)
-        optimiser.step(*labels.batch(hyperparameters.batch_size, 0, rng))
+        optimiser.step(*targets.batch(hyperparameters.batch_size, 0, rng))
     return optimiser.net
 
 
@@ -116,6 +120,10 @@ class PenaltyMethod:
                 pool = self._step(optimiser, pool, 1 + 0.05 * extra)
         return optimiser.net
 
+    @cached_property
+    def _targets(self) -> InteriorTargets:
+        return InteriorTargets(self.scaled, self.labels)
+
     def _is_stalled(self, optimiser: LevenbergMarquardt, pool: BarrierConditions) -> bool:
         if optimiser.damping < _STALLED_DAMPING:
             return False
@@ -149,9 +157,10 @@ class PenaltyMethod:
             pool = replace(pool, exclusion_states=np.unique(states, axis=0))
         pool = replace(pool, margins=margins, weights=(decrease, exclusion))
         before = optimiser.net
-        states, targets, weights = self.labels.batch(
+        states, targets, weights = self._targets.batch(
             self.hyperparameters.batch_size, _GROWTH, self.rng
         )
+        targets = self._targets.attainable(before, states, targets)
         optimiser.step(states, targets, weights, pool)
         search = ViolationSearch(self.scaled, self.labels.box, optimiser.net, self.rng)
         found = search.worst(

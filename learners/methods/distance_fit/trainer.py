@@ -123,7 +123,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
             self.weight_decay /= _MARGIN_FACTOR
         self.label_level = 0.15
         candidate = self._train_round("Enlarging", start_level=0.55)
-        return candidate if self._volume(self.net) > 1.002 * max(self.volumes) else None
+        return candidate if self._volume(self.net) > 1.001 * max(self.volumes) else None
 
     def _train_round(
         self, task: str, start_level: float = 0.0, step_share: float = 1.0
@@ -189,6 +189,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
             raise NoSafeSetError(why_no_safe_set(self.scaled, "this learner"))
         on_progress = partial(training.progress, "Fitting q to the estimated safe set")
         net = fit_signed_distance(
+            self.scaled,
             labels,
             hyperparameters,
             max(training.options.scale_by_effort(2 * hyperparameters.penalty_steps // 3), 15),
