@@ -3,9 +3,6 @@
 The labels alone level off a short way inside the boundary. A filter that may give up only a share
 of its margin in each step then gets no warning, and brakes late and hard. So the targets go on
 falling toward the middle of the set, in such a way that some input can always keep the margin.
-
-A plant with a heading keeps the plain labels. It cannot stop, so its inner level sets are far from
-invariant, and its network needs all its weights for the creases of the boundary.
 """
 
 from dataclasses import dataclass
@@ -33,12 +30,22 @@ _DEEP = -0.4
 _STEPS_AHEAD = 4
 
 
+def interior_slope(scaled: ScaledProblem, effort: float) -> float:
+    """The slope to train for, where 0 keeps the plain labels.
+
+    A short training needs all its steps for the boundary. A plant with a heading cannot stop, so
+    its inner level sets are far from invariant, and its boundary has creases that are hard to fit.
+    """
+    return 0.0 if effort < 1 or has_heading(scaled) else _INTERIOR_SLOPE
+
+
 @dataclass(frozen=True, eq=False)
 class InteriorTargets:
     """Lowers the targets of the labels by their depth in the set."""
 
     scaled: ScaledProblem
     labels: DistanceLabels
+    slope: float
 
     @cached_property
     def boundary(self) -> Floats:
@@ -51,7 +58,7 @@ class InteriorTargets:
     ) -> tuple[Floats, Floats, Floats]:
         """Draw a batch of the labels. On the boundary and outside, it is left as it is."""
         states, targets, weights = self.labels.batch(count, growth, rng)
-        if has_heading(self.scaled) or not len(self.boundary):
+        if not self.slope or not len(self.boundary):
             return states, targets, weights
         inside = targets < 0
         places = self.labels.normalisation.embedding(states[inside])
@@ -59,7 +66,7 @@ class InteriorTargets:
         depths = np.zeros(len(states))
         depths[inside] = np.mean(squares ** (_EXPONENT // 2), axis=1) ** (1 / _EXPONENT)
         depths *= targets**2
-        return states, targets - _INTERIOR_SLOPE * depths, weights / (1 + depths)
+        return states, targets - self.slope * depths, weights / (1 + depths)
 
     def attainable(self, net: Mlp, states: Floats, targets: Floats) -> Floats:
         """Raise each deep target to the largest q that the best listed inputs then pass through.
@@ -68,7 +75,7 @@ class InteriorTargets:
         target loses more than half of its depth, so the set itself is not worn away.
         """
         deep = np.flatnonzero(targets < _DEEP)
-        if has_heading(self.scaled) or not len(deep):
+        if not self.slope or not len(deep):
             return targets
         each = np.arange(len(deep))
         reached = states[deep]

@@ -44,7 +44,6 @@ class StalledError(Exception):
 
 
 def fit_signed_distance(
-    scaled: ScaledProblem,
     labels: DistanceLabels,
     hyperparameters: Hyperparameters,
     steps: int,
@@ -56,10 +55,9 @@ def fit_signed_distance(
         Mlp.random(labels.normalisation, hyperparameters.hidden, rng),
         weight_decay=hyperparameters.weight_decay,
     )
-    targets = InteriorTargets(scaled, labels)
     for step in range(steps):
         on_progress(step / steps)
-        optimiser.step(*targets.batch(hyperparameters.batch_size, 0, rng))
+        optimiser.step(*labels.batch(hyperparameters.batch_size, 0, rng))
     return optimiser.net
 
 
@@ -83,6 +81,8 @@ class PenaltyMethod:
     excluded_states: Floats
     # Whether to raise a StalledError rather than take all the steps in vain.
     may_give_up: bool = False
+    # The slope of the targets deep inside the safe set.
+    interior_slope: float = 0.0
 
     def run(
         self, net: Mlp, steps: int, start_level: float, on_progress: Callable[[float], None]
@@ -122,7 +122,7 @@ class PenaltyMethod:
 
     @cached_property
     def _targets(self) -> InteriorTargets:
-        return InteriorTargets(self.scaled, self.labels)
+        return InteriorTargets(self.scaled, self.labels, self.interior_slope)
 
     def _is_stalled(self, optimiser: LevenbergMarquardt, pool: BarrierConditions) -> bool:
         if optimiser.damping < _STALLED_DAMPING:

@@ -16,6 +16,7 @@ from learners.core.checkpoint import ArrayRecord
 from learners.core.history import TrainingEvent
 from learners.core.trainer import Candidate, NoSafeSetError, Training
 from learners.methods.distance_fit.estimators import KernelEstimator, has_heading
+from learners.methods.distance_fit.interior import interior_slope
 from learners.methods.distance_fit.penalty_method import (
     PenaltyMethod,
     StalledError,
@@ -189,7 +190,6 @@ class DistanceFitTrainer(ModelBasedTrainer):
             raise NoSafeSetError(why_no_safe_set(self.scaled, "this learner"))
         on_progress = partial(training.progress, "Fitting q to the estimated safe set")
         net = fit_signed_distance(
-            self.scaled,
             labels,
             hyperparameters,
             max(training.options.scale_by_effort(2 * hyperparameters.penalty_steps // 3), 15),
@@ -226,6 +226,7 @@ class DistanceFitTrainer(ModelBasedTrainer):
             rng,
             self._excluded_terminal_states,
             self.may_give_up,
+            interior_slope(self.scaled, self.training.options.effort),
         )
         try:
             return method.run(self.net, steps, start_level, on_progress).record()
