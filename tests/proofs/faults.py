@@ -13,7 +13,8 @@ from pathlib import Path
 import numba
 
 SOURCE = Path(__file__).parents[2] / "proofs"
-CHECKS = "tests.proofs.soundness", "tests.proofs.relu_soundness"  # The modules that hold them.
+# The modules that hold the checks.
+CHECKS = "tests.proofs.soundness", "tests.proofs.relu_soundness", "tests.proofs.scenario_soundness"
 
 # What is wrong: the file, its right text, the faulty text, and the check that should notice.
 FAULTS = {
@@ -123,6 +124,53 @@ FAULTS = {
         "3 * square), not spans_zero",
         "landmarks",
         "tan",
+    ),
+    "halved curvature between scenarios": (
+        "taylor/scenario_form.py",
+        "-0.5 * _derivative",
+        "-0.25 * _derivative",
+        "known_excess",
+        "crest",
+    ),
+    "curvature at the middle of the scenarios only": (
+        "taylor/second_order.py",
+        "np.outer([-1.0, 1.0]",
+        "np.outer([0.0, 0.0]",
+        "known_excess",
+        "flat crest",
+    ),
+    "dropped gap below the scenarios": (
+        "taylor/scenario_form.py",
+        ' - graph.apply("relu", -most)',
+        "",
+        "known_excess",
+        "beyond the bottom",
+    ),
+    "slope at one end of the gap only": (
+        "taylor/scenario_form.py",
+        "value + sizes[i] *",
+        "value + 0 * sizes[i] *",
+        "known_excess",
+        "curved gap",
+    ),
+    "scenarios taken for a box": (
+        "taylor/scenario_form.py",
+        "== len({*corners})",
+        "== len(corners)",
+        "known_excess",
+        "triangle",
+    ),
+    "another function in a scenario": (
+        "taylor/scenario_form.py",
+        "each[0] is q and ",
+        "",
+        "other_forms",
+    ),
+    "ignored undefined next state": (
+        "taylor/scenario_form.py",
+        ", *(0 * value for value in parts.reached)]",
+        "]",
+        "undefined_states",
     ),
     "flipped sign in a difference of networks": (
         "taylor/rewriting.py",

@@ -9,7 +9,8 @@ import numpy as np
 
 from proofs.obligation import Obligation
 from proofs.taylor import layout
-from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
+from proofs.taylor.bounder import Encloser, TaylorBounder
+from proofs.taylor.encloser import _workspace
 from proofs.taylor.lanes import LANES
 from proofs.taylor.relu_tables import FEWEST_NEURONS
 from systems.box import Box

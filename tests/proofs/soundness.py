@@ -13,8 +13,9 @@ from proofs.obligation import Obligation
 from proofs.replay import replay
 from proofs.rounding_error import error_bound
 from proofs.taylor import layout, opcodes
-from proofs.taylor.bounder import Encloser, TaylorBounder, _workspace
+from proofs.taylor.bounder import Encloser, TaylorBounder
 from proofs.taylor.cancelling import cancelled
+from proofs.taylor.encloser import _workspace
 from proofs.taylor.lanes import LANES
 from proofs.taylor.rewriting import with_differences
 from proofs.workers import threads
