@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from learners.equations.scenarios import Scenarios, choose_scenarios
+from learners.equations.scenarios import MAX_SPREAD_STATES, Scenarios, choose_scenarios
 from learners.equations.step import plant_step
 from systems.arrays import Floats
 from systems.expressions import graph
@@ -87,11 +87,16 @@ class EquationsModel:
         return graph.substitute_all(nodes, dict(zip(self._names, vector.args, strict=True)))
 
 
-def equations_model(problem: Problem, states: Floats, inputs: Floats) -> EquationsModel:
-    """Build the model. It follows the plant in the region from which these samples come."""
+def equations_model(
+    problem: Problem, states: Floats, inputs: Floats, spread_states: int = MAX_SPREAD_STATES
+) -> EquationsModel:
+    """Build the model. It follows the plant in the region from which these samples come.
+
+    Its scenarios cover the uncertainty in `spread_states` states at most.
+    """
     pairs = np.hstack([states, inputs])[:_SAMPLES]
     step = plant_step(problem, pairs)
-    scenarios = choose_scenarios(problem, step, pairs, np.ptp(states, axis=0))
+    scenarios = choose_scenarios(problem, step, pairs, np.ptp(states, axis=0), spread_states)
     return EquationsModel(problem, tuple(step.at({})), scenarios)
 
 

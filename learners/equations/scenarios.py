@@ -27,7 +27,7 @@ from systems.expressions.graph import Node
 from systems.problems.problem import Problem
 
 # The most states in which a box has width. For n states, Q holds 2ⁿ copies of q.
-_MAX_SPREAD_STATES = 3
+MAX_SPREAD_STATES = 3
 # An additive uncertainty below this share of a state's range is held at its centre.
 _NEGLIGIBLE_OFFSET = 2e-5
 # Any other is held there if its effect is below this share of a typical step.
@@ -64,12 +64,12 @@ class _Effect(NamedTuple):
         return np.asarray((self.high - self.low).max(axis=0, initial=0))
 
 
-def offset_vertices(offsets: Box, widths: Floats) -> Floats:
+def offset_vertices(offsets: Box, widths: Floats, most: int = MAX_SPREAD_STATES) -> Floats:
     """Return the vertices of an additive uncertainty, in the states where it is relatively largest.
 
     `widths` are the ranges of the states. In the other states, it is held at its centre.
     """
-    chosen = _largest_states(offsets.width, widths)
+    chosen = _largest_states(offsets.width, widths, most)
     levels = [
         (offsets.low[index], offsets.high[index]) if index in chosen else (centre,)
         for index, centre in enumerate(offsets.centre)
@@ -86,10 +86,15 @@ def added_uncertainty(problem: Problem) -> Box:
     return Box(error.names, disturbance.low + error.low, disturbance.high + error.high)
 
 
-def choose_scenarios(problem: Problem, step: PlantStep, pairs: Floats, widths: Floats) -> Scenarios:
-    """Choose by the effects at the samples `pairs` of (y, u), relative to the states' `widths`."""
+def choose_scenarios(
+    problem: Problem, step: PlantStep, pairs: Floats, widths: Floats, most: int = MAX_SPREAD_STATES
+) -> Scenarios:
+    """Choose by the effects at the samples `pairs` of (y, u), relative to the states' `widths`.
+
+    A box has width in `most` states at most.
+    """
     added = added_uncertainty(problem)
-    offsets = offset_vertices(added, widths)
+    offsets = offset_vertices(added, widths, most)
     sampled = _SampledStep(problem, step, pairs, widths)
     effects = {name: sampled.effect(name) for name in step.uncertain.names}
     effects = {
@@ -99,7 +104,7 @@ def choose_scenarios(problem: Problem, step: PlantStep, pairs: Floats, widths: F
     }
     spread = added.width + sum(effect.size for effect in effects.values())
     matters = (spread > _NEGLIGIBLE_EFFECT * sampled.typical_step) | (np.ptp(offsets, axis=0) > 0)
-    spread_states = _largest_states(spread * matters, widths)
+    spread_states = _largest_states(spread * matters, widths, most)
     is_straight = all(len(effect.levels) == 2 for effect in effects.values())
     if not effects or (is_straight and len(offsets) * 2 ** len(effects) <= 2 ** len(spread_states)):
         finer = _with_inner_values(step, effects, offsets, sampled.widths)
@@ -123,16 +128,16 @@ def _with_inner_values(
         return None
     name = max(effects, key=lambda each: float(np.linalg.norm(effects[each].size / widths)))
     others = len(offsets) * 2 ** (len(effects) - 1)
-    count = min(2**_MAX_SPREAD_STATES // others, _MAX_INNER_LEVELS)
+    count = min(2**MAX_SPREAD_STATES // others, _MAX_INNER_LEVELS)
     low, high = effects[name].levels
     finer = {**effects, name: effects[name]._replace(levels=np.linspace(low, high, count))}
     steps = [step.at(values) for values in _combinations(finer)]
     return Scenarios(steps, offsets) if count > 2 else None
 
 
-def _largest_states(spread: Floats, widths: Floats) -> list[int]:
+def _largest_states(spread: Floats, widths: Floats, most: int) -> list[int]:
     sizes = np.divide(spread, widths, out=np.zeros(len(widths)), where=widths > 0)
-    largest = np.argsort(-sizes)[:_MAX_SPREAD_STATES].tolist()
+    largest = np.argsort(-sizes)[:most].tolist()
     return [index for index in largest if sizes[index] > _NEGLIGIBLE_OFFSET]
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
-from learners.methods.set_growth.ellipsoid import Ellipsoid, ellipsoid_candidate, largest_ellipsoid
+from learners.methods.set_growth.ellipsoid import Ellipsoid, first_candidate, largest_ellipsoid
 from learners.methods.set_growth.trainer import SetGrowthTrainer
 from learners.scaled_problem import ScaledProblem, scale_problem
 
@@ -17,7 +17,7 @@ TrainerFactory = Callable[[], Trainer]
 def early_candidate(training: Training) -> Candidate | None:
     """Return a small ellipsoid around an equilibrium, if the plant has one that seems invariant."""
     start = _start(training)
-    return start and ellipsoid_candidate(start[0], training.sampler, start[1])
+    return start and first_candidate(start[0], training.sampler, start[1])
 
 
 def with_growth(

@@ -1,9 +1,13 @@
-"""A small invariant ellipsoid around an equilibrium, from a linear-quadratic regulator (LQR).
+"""A small invariant ellipsoid around an equilibrium, under linear feedback.
 
-It is found in about a second and is cheap to prove, so it gives a run its first certificate. It is
+It is a level set of the cost of a linear-quadratic regulator (LQR), or if the uncertainty overcomes
+those, the solution of the linear matrix inequality (LMI) in `robust_ellipsoid`.
+
+It is found in seconds and is cheap to prove, so it gives a run its first certificate. It is
 also the set from which growth starts. The conditions are tested on samples, which proves nothing.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +18,13 @@ from learners.barrier.conditions import BETA, SLACK_WEIGHT
 from learners.barrier.export import GraphBuilder, with_learned, with_slack
 from learners.core.data import TransitionSampler, sample_with_faces
 from learners.core.trainer import Candidate
-from learners.methods.set_growth.model_error import epsilon_for, largest_model_error
+from learners.equations.model import equations_model
+from learners.methods.set_growth.model_error import (
+    epsilon_for,
+    is_step_inexact,
+    largest_model_error,
+)
+from learners.methods.set_growth.robust_ellipsoid import robust_designs
 from learners.nn.normalisation import Normalisation
 from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats
@@ -35,6 +45,12 @@ _SAMPLES = 1500
 _KEPT_DECREASE = 0.3
 # The constraints must hold up to this multiple of the radius.
 _CLEARANCE = 1.05
+# With a thinner margin than this, (20b) may be costly for a plant with uncertainty.
+_AMPLE_MARGIN = 0.0007
+# The LMI is solved for plants of up to this many states. Its time grows as their sixth power.
+_MAX_LMI_STATES = 6
+# A quadratic q is so cheap that Q can hold scenarios for the uncertainty in this many states.
+_SPREAD_STATES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +91,8 @@ class Ellipsoid:
 def largest_ellipsoid(scaled: ScaledProblem) -> Ellipsoid | None:
     """Return the largest that passes the tests, or None if no equilibrium can be stabilised.
 
-    If none passes with the uncertainty, it is the largest that passes without, with no margin.
+    It is one of an LQR. If none passes with the uncertainty, it is the largest that passes
+    without, with no margin.
     """
     if (stabilised := _stabilised_equilibrium(scaled.problem)) is None:
         return None
@@ -87,17 +104,52 @@ def largest_ellipsoid(scaled: ScaledProblem) -> Ellipsoid | None:
     return None
 
 
-def ellipsoid_candidate(
+def robust_ellipsoids(scaled: ScaledProblem, nominal: Ellipsoid) -> Iterator[Ellipsoid]:
+    """Yield the solutions of the LMI that pass the tests, around the equilibrium of `nominal`."""
+    if len(scaled.region) > _MAX_LMI_STATES:
+        return
+    for design in robust_designs(scaled, nominal.equilibrium):
+        ellipsoid = Ellipsoid(
+            replace(nominal.normalisation, matrix=design.matrix),
+            nominal.equilibrium,
+            nominal.regulator._replace(gain=design.gain),
+            0.8 * design.margin,  # These samples are others than those of the design.
+        )
+        if _holds(scaled, ellipsoid):
+            yield ellipsoid
+
+
+def first_candidate(
+    scaled: ScaledProblem, sampler: TransitionSampler, ellipsoid: Ellipsoid
+) -> Candidate | None:
+    """Export the LQR's `ellipsoid` if its margin is ample, and else prefer one of the LMI."""
+    problem = scaled.problem
+    plain = _candidate(scaled, sampler, ellipsoid) if ellipsoid.margin else None
+    if plain and (ellipsoid.margin >= _AMPLE_MARGIN or not is_step_inexact(problem)):
+        return plain
+    rng = np.random.default_rng(0)
+    states = sample_with_faces(scaled.region, 20 * _SAMPLES, rng)
+    states = np.vstack([ellipsoid.equilibrium.state, states[scaled.constraint_value(states) <= 0]])
+    inputs = sample_with_faces(problem.inputs, len(states), rng)
+    model = equations_model(problem, states, inputs, _SPREAD_STATES)
+    scaled = replace(scaled, model=model, disturbance_vertices=model.scenarios.offsets)
+    candidates = (
+        _candidate(scaled, sampler, each) for each in robust_ellipsoids(scaled, ellipsoid)
+    )
+    return next(filter(None, candidates), plain)
+
+
+def _candidate(
     scaled: ScaledProblem, sampler: TransitionSampler, ellipsoid: Ellipsoid
 ) -> Candidate | None:
     """Export the ellipsoid with its feedback as the witness, unless its margin is too small."""
     problem = scaled.problem
     rng = np.random.default_rng(0)
     boundary = problem.states.clip(problem.wrap(ellipsoid.states(np.ones(_SAMPLES), rng)))
-    error = largest_model_error(scaled, sampler, ellipsoid, boundary, rng)
-    epsilon = epsilon_for(problem, 1.5 * error, ellipsoid.margin)
-    if epsilon >= ellipsoid.margin:
+    error = 1.5 * largest_model_error(scaled, sampler, ellipsoid, boundary, rng)
+    if error >= 0.8 * ellipsoid.margin:
         return None
+    epsilon = epsilon_for(problem, error, ellipsoid.margin - error)
     level = 2 * epsilon / (1 - BETA)
     state: GraphBuilder = partial(ellipsoid.node, shift=level)
     functions = {"state": state, "state_action": with_slack(scaled, state, level)}
