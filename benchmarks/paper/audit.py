@@ -4,6 +4,7 @@
 """
 
 import math
+from itertools import takewhile
 
 import numpy as np
 
@@ -22,7 +23,8 @@ from proofs.workers import threads
 from systems.arrays import Floats
 
 DELTA = 0.01  # The statistical bounds hold with confidence 1 − DELTA.
-_ATTEMPTS = (1.1, 1.5, 2, 4)  # Multiples of the lower bound on ε at which a proof is tried.
+# Multiples of the lower bound on ε at which a proof is tried, until one fails.
+_ATTEMPTS = (4, 2, 1.5, 1.1)
 
 
 def _residuals(record: Record, beta: float, states: Floats, inputs: Floats) -> Floats:
@@ -115,5 +117,6 @@ def epsilon_bounds(problem: certify.Problem, beta: float, boxes: int) -> Record:
         lower += increase
     with threads(1) as pool:
         tries = (factor * lower for factor in _ATTEMPTS)
-        upper = next((each for each in tries if all(map(proved, obligations(each)))), math.inf)
+        held = takewhile(lambda each: all(map(proved, obligations(each))), tries)
+        upper = min(held, default=math.inf)
     return {"lower": np.array(lower), "upper": np.array(upper)}

@@ -59,7 +59,7 @@ class Runs:
 def drive(
     controller: Controller, starts: Floats, steps: int, *, timed: bool = True
 ) -> tuple[Runs, Floats]:
-    """Return the runs, and the seconds [run, time] that `decide` took, or else the reference.
+    """Return the runs, and the CPU seconds [run, time] that `decide` took, or else the reference.
 
     A run goes on after it breaks a constraint, so that all costs cover the same time. Unless it is
     `timed`, the seconds mean nothing, and a run that reaches an exact fixed point repeats its last
@@ -76,17 +76,17 @@ def drive(
         controller.reset()
     for now in range(steps):
         states = paths[moving, now]
-        began = time.perf_counter()
+        began = time.process_time()
         wanted = controller.reference(states) if controller.reference else 0 * states[:, :2]
-        seconds[moving, now] = time.perf_counter() - began
+        seconds[moving, now] = time.process_time() - began
         references[moving, now] = inputs[moving, now] = wanted
         if controller.decide_batch and not timed:
             inputs[moving, now], solved[moving, now] = controller.decide_batch(states, wanted)
         elif controller.decide:
             for row, state, reference in zip(moving, states, wanted, strict=True):
-                began = time.perf_counter()
+                began = time.process_time()
                 answer = controller.decide(state, reference)
-                seconds[row, now] = time.perf_counter() - began
+                seconds[row, now] = time.process_time() - began
                 answer = controller.read(answer) if controller.read else answer
                 inputs[row, now], solved[row, now] = answer
         if not vehicle.INPUTS.contains(inputs[moving, now]).all():

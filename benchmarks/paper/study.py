@@ -140,6 +140,8 @@ class Study:
 
         self.store.cached(f"objective/{name}", depends, learn, afresh=not path.exists())
         objective = certify.Objective.load(path)
+        # The first call compiles, and must not be timed.
+        safety.solver.minimize(safety.solver.certificate.safe_state, objective)
 
         def decide(state: Floats, reference: Floats) -> tuple[Floats, bool]:
             return safety.solved(safety.solver.minimize(state, objective))

@@ -13,7 +13,7 @@ from systems.arrays import Floats
 
 @dataclass(frozen=True)
 class Timing:
-    """The times of single steps, in milliseconds."""
+    """The CPU times of single steps, in milliseconds. Waiting for the processor does not count."""
 
     every: Floats
     underway: Floats  # The steps before the run first reaches the target.

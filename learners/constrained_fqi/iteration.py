@@ -168,7 +168,8 @@ class _Iteration:
         inputs = np.concatenate([taken[:, None], probes], axis=1)
         admitted = np.ones(inputs.shape[:2], np.bool_)
         admitted[:, 1:] = self.process.admits_each(states, probes)
-        outcome = self.process.advance(states[admitted.nonzero()[0]], inputs[admitted])
+        origins = states[admitted.nonzero()[0]]
+        outcome = self.process.advance(origins, inputs[admitted], may_escape=False)
         targets = np.zeros(admitted.shape)
         targets[admitted] = outcome.costs + self.discount * self._next_value(outcome)
         counts = admitted.sum(axis=1, keepdims=True)

@@ -68,13 +68,18 @@ class Process:
     admissible: AdmissibleInputs
     starts: Floats  # Covered states, from which runs begin.
 
-    def advance(self, states: Floats, inputs: Floats) -> Outcome:
-        """Take one step, with the disturbance in the middle of its range."""
+    def advance(self, states: Floats, inputs: Floats, *, may_escape: bool = True) -> Outcome:
+        """Take one step, with the disturbance in the middle of its range.
+
+        Without `may_escape`, next states are taken to be safe, unless they may be terminal.
+        """
         problem = self.problem
         following = self.plant(states, inputs) + problem.disturbance.centre
         defined = np.asarray(np.isfinite(following).all(axis=1))
         following = problem.wrap(np.where(defined[:, None], following, states))
-        inside = defined & self.admissible.contains(following)
+        inside = defined
+        if may_escape or problem.terminal is not None:
+            inside = defined & self.admissible.contains(following)
         ended = np.zeros(len(states), np.bool_)
         if problem.terminal is not None:
             ended = inside & ~self.admissible.covers(following)

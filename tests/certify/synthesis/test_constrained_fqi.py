@@ -6,6 +6,7 @@ from scipy import linalg
 
 import certify
 from systems.dynamics.transitions import Transitions
+from tests.certify.runtime import builders
 
 EXAMPLE = Path(__file__).parents[3] / "examples/double-integrator/certificate.sacbf"
 
@@ -82,3 +83,16 @@ def test_a_log_outside_the_safe_set_is_refused(safety):
     log = Transitions(states, inputs, integrator(states, inputs))
     with pytest.raises(certify.InputError, match="Only 0 transitions stay in the safe set"):
         certify.learn_objective(safety, "p**2", plant=log)
+
+
+def test_no_cost_accrues_after_a_terminal_state():
+    # x⁺ = x + u/2 with |u| <= 1, and the terminal set is [0.4, 0.6]. Each step before it costs 1.
+    filtered = builders.safety("terminal")
+    objective = certify.learn_objective(filtered, "1", discount=0.8, rounds=30)
+    # Two steps cost 1.8, and endless ones 5. A smooth network fits this staircase only roughly.
+    assert objective([-0.3], [0.6])[0] == pytest.approx(1.8, abs=0.8)
+    state = -0.85
+    for _ in range(4):
+        if filtered.covers([[state]])[0]:
+            state += filtered.minimize(state, objective).input[0] / 2
+    assert 0.4 <= state <= 0.6
