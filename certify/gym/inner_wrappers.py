@@ -8,6 +8,7 @@ wrapper may break it too, so every call that reaches the plant is compared with 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from functools import wraps
 from typing import Any
 
 import gymnasium
@@ -77,6 +78,7 @@ class PlantCalls:
                 self.steps += 1
             return self._call(step, action)
 
+        @wraps(reset)  # Gymnasium's own checker reads its signature.
         def counted_reset(*arguments: Any, **options: Any) -> Any:
             self.resets += 1
             return self._call(reset, *arguments, **options)
