@@ -8,10 +8,12 @@ import onnxruntime
 import pytest
 
 import certify
+from benchmarks.paper.policies import potential_field
 from certify.simulation import simulate
 from systems.problems.problem_file import save_problem
 
 FILE = Path(__file__).parents[2] / "examples/vehicle/certificate.sacbf"
+RELEASED = Path(__file__).parents[1] / "frozen/large/vehicle-1.sacbf"
 DISCS = np.array([[1.2, 0.2, 0.5], [-1.3, 1.2, 0.6], [-1.1, -1.3, 0.5], [0.7, -1.5, 0.5]])
 
 
@@ -36,6 +38,20 @@ def test_it_checks_and_is_for_the_built_in_plant_with_no_terminal_set(safety):
     plant, own = certify.load_problem("vehicle"), safety.certificate.problem
     assert certify.check(FILE, problem=replace(plant, barrier=own.barrier)).status == "proved"
     assert own.terminal is None
+
+
+def test_the_certificate_of_an_earlier_release_still_checks():
+    assert certify.check(RELEASED).status == "proved"
+
+
+def test_the_safe_potential_field_arrives_from_everywhere_and_parks(safety):
+    policy = potential_field(safe=True)
+    states = safety.sample(100)
+    for _ in range(400):
+        states = step(states, safety.step_batch(states, policy(states)).input)
+        assert allowed(states).all()
+    assert np.hypot(states[:, 0], states[:, 1]).max() <= 0.1
+    assert states[:, 2].max() < 2e-4
 
 
 def test_its_safe_set_is_large_allowed_and_invariant_on_its_boundary(safety, tmp_path):
