@@ -16,10 +16,9 @@ from learners.core.queried_model import QueriedModel
 from learners.core.trainer import Candidate, Trainer, Training
 from learners.core.uncertain_steps import UncertainSteps
 from learners.identification.model import fit_step_model
-from learners.methods.direct_q.network import DIRECT_NOTE
+from learners.methods.direct_q.network import DIRECT_NOTE, fit_record, new_network, restored_fit
 from learners.methods.direct_q.regression import FitBudget, Labels, fit_minimax
 from learners.methods.known_cbf.parameters import KnownCbf
-from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
 from learners.scaled_problem import Model
 from systems.arrays import Floats
@@ -105,14 +104,15 @@ class DirectCbfTrainer(Trainer):
         )
         self.known = KnownCbf.of(training, self.model, 0.0)
         self.goal = _GOAL * self.known.beta * self.known.epsilon
-        self.net = Mlp.random(Normalisation.of_box(domain, problem.periods), _HIDDEN, rng)
+        normalisation = Normalisation.of_box(problem.states, problem.periods)
+        self.net = new_network(normalisation, problem.inputs, _HIDDEN, rng)
         self.hard_pairs = np.empty((0, len(domain)))
         self.fits = 0
 
     def first(self) -> Candidate:
         self.fits += 1
         self.net, self.hard_pairs = self.training.stage(
-            f"direct Q {self.fits}", self._fit, self._read
+            f"direct Q {self.fits}", self._fit, partial(restored_fit, self.net)
         )
         self.error = self._error(self.hard_pairs)
         self.known = KnownCbf.of(self.training, self.model, self.error)
@@ -134,13 +134,9 @@ class DirectCbfTrainer(Trainer):
         rounds = max(self.training.options.scale_by_effort(_ROUNDS), 3)
         budget = FitBudget(rounds, _POINTS, self.goal / self.regression.scale)
         on_progress = partial(self.training.progress, "Fitting Q to transitions")
-        net, hard = fit_minimax(
-            self.net, self.regression, self.hard_pairs, budget, rng, on_progress
+        return fit_record(
+            *fit_minimax(self.net, self.regression, self.hard_pairs, budget, rng, on_progress)
         )
-        return {**net.record(), "hard": hard}
-
-    def _read(self, record: ArrayRecord) -> tuple[Mlp, Floats]:
-        return self.net.restored(record), record["hard"].reshape(-1, self.hard_pairs.shape[1])
 
     def _error(self, pairs: Floats) -> float:
         """Return the largest |A − (B(x⁺) − B(x))| on the first transitions and at these points."""

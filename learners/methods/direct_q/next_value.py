@@ -2,7 +2,7 @@
 
 Here S = {q ≤ 0}, and N(x, u) is a fit to the largest q(x⁺) over the disturbances. Then
 
-    Q(x, u) = N + r·(√(N² + c²) − c) − SLACK_WEIGHT·q(x).
+    Q(x, u) = N + r·(√(N² + c²) − c) − s·q(x).
 
 The last two terms are never negative on S, so they give (20b) slack: the second wherever the input
 is clearly safe or clearly unsafe, and the third inside S. The fit must therefore be accurate, and
@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learners.barrier.conditions import BETA, SLACK_WEIGHT
+from learners.barrier.conditions import BETA
 from learners.barrier.export import GraphBuilder, with_learned
 from learners.core.data import sample_with_faces
 from learners.core.trainer import Candidate
@@ -30,13 +30,15 @@ from systems.box import Box
 from systems.expressions import graph
 from systems.expressions.graph import Node
 
-# r and c in the formula above. c is in units of q.
-_INPUT_SLACK = 0.15
+# s, r and c in the formula above. c is in units of q. s is less than the slack weight for which q
+# is trained, so that (20a) also has slack inside S.
+_STATE_SLACK = 0.15
+_INPUT_SLACK = 0.2
 _SMOOTHING = 0.05
 # A state whose |q| is below this stands in for the state on the boundary of S beside it.
 _ON_BOUNDARY = 0.02
 # The share of the slack that the fit may use up. The rest keeps the proof cheap.
-_USABLE_SLACK = 0.3
+_USABLE_SLACK = 0.4
 # The least weight of an error. Outside S, the filter needs Q only to point back to the set.
 _LEAST_WEIGHT = 0.01
 
@@ -62,15 +64,13 @@ class NextValue:
     normalisation: Normalisation
     # The error that is acceptable where there is no slack, in units of q.
     tolerance: float
-    # If so, N = q(x) + network, and the network is fitted to the change of q in one step.
-    is_residual: bool = False
 
     @cached_property
     def domain(self) -> Box:
         return self.scaled.problem.states * self.scaled.problem.inputs
 
-    def draw(self, count: int, rng: np.random.Generator) -> Labels:
-        """Label states on, near and inside the boundary of S, and a few in the whole domain."""
+    def draw_states(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw states on, near and inside the boundary of S, and a few in the whole domain."""
         problem = self.scaled.problem
         spread = sample_with_faces(self.box, count // 2, rng)
         boundary = self._boundary(spread, count // 4, rng)
@@ -79,8 +79,12 @@ class NextValue:
             for size in (0.01, 0.05)
         ]
         wide = sample_with_faces(problem.states, count // 20, rng)
-        states = problem.states.clip(problem.wrap(np.vstack([boundary, *near, spread[::2], wide])))
-        inputs = sample_with_faces(problem.inputs, len(states), rng)
+        return problem.states.clip(problem.wrap(np.vstack([boundary, *near, spread[::2], wide])))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Labels:
+        """Label such states under random inputs, of which a third are listed ones."""
+        states = self.draw_states(count, rng)
+        inputs = sample_with_faces(self.scaled.problem.inputs, len(states), rng)
         inputs[::3] = rng.choice(self.scaled.actions, len(inputs[::3]))
         return self.near(np.hstack([states, inputs]))
 
@@ -90,11 +94,10 @@ class NextValue:
         now = self.state(states)
         following = self.state(self.scaled.outcomes(states, inputs)).max(axis=1)
         distance = np.maximum(np.abs(now) - _ON_BOUNDARY, 0)
-        slack = np.where(now > 0, 2.0, SLACK_WEIGHT) * distance + _input_slack(following)
+        slack = np.where(now > 0, 2.0, _STATE_SLACK) * distance + _input_slack(following)
         weights = self.tolerance / (self.tolerance + _USABLE_SLACK * slack)
         weights[self.scaled.is_terminal(states)] *= 0.2
-        targets = following - now if self.is_residual else following
-        return Labels(pairs, targets, np.maximum(weights, _LEAST_WEIGHT))
+        return Labels(pairs, following, np.maximum(weights, _LEAST_WEIGHT))
 
     def errors(self, net: Mlp, known_pairs: Floats, rng: np.random.Generator) -> FitErrors:
         """Search S for the worst cases of (20b) and (20a), from new points and from known ones."""
@@ -107,13 +110,23 @@ class NextValue:
             found.append(float(score(net, worst).max()))
         return FitErrors(max(found[0], 0.0), -found[1])
 
+    def decreases(self, net: Mlp, states: Floats) -> Floats:
+        """Return β·q(x) − Q(x, u) under the best listed input. (20a) needs it to be positive."""
+        now = self.state(states)
+        each = [np.hstack([states, np.tile(u, (len(states), 1))]) for u in self.scaled.actions]
+        best = net(np.stack(each)).min(axis=0)
+        # A state that stands in for the boundary is moved onto it, and its next state with it.
+        depth = _depth(now)
+        best -= now + depth
+        return np.asarray(-best - _input_slack(best) - (_STATE_SLACK + BETA) * depth)
+
     def candidate(self, state: GraphBuilder, net: Mlp, allowed_error: float) -> Candidate:
         """Export q and Q, with the ε that covers a shortfall of `allowed_error` on S.
 
         In the paper's form S = {q ≤ level}, with level = 2ε/(1 − β), so q and N are raised by that
-        level. The term −SLACK_WEIGHT·q is then negative on the boundary, and ε must cover that too.
+        level. The term −s·q is then negative on the boundary, and ε must cover that too.
         """
-        epsilon = allowed_error / (1 - 2 * SLACK_WEIGHT / (1 - BETA))
+        epsilon = allowed_error / (1 - 2 * _STATE_SLACK / (1 - BETA))
         level = 2 * epsilon / (1 - BETA)
 
         def raised(vector: Node) -> Node:
@@ -122,10 +135,10 @@ class NextValue:
         def state_action(vector: Node) -> Node:
             # Building q(x) from the variables themselves lets the prover share it with its own.
             states = graph.concat(vector.args[: len(self.box)])
-            fitted = net.node(vector) + state(states) if self.is_residual else net.node(vector)
+            fitted = net.node(vector)
             root = graph.apply("sqrt", fitted * fitted + _SMOOTHING**2)
             widened = fitted + _INPUT_SLACK * root + (level - _INPUT_SLACK * _SMOOTHING)
-            return widened - SLACK_WEIGHT * raised(states)
+            return widened - _STATE_SLACK * raised(states)
 
         problem = with_learned(
             self.scaled.problem,
@@ -149,21 +162,12 @@ class NextValue:
         states = labels.pairs[:, : len(self.box)]
         now = self.state(states)
         values = net(labels.pairs)
-        slack = _input_slack(values + now * self.is_residual) + SLACK_WEIGHT * _depth(now)
+        slack = _input_slack(values) + _STATE_SLACK * _depth(now)
         return self._on_safe_set(labels.targets - values - slack, states, now)
 
     def _rise(self, net: Mlp, labels: Labels) -> Floats:
-        """Return Q(x, u) − β·q(x) under the best listed input, which (20a) bounds."""
         states = labels.pairs[:, : len(self.box)]
-        now = self.state(states)
-        each = [np.hstack([states, np.tile(u, (len(states), 1))]) for u in self.scaled.actions]
-        best = net(np.stack(each)).min(axis=0) + now * self.is_residual
-        # A state that stands in for the boundary is moved onto it, and its next state with it.
-        depth = _depth(now)
-        best -= now + depth
-        return self._on_safe_set(
-            best + _input_slack(best) + (SLACK_WEIGHT + BETA) * depth, states, now
-        )
+        return self._on_safe_set(-self.decreases(net, states), states, self.state(states))
 
     def _on_safe_set(self, values: Floats, states: Floats, now: Floats) -> Floats:
         counted = (now <= _ON_BOUNDARY) & ~self.scaled.is_terminal(states)

@@ -1,18 +1,20 @@
 """Fit a network of (x, u) so that its largest weighted error is small.
 
 Least squares makes the mean error small, but ε is the largest error. So each round of training
-begins with a search for the worst points, and a part of each batch is drawn from them.
+begins with a search for the worst points, and its loss grows as the fourth power of large errors.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
+from scipy import linalg
 
 from learners.barrier.violation_search import worst_of_cells
+from learners.nn.gauss_newton import gauss_newton_step
 from learners.nn.gradient_descent import Soap
-from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
 from systems.arrays import Floats, Ints
 from systems.box import Box
@@ -22,13 +24,25 @@ _MAX_GAUSS_NEWTON_WEIGHTS = 2600
 # The steps in one round of each optimiser.
 _GAUSS_NEWTON_STEPS = 4
 _SOAP_STEPS = 300
+# The fourth power dominates the loss for errors above this multiple of their root mean square.
+_KNEE = 2.0
+# The rows of the Jacobian that are sampled for each weight.
+_ROWS_PER_WEIGHT = 2
+# The values of the damping that one step tries, and the least, relative to the Gram matrix's trace.
+_DAMPING_ATTEMPTS = 5
+_MIN_DAMPING = 2e-8
 # SOAP's batch size, and its peak learning rate.
 _SOAP_BATCH = 1024
-_SOAP_RATE = 3e-3
-# The share of each batch that is drawn in proportion to the squared error.
-_HARD_SHARE = 0.35
+_SOAP_RATE = 7e-3
+# The share of each of SOAP's batches that is drawn in proportion to the squared error.
+_HARD_SHARE = 0.2
 # The standard deviations of the search's perturbations, in the network's normalised coordinates.
 _SEARCH_SIZES = (0.06, 0.02, 0.006)
+# New points are drawn this often, so that the network cannot fit only those that it has seen.
+_ROUNDS_PER_DRAW = 4
+# Levenberg–Marquardt stops if this many rounds lower the largest error by less than this share.
+_PATIENCE = 8
+_MIN_GAIN = 0.1
 # The number of worst points that the search keeps.
 _KEPT = 800
 
@@ -85,25 +99,23 @@ def fit_minimax(
     """Return the trained network and its worst points. The search starts from `known_pairs`."""
     is_small = len(net.weights) <= _MAX_GAUSS_NEWTON_WEIGHTS
     optimiser = _GaussNewton(net) if is_small else _Gradient(net, budget.rounds)
-    labels = regression.draw(budget.points, rng)
     worst = regression.near(known_pairs)
-    best = net, worst.pairs
-    least = np.inf
+    history: list[float] = []  # The largest error before each round.
     for index in range(budget.rounds + 1):
         on_progress(index / (budget.rounds + 1))
-        if index % 10 == 9:  # New points keep the network from fitting only those that it has seen.
+        if index % _ROUNDS_PER_DRAW == 0:
             labels = regression.draw(budget.points, rng)
         current = optimiser.net
         worst = worst_points(current, labels.joined(worst), _weighted_errors, regression, rng)
         both = labels.joined(worst)
         errors = _weighted_errors(current, both)
-        if errors.max() < least:
-            least = errors.max()
-            best = current, worst.pairs
-        if least <= budget.goal or index == budget.rounds:
+        history.append(float(errors.max()))
+        earlier = min(history[:-_PATIENCE], default=np.inf)
+        has_stalled = is_small and min(history) > (1 - _MIN_GAIN) * earlier
+        if history[-1] <= budget.goal or has_stalled or index == budget.rounds:
             break
         optimiser.train(both, errors, rng)
-    return best
+    return optimiser.net, worst.pairs
 
 
 def worst_points(
@@ -136,28 +148,55 @@ def _weighted_errors(net: Mlp, labels: Labels) -> Floats:
     return np.asarray(labels.weights * np.abs(net(labels.pairs) - labels.targets))
 
 
-def _batch_rows(errors: Floats, shape: tuple[int, int], rng: np.random.Generator) -> Ints:
-    """Return the rows of several batches, as [batches, rows]."""
-    batches, size = shape
-    chances = errors**2 + 1e-300
-    hard = rng.choice(len(errors), (batches, int(_HARD_SHARE * size)), p=chances / chances.sum())
-    return np.hstack([hard, rng.integers(len(errors), size=(batches, size - hard.shape[1]))])
-
-
 class _GaussNewton:
-    """Rounds of Levenberg–Marquardt steps."""
+    """Rounds of Levenberg–Marquardt steps on the mean of e²/2 + e⁴/(4c²).
+
+    Here e is the weighted error, and c is a multiple of its root mean square. The gradient and the
+    loss are taken over all the labels, and only the Gram matrix over a sample of them. A step that
+    also sampled the gradient would fit its batch, and spoil the points between.
+    """
 
     def __init__(self, net: Mlp) -> None:
-        self._optimiser = LevenbergMarquardt(net, damping=1e-2)
-
-    @property
-    def net(self) -> Mlp:
-        return self._optimiser.net
+        self.net = net
+        self._damping = 1e-2
 
     def train(self, labels: Labels, errors: Floats, rng: np.random.Generator) -> None:
-        size = max(2 * len(self.net.weights), 2000)
-        for rows in _batch_rows(errors, (_GAUSS_NEWTON_STEPS, size), rng):
-            self._optimiser.step(*labels.take(rows))
+        squared_knee = _KNEE**2 * float(np.mean(errors**2)) + 1e-300
+        for _ in range(_GAUSS_NEWTON_STEPS):
+            errors = self._step(labels, errors, squared_knee, rng)
+
+    def _step(
+        self, labels: Labels, errors: Floats, squared_knee: float, rng: np.random.Generator
+    ) -> Floats:
+        """Raise the damping until a step lowers the loss, take it, and return the new errors."""
+
+        def loss(each: Floats) -> float:
+            return float(np.mean(each**2 / 2 + each**4 / (4 * squared_knee)))
+
+        net = self.net
+        factors = labels.weights**2 * (1 + errors**2 / squared_knee) / len(errors)
+        layers = net.gradient(labels.pairs, lambda values: factors * (values - labels.targets))
+        gradient = torch.cat([layer.ravel() for layer in layers]).numpy()
+        curvatures = labels.weights**2 * (1 + 3 * errors**2 / squared_knee)
+        size = _ROWS_PER_WEIGHT * len(net.weights)
+        # The square root shares the rows between points of large and of small curvature.
+        chances = np.sqrt(curvatures) / np.sqrt(curvatures).sum()
+        rows = rng.choice(len(errors), size, p=chances)
+        jacobian = net.jacobian(labels.pairs[rows])
+        jacobian *= np.sqrt(curvatures / chances / (size * len(errors)))[rows, None]
+        gram = jacobian.T @ jacobian
+        diagonal = gram.diagonal().copy()
+        for _ in range(_DAMPING_ATTEMPTS):
+            self._damping = float(np.clip(self._damping, _MIN_DAMPING * diagonal.sum(), 1e3))
+            np.fill_diagonal(gram, diagonal + self._damping)
+            with suppress(linalg.LinAlgError):  # Rounding can make the matrix indefinite.
+                moved = net.moved(gauss_newton_step(gram, gradient, None))
+                if loss(after := _weighted_errors(moved, labels)) < loss(errors):
+                    self.net = moved
+                    self._damping /= 2.5
+                    return after
+            self._damping *= 4
+        return errors
 
 
 class _Gradient:
@@ -167,20 +206,24 @@ class _Gradient:
         self.net = net
         # Each layer's weights and bias form one matrix, which SOAP preconditions as a whole.
         self._layers = [torch.cat([w, b[None]]).requires_grad_() for w, b in net.layers]
-        self._optimiser = Soap(self._layers, second_moment_decay=0.99)
+        self._optimiser = Soap(self._layers[:1], self._layers[1:], second_moment_decay=0.99)
         self._steps = rounds * _SOAP_STEPS
         self._done = 0
 
     def train(self, labels: Labels, errors: Floats, rng: np.random.Generator) -> None:
         # Scaling the loss to about 1 keeps its gradient far above the optimiser's own epsilon.
         scale = 1 / (_SOAP_BATCH * np.sqrt(np.mean(errors**2)) + 1e-300)
-        for rows in _batch_rows(errors, (_SOAP_STEPS, _SOAP_BATCH), rng):
+        squares = errors**2 + 1e-300
+        chances = _HARD_SHARE * squares / squares.sum() + (1 - _HARD_SHARE) / len(errors)
+        for rows in rng.choice(len(errors), (_SOAP_STEPS, _SOAP_BATCH), p=chances):
             gradients = self._gradient(labels.take(rows), scale)
             for layer, gradient in zip(self._layers, gradients, strict=True):
                 layer.grad = gradient
             self._done += 1
-            annealing = (1 - self._done / self._steps) ** 1.5 + 0.002
-            self._optimiser.step(_SOAP_RATE * min(self._done / 100, annealing))
+            annealing = min(1.0, 1.5 * (1 - self._done / self._steps)) + 0.002
+            rate = _SOAP_RATE * min(self._done / 100, annealing)
+            # The first layer learns faster, since sharp boundaries need large weights.
+            self._optimiser.step(3 * rate, rate)
             self.net = self.net.with_parameters(self._layers)
 
     def _gradient(self, batch: Labels, scale: float) -> list[torch.Tensor]:

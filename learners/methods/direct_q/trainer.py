@@ -14,7 +14,7 @@ from learners.barrier.model_error import model_error
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.checkpoint import ArrayRecord
 from learners.core.trainer import Candidate, Trainer, Training
-from learners.methods.direct_q.network import extended_copy
+from learners.methods.direct_q.network import extended_copy, fit_record, restored_fit
 from learners.methods.direct_q.next_value import FitErrors, NextValue
 from learners.methods.direct_q.regression import FitBudget, fit_minimax
 from learners.methods.distance_fit.trainer import DistanceFitTrainer
@@ -33,7 +33,7 @@ _POINTS = 10_000
 _GOAL = 0.15
 # ε covers this multiple of the largest shortfall found, and at least this share of the decrease.
 _PADDING = 1.2
-_LEAST_SHARE = 0.4
+_LEAST_SHARE = 0.6
 # A candidate is worth a proof if ε leaves this share of the margin for (20a).
 _LEAST_SPARE = 0.15
 # The most times that the margin is widened for one candidate.
@@ -102,9 +102,13 @@ class DirectTrainer(Trainer):
         regression = NextValue(
             source.scaled, source.net, source.box, source.net.normalisation, _GOAL * margin
         )
+        inputs = self.training.problem.inputs
+        start = self.net or extended_copy(
+            source.net, inputs, _EXTRA_NEURONS, self.training.rng("Q")
+        )
         self.fits += 1
         self.net, self.hard_pairs, errors = self.training.stage(
-            f"direct Q {self.fits}", partial(self._fit, regression), self._read
+            f"direct Q {self.fits}", partial(self._fit, start, regression), partial(_read, start)
         )
         self.relative_error = errors.shortfall / margin
         allowed = max(_PADDING * errors.shortfall, _LEAST_SHARE * errors.decrease, 0.02 * margin)
@@ -114,10 +118,9 @@ class DirectTrainer(Trainer):
             failure = trained.expected_failure or _TOO_INACCURATE
         return replace(candidate, advice=trained.advice, expected_failure=failure)
 
-    def _fit(self, regression: NextValue, rng: np.random.Generator) -> ArrayRecord:
+    def _fit(self, start: Mlp, regression: NextValue, rng: np.random.Generator) -> ArrayRecord:
         training = self.training
         source = self._source
-        start = self.net or extended_copy(source.net, training.problem.inputs, _EXTRA_NEURONS, rng)
         budget = FitBudget(
             max(training.options.scale_by_effort(_ROUNDS), 3),
             _POINTS * len(regression.domain),
@@ -129,9 +132,8 @@ class DirectTrainer(Trainer):
         # The labels miss some of the uncertainty, and from a log they carry the error of g.
         search = ViolationSearch(source.scaled, source.box, source.net, rng)
         shortfall += model_error(search, training.sampler, source.counterexamples)
-        return {**net.record(), "hard": hard_pairs, "errors": np.array([shortfall, decrease])}
+        return {**fit_record(net, hard_pairs), "errors": np.array([shortfall, decrease])}
 
-    def _read(self, record: ArrayRecord) -> tuple[Mlp, Floats, FitErrors]:
-        width = self.hard_pairs.shape[1]
-        errors = FitErrors(*record["errors"].reshape(2).tolist())
-        return Mlp.of_record(record, width), record["hard"].reshape(-1, width), errors
+
+def _read(start: Mlp, record: ArrayRecord) -> tuple[Mlp, Floats, FitErrors]:
+    return *restored_fit(start, record), FitErrors(*record["errors"].reshape(2).tolist())
