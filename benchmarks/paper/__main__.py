@@ -48,6 +48,7 @@ def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
         "Controllers": f"{tables.controllers(runs, times)}\n\n{tables.cost_ratios(runs)}",
         "Failures": tables.failures(runs),
         "The proved filter": tables.proved(runs),
+        "The direct Q": study.direct_q[0],
         "Time per step": tables.speed(times),
         "Safe sets": tables.safe_sets(study),
     }

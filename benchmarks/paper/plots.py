@@ -18,7 +18,7 @@ _UNSAFE = "#d55e00"
 _SLICES = ((0.5, 0.0), (0.75, 2.5))  # The speed and the heading of each slice.
 _EDGE = 3.0  # Each panel shows positions up to this far from the origin.
 _PIXELS = 300
-_COLUMNS = 4
+_COLUMNS = 5  # A reference policy fills a row: alone, and through each of four filters.
 
 
 def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:

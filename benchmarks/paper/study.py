@@ -7,6 +7,8 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 import certify
 from benchmarks.paper import baselines, policies, vehicle
 from benchmarks.paper.runs import Controller, Runs, shared_starts, stored_runs
@@ -112,11 +114,31 @@ class Study:
         data = [vehicle.PLANT, samples, baselines.RHO]
         direct = cached(DIRECT, data, partial(baselines.train_direct, samples))
         cbf = cached("CBF", [self.model, samples], lambda: baselines.train_cbf(self.model, samples))
-        return {
+        found = {
             INDIRECT: Filter(*baselines.indirect_filter(self.model, cbf), digest(self.model, cbf)),
             DIRECT: Filter(*baselines.direct_filter(direct), digest(direct)),
             PROVED: self.proved,
         }
+        if (path := self.direct_q[1]).exists():
+            safety = certify.SafetyFilter.load(path, allow_statistical=True)
+            found[DIRECT_Q] = Filter(safety, safety, _file_key(path))
+        return found
+
+    @cached_property
+    def direct_q(self) -> tuple[str, Path]:
+        """The verdict on the direct Q, and its certificate's file, which exists if it passed."""
+        depends = [self.proved.depends, self.sizes.samples]
+        path = self.store.path(DIRECT_Q, depends).with_suffix(".sacbf")
+
+        def fit() -> Record:
+            from benchmarks.paper.direct_q import direct_result
+
+            result = direct_result(self.proved.region.certificate, self.sizes)
+            if result.certificate is not None:
+                result.certificate.save(path)
+            return {"verdict": np.array(f"{result.status}. {result.message}")}
+
+        return str(self.store.cached(DIRECT_Q, depends, fit)["verdict"]), path
 
     @property
     def distinct_sets(self) -> dict[str, Callable[[Floats], Bools]]:
