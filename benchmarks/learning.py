@@ -1,6 +1,6 @@
 """`sacbf run` by plant and learner: verdict, ε, share of the maximal invariant set, and time.
 
-    python -m benchmarks.learning [--quick] [plants] [learners] [controller]
+    python -m benchmarks.learning [--quick] [plants] [learners] [direct] [controller]
 
 Times are CPU seconds of one process with one prover thread, so other load hardly changes them.
 """
@@ -19,6 +19,7 @@ from benchmarks.invariant_sets import maximal_fraction
 from benchmarks.viable_states import viable_fraction
 from certify.simulation import simulate
 from systems.arrays import Floats
+from systems.problems.builder import build_problem
 
 _FOLDER = Path(__file__).parent
 _BUILT_IN = ("double-integrator", "pendulum", "cruise-control", "cartpole")
@@ -41,6 +42,16 @@ LEARNERS: list[dict[str, Any]] = [
     {"learner": "linear", "features": "polynomial"},
     *({"learner": name, "preset": "paper"} for name in ("expert", "td", "fqi", "supervised")),
 ]
+# The runs with no model in Q: each plant, with its learners.
+DIRECT = {
+    **dict.fromkeys(_BUILT_IN[:3], ("fqi", "expert", "td", "supervised")),
+    **dict.fromkeys(("hot-tank", "crank", "jerk"), ("fqi",)),
+}
+# An ellipse that is a CBF, for each built-in plant that has none of its own.
+_CBFS = {
+    "pendulum": "8*angle**2 + 2*(rate + 2*angle)**2 - 1",
+    "cruise-control": "((gap - 60)/20)**2 + ((speed - 14 - 0.1*(gap - 60))/5)**2 - 1",
+}
 _HEAD = (
     "| plant | options | seed | verdict | rule | ε | safe fraction | of maximal | boxes | seconds |"
 )
@@ -54,8 +65,28 @@ def _maximal(plant: str) -> float:
     return maximal_fraction(problem)
 
 
+def _with_cbf(problem: certify.Problem, cbf: str) -> certify.Problem:
+    learning = problem.document.learning.model_copy(update={"cbf": cbf})
+    document = problem.document.model_copy(update={"learning": learning})
+    return build_problem(document, {}, problem.source)
+
+
+def _epsilon(result: certify.Result) -> str:
+    """The proved ε. With no model in Q, also its lower bound and what sampling alone gives."""
+    if result.certificate is None or result.epsilon is None:
+        return ""
+    if (sampled := result.sampled_epsilon) is None:
+        return f"{result.epsilon:.2g}"
+    return (
+        f"{result.epsilon_lower:.3g} to {result.epsilon:.3g}; samples give {sampled.epsilon:.3g}, "
+        f"with Hoeffding's rate {sampled.hoeffding:.2g}"
+    )
+
+
 def measure(plant: str, seed: int, **options: Any) -> None:
     problem = certify.load_problem(PLANTS[plant])
+    if options.get("learner") == "supervised" and plant in _CBFS:
+        problem = _with_cbf(problem, _CBFS[plant])
     began = time.process_time()
     result = certify.run(problem, seed=seed, workers=1, **options)
     seconds = time.process_time() - began
@@ -67,7 +98,7 @@ def measure(plant: str, seed: int, **options: Any) -> None:
         seed,
         result.status if proved else f"{result.status}: {result.failed}",
         result.terms.rule if result.terms else "",
-        f"{result.epsilon:.2g}" if proved and result.epsilon is not None else "",
+        _epsilon(result),
         f"{size:.3f}" if proved else "",
         f"{size / _maximal(plant):.1%}" if proved else "",
         f"{sum(finding.boxes for finding in result.findings):,}",
@@ -97,11 +128,12 @@ def compare_controllers(starts: int, steps: int = 100) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["plants", "learners", "controller"])
+    parser.add_argument("parts", nargs="*", default=["plants", "learners", "direct", "controller"])
     parser.add_argument("--quick", action="store_true", help="one plant, one seed, little effort")
     parser.add_argument("--plant", action="append", choices=PLANTS, help="only this plant")
     parser.add_argument("--seed", action="append", type=int, help="only this seed")
     parser.add_argument("--model", default="equations", help="what Q holds, for the plants")
+    parser.add_argument("--learner", action="append", help="only this learner, for direct")
     given = parser.parse_args()
     print(_HEAD, "|---" * 10 + "|", sep="\n")
     if given.quick:
@@ -116,6 +148,10 @@ def main() -> None:
             every = plant == "double-integrator"
             for options in LEARNERS if every else [LEARNERS[0], LEARNERS[1], LEARNERS[5]]:
                 measure(plant, 0, model="learned", **options)
+    for plant in (given.plant or DIRECT) if "direct" in given.parts else ():
+        for learner in given.learner or DIRECT.get(plant, ["fqi"]):
+            for seed in given.seed or [0]:
+                measure(plant, seed, model="none", learner=learner)
     if "controller" in given.parts:
         compare_controllers(50)
     print(f"\nPeak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10:.0f} MiB")

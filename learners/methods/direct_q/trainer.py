@@ -29,7 +29,8 @@ _EXTRA_NEURONS = 6
 # The most rounds of one fit at an effort of 1, and its labelled points for each state and input.
 _ROUNDS = 30
 _POINTS = 10_000
-# The fit ends once its largest error is below this share of the margin.
+# The largest error that the margin can cover, and that at which the fit ends, as shares of it.
+_TOLERANCE = 0.35
 _GOAL = 0.15
 # ε covers this multiple of the largest shortfall found, and at least this share of the decrease.
 _PADDING = 1.2
@@ -100,7 +101,7 @@ class DirectTrainer(Trainer):
         source = self._source
         margin = source.proof_margin
         regression = NextValue(
-            source.scaled, source.net, source.box, source.net.normalisation, _GOAL * margin
+            source.scaled, source.net, source.box, source.net.normalisation, _TOLERANCE * margin
         )
         inputs = self.training.problem.inputs
         start = self.net or extended_copy(
@@ -124,7 +125,7 @@ class DirectTrainer(Trainer):
         budget = FitBudget(
             max(training.options.scale_by_effort(_ROUNDS), 3),
             _POINTS * len(regression.domain),
-            regression.tolerance,
+            _GOAL * source.proof_margin,
         )
         on_progress = partial(training.progress, "Fitting Q to transitions")
         net, hard_pairs = fit_minimax(start, regression, self.hard_pairs, budget, rng, on_progress)
