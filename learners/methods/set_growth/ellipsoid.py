@@ -1,10 +1,10 @@
 """A small invariant ellipsoid around an equilibrium, under linear feedback.
 
-It is a level set of the cost of a linear-quadratic regulator (LQR), or if the uncertainty overcomes
-those, the solution of the linear matrix inequality (LMI) in `robust_ellipsoid`.
+It is a level set of the cost of a linear-quadratic regulator (LQR). If the uncertainty leaves that
+too little margin, it comes from the linear matrix inequality (LMI) in `robust_ellipsoid`.
 
-It is found in seconds and is cheap to prove, so it gives a run its first certificate. It is
-also the set from which growth starts. The conditions are tested on samples, which proves nothing.
+It is found in seconds and is cheap to prove, so it gives a run its first certificate. It is also
+the set from which growth starts. The conditions are tested on samples, which proves nothing.
 """
 
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ _KEPT_DECREASE = 0.3
 # The constraints must hold up to this multiple of the radius.
 _CLEARANCE = 1.05
 # With a thinner margin than this, (20b) may be costly for a plant with uncertainty.
-_AMPLE_MARGIN = 0.0007
+_AMPLE_MARGIN = 0.003
 # The LMI is solved for plants of up to this many states. Its time grows as their sixth power.
 _MAX_LMI_STATES = 6
 # A quadratic q is so cheap that Q can hold scenarios for the uncertainty in this many states.

@@ -16,6 +16,9 @@ from systems.problems.problem import Problem
 
 # The sizes of the moves of the local search, in whitened coordinates.
 _MOVES = (0.1, 0.05, 0.02, 0.01)
+# The share of the margin that goes to (20b). If the step is inexact, its boxes cost the most.
+_SHARE = 0.01
+_SHARE_IF_INEXACT = 0.65
 
 
 class StateBarrier(Protocol):
@@ -36,7 +39,7 @@ def is_step_inexact(problem: Problem) -> bool:
 
 def epsilon_for(problem: Problem, error: float, margin: float) -> float:
     """Return an ε that covers the `error`, and shares the `margin` between (20a) and (20b)."""
-    return error + (0.5 if is_step_inexact(problem) else 0.01) * margin
+    return error + (_SHARE_IF_INEXACT if is_step_inexact(problem) else _SHARE) * margin
 
 
 def largest_model_error(

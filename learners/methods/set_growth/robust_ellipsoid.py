@@ -26,20 +26,21 @@ from systems.arrays import Floats
 from systems.dynamics.equilibrium import Equilibrium
 from systems.dynamics.periodic import shortest_change
 
-# The rates α that are tried. The best is near the share of its radius that the closed loop gains
-# in one step.
-_RATES = 0.5 ** np.arange(1, 10, 0.75)
+# The rates α that are tried. The best is about the share of the set's radius that w amounts to.
+_RATES = 0.5 ** np.arange(9.25, 0.9, -0.75)
 # The shares of the limits that the set may use, in turn. A smaller set is more nearly linear.
 _SIZES = (0.93, 0.6, 0.35, 0.2, 0.1, 0.05)
-# The margins that are tried in turn, as shares of α. A wider one makes the proof cheaper.
-_MARGINS = (0.15, 0.03)
-# A higher rate gives a wider margin. It is preferred while it keeps this share of the volume.
-_KEPT_VOLUME = 0.5
+# The margins that are tried, as multiples of α, and the widest. A wide one makes the proof cheap.
+_MARGINS = (0.03, 0.3, 3.0)
+_WIDEST_MARGIN = 0.03
+# The widest margin is taken that keeps the first of these shares of the largest volume. If that
+# fails for the true plant, the next share has its turn.
+_KEPT_VOLUMES = (0.3, 0.7, 1.0)
 # The most rounds of adding cuts to one program, and the most linearisations that a round adds.
 _ROUNDS = 6
 _CUTS = 4
 # The most programs that are solved in all.
-_MAX_SOLVES = 160
+_MAX_SOLVES = 200
 # The number of states on the boundary at which a solution is tested.
 _SAMPLES = 1000
 # A set must keep the constraints up to this share of the planes that stand for them.
@@ -54,6 +55,13 @@ class Design(NamedTuple):
     matrix: Floats
     gain: Floats
     # The decrease of (‖matrix·x‖² − 1)/2 from the boundary that held on the samples.
+    margin: float
+
+
+class _Target(NamedTuple):
+    """The rate α, and the margin (1 − ρ²)/2."""
+
+    rate: float
     margin: float
 
 
@@ -76,14 +84,11 @@ def robust_designs(scaled: ScaledProblem, equilibrium: Equilibrium) -> Iterator[
     search = _Search(scaled, equilibrium)
     if not search.add_steps_at_equilibrium():
         return
-    for margin_share in _MARGINS:
-        rates = _RATES.tolist()
-        for size in _SIZES:
-            # A rate that fails for the linearised plant also fails within tighter limits.
-            rates = search.feasible_rates(rates, margin_share, size)
-            for rate in rates[:3]:
-                if design := search.with_cuts(rate, margin_share * rate, size):
-                    yield design
+    targets = search.promising_targets()
+    for size in _SIZES:
+        for target in targets:
+            if design := search.with_cuts(target, size):
+                yield design
 
 
 @dataclass(eq=False)
@@ -115,38 +120,47 @@ class _Search:
         self.steps = list(map(_Step, self._slopes(origin), self.offsets))
         return all(np.isfinite(part).all() for step in self.steps for part in step)
 
-    def feasible_rates(self, rates: list[float], margin_share: float, size: float) -> list[float]:
-        """Return the rates at which the linearised plant has a set, the preferred one first."""
-        volumes = {}
-        for rate in sorted(rates):
-            solution = self._solve(self.steps, rate, margin_share * rate, size)
-            while solution and self._add_plane(solution, size):
-                solution = self._solve(self.steps, rate, margin_share * rate, size)
-            if solution:
-                volumes[rate] = np.linalg.slogdet(solution.factor)[1]
-            elif volumes:  # The feasible rates form an interval.
-                break
-        least = max(volumes.values(), default=0.0) + np.log(_KEPT_VOLUME)
-        best = max((rate for rate in volumes if volumes[rate] >= least), default=1.0)
-        return sorted(volumes, key=lambda rate: abs(np.log(rate / best) - 0.1))
+    def promising_targets(self) -> list[_Target]:
+        """Return a few for which the linearised plant has a set, from the widest margin down.
 
-    def with_cuts(self, rate: float, margin: float, size: float) -> Design | None:
+        The last has the largest set.
+        """
+        volumes = {}
+        for share in _MARGINS:
+            has_begun = False
+            for rate in _RATES[_RATES * share <= _WIDEST_MARGIN].tolist():
+                target = _Target(rate, share * rate)
+                solution = self._solve(self.steps, target, _SIZES[0])
+                while solution and self._add_plane(solution, _SIZES[0]):
+                    solution = self._solve(self.steps, target, _SIZES[0])
+                if solution:
+                    volumes[target] = float(np.prod(solution.factor.diagonal()))
+                # The volume has one peak among the rates, which lies before this point.
+                if has_begun and volumes.get(target, 0) < min(_KEPT_VOLUMES) * max(
+                    volumes.values()
+                ):
+                    break
+                has_begun = has_begun or solution is not None
+        largest = max(volumes.values(), default=0.0)
+        groups = ([each for each in volumes if volumes[each] >= k * largest] for k in _KEPT_VOLUMES)
+        widest = (max(group, key=lambda each: each.margin) for group in groups if group)
+        return list(dict.fromkeys(widest))
+
+    def with_cuts(self, target: _Target, size: float) -> Design | None:
         """Add cuts until a solution keeps half of the margin on the samples, or there is none."""
         steps = list(self.steps)
         for _ in range(_ROUNDS):
-            if (solution := self._solve(steps, rate, margin, size)) is None:
+            if (solution := self._solve(steps, target, size)) is None:
                 return None
-            kept, failing = self._decrease(solution, margin / 2)
+            kept, failing = self._decrease(solution, target.margin / 2)
             if not (self._add_plane(solution, size) or failing):
                 matrix = np.linalg.inv(solution.factor) / self.state_scale
                 gain = self.input_scale[:, None] * solution.gain / self.state_scale
-                return Design(matrix, gain, min(kept, margin))
+                return Design(matrix, gain, min(kept, target.margin))
             steps += failing
         return None
 
-    def _solve(
-        self, steps: list[_Step], rate: float, margin: float, size: float
-    ) -> _Solution | None:
+    def _solve(self, steps: list[_Step], target: _Target, size: float) -> _Solution | None:
         import cvxpy as cp
 
         self.solves += 1
@@ -164,11 +178,11 @@ class _Search:
         zeros = np.zeros((count, 1))
         for step in steps:
             moved = step.slopes @ cp.vstack([shape, product])
-            offset = step.offset[:, None] / size / np.sqrt(rate)
+            offset = step.offset[:, None] / size / np.sqrt(target.rate)
             blocks = [
-                [(1 - rate) * shape, zeros, moved.T],
+                [(1 - target.rate) * shape, zeros, moved.T],
                 [zeros.T, np.ones((1, 1)), offset.T],
-                [moved, offset, (1 - 2 * margin) * shape],
+                [moved, offset, (1 - 2 * target.margin) * shape],
             ]
             limits.append(cp.bmat(blocks) >> 0)
         program = cp.Problem(cp.Maximize(cp.log_det(shape)), limits)
