@@ -8,6 +8,7 @@ Both Levenberg–Marquardt and the projection onto the barrier conditions take t
 import numpy as np
 from scipy import linalg
 
+from learners.core.threads import gram_matrix
 from learners.nn.mlp import Float32Array
 from systems.arrays import Floats
 
@@ -39,7 +40,7 @@ def minimum_norm_correction(
 
     The solution is y = columns·λ, where λ holds the Lagrange multipliers of the inequalities.
     """
-    coupling = (columns.T @ columns).astype(np.float64) + np.eye(len(values)) / penalty_weight
+    coupling = gram_matrix(columns.T).astype(np.float64) + np.eye(len(values)) / penalty_weight
     return columns @ _multipliers(coupling, values).astype(np.float32)
 
 

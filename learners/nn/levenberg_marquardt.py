@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 from scipy import linalg
 
+from learners.core.threads import gram_matrix
 from learners.nn.gauss_newton import gauss_newton_step
 from learners.nn.mlp import Float32Array, Mlp
 from systems.arrays import Floats, Ints
@@ -68,7 +69,7 @@ class LevenbergMarquardt:
             # Only the worst inequalities are linearised, at most one for each weight.
             rows = np.argsort(-values)[: len(self.net.weights)]
             linearised = inequalities.jacobian(self.net, rows), values[rows]
-        gram = jacobian.T @ jacobian
+        gram = gram_matrix(jacobian.T)
         gram[np.diag_indices_from(gram)] += self.weight_decay
         self._damped_step(gram, gradient + self.weight_decay * self.net.weights, loss, linearised)
 

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 
 from learners.core.checkpoint import ArrayRecord
+from learners.core.threads import in_chunks
 from learners.nn.input_features import FeatureMap
 from learners.nn.normalisation import Normalisation
 from systems.arrays import Floats
@@ -24,6 +25,8 @@ Float32Array = NDArray[np.float32]
 
 # The number of points that are evaluated at once, so that a layer's values stay in the CPU cache.
 _CHUNK_SIZE = 4096
+# A Jacobian is computed in two parts, of which the first has at least this many points.
+_LEAST_JACOBIAN_ROWS = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +150,11 @@ class Mlp:
         """Evaluate the network. The last axis of `points` holds the coordinates."""
         rows = points.reshape(-1, points.shape[-1])
         result = np.empty(len(rows))
-        for start in range(0, len(rows), _CHUNK_SIZE):
-            chunk = slice(start, start + _CHUNK_SIZE)
+
+        def evaluate(chunk: slice) -> None:
             result[chunk] = self._output(self._activations(rows[chunk]))
+
+        in_chunks(evaluate, len(rows), _CHUNK_SIZE)
         return result.reshape(points.shape[:-1])
 
     def input_gradient(self, points: Floats) -> Floats:
@@ -160,8 +165,8 @@ class Mlp:
         """Return the values and `input_gradient` from one forward pass."""
         results = np.empty(len(points))
         slopes = np.empty(points.shape)
-        for start in range(0, len(points), _CHUNK_SIZE):
-            rows = slice(start, start + _CHUNK_SIZE)
+
+        def evaluate(rows: slice) -> None:
             values = self._activations(points[rows])
             first = self._adjoints(values)[0] @ self.layers[0][0].T
             by_coordinates = (
@@ -171,6 +176,8 @@ class Mlp:
             )
             results[rows] = self._output(values)
             slopes[rows] = by_coordinates
+
+        in_chunks(evaluate, len(points), _CHUNK_SIZE)
         return results, slopes
 
     def gradient(
@@ -190,8 +197,13 @@ class Mlp:
 
     def jacobian(self, points: Floats) -> Float32Array:
         """Return the derivative of the output with respect to the weights, as [points, weights]."""
-        values = self._activations(points)
         result = torch.empty(len(points), len(self.weights))
+        size = max(-(-len(points) // 2), _LEAST_JACOBIAN_ROWS)
+        in_chunks(lambda rows: self._fill_jacobian(points[rows], result[rows]), len(points), size)
+        return result.numpy()
+
+    def _fill_jacobian(self, points: Floats, result: torch.Tensor) -> None:
+        values = self._activations(points)
         start = 0
         for value, adjoint in zip(values, self._adjoints(values), strict=True):
             inputs = value.shape[1]
@@ -201,7 +213,6 @@ class Mlp:
             torch.mul(value[:, :, None], adjoint[:, None, :], out=block)
             result[:, end : end + outputs] = adjoint
             start = end + outputs
-        return result.numpy()
 
     def node(self, vector: Node, *, scale: float = 1.0, shift: float = 0.0) -> Node:
         """Return `scale`·network + `shift` as an expression graph.

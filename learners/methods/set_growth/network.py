@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 
 from learners.core.checkpoint import ArrayRecord
+from learners.core.threads import in_chunks
 from learners.nn.mlp import Float32Array
 from learners.nn.normalisation import Normalisation
 from systems.arrays import Floats, Ints
@@ -124,9 +125,11 @@ class QuadraticMlp:
         """Evaluate the network. The last axis of `points` holds the coordinates."""
         rows = points.reshape(-1, points.shape[-1])
         result = np.empty(len(rows))
-        for start in range(0, len(rows), _CHUNK_SIZE):
-            chunk = slice(start, start + _CHUNK_SIZE)
+
+        def evaluate(chunk: slice) -> None:
             result[chunk] = self.at(self.features(rows[chunk]))
+
+        in_chunks(evaluate, len(rows), _CHUNK_SIZE)
         return result.reshape(points.shape[:-1])
 
     def value_and_input_gradient(self, points: Floats) -> tuple[Floats, Floats]:

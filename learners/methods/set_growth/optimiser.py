@@ -11,12 +11,14 @@ softplus((r + δ)/T)², with T = δ/4. It is smooth, so a condition acts before 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.special import expit
 
+from learners.core.threads import both, gram_matrix
 from learners.methods.set_growth.inputs import inputs_for, pace_of
 from learners.methods.set_growth.network import QuadraticMlp
 from learners.methods.set_growth.remainder import remainder_coefficient
@@ -156,10 +158,12 @@ class VolumeOptimiser:
     def _step(self, settings: Settings) -> None:
         """Take the longest of a few multiples of the Gauss–Newton step that lowers the loss."""
         self.damping = float(np.clip(self.damping, settings.least_damping, 1e3))
-        gradient, hessian = self._objective(settings)
         penalty = _Penalty.of(self, settings, self._bound)
-        before = penalty.arguments(self.net)
-        step, after = _minimise(gradient, hessian, penalty, penalty.jacobian(self.net), before)
+        (gradient, hessian), (before, jacobian) = both(
+            partial(self._objective, settings),
+            lambda: (penalty.arguments(self.net), penalty.jacobian(self.net)),
+        )
+        step, after = _minimise(gradient, hessian, penalty, jacobian, before)
         linear = float(gradient @ step)
         boundary = self.net.features(self.samples.boundary)
         quadratic = float(step @ hessian @ step) / 2
@@ -318,10 +322,11 @@ def _minimise(
         rows = np.sort(np.argsort(-stiffness)[: min(_HESSIAN_ROWS, np.sum(stiffness > 0.1) + 1)])
         columns = jacobian.take(rows, axis=1)
         columns *= np.sqrt(curvature[rows]).astype(np.float32)
-        matrix = linalg.blas.ssyrk(1.0, columns.T, 1.0, hessian.T, trans=1, lower=1)
+        matrix = gram_matrix(columns)
+        matrix += hessian
         # This much more damping covers the rounding of float32.
         matrix[np.diag_indices_from(matrix)] += 2e-8 * matrix.trace() + 1e-5 * matrix.diagonal()
-        factor, failed = linalg.lapack.spotrf(matrix, lower=1, clean=0, overwrite_a=1)
+        factor, failed = linalg.lapack.spotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
         if failed:
             break
         slope = gradient + hessian @ step

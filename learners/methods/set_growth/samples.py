@@ -19,6 +19,7 @@ import numpy as np
 from learners.barrier.conditions import BETA, SLACK_WEIGHT
 from learners.barrier.violation_search import worst_of_cells
 from learners.core.data import sample_with_faces
+from learners.core.threads import in_chunks
 from learners.methods.set_growth.network import QuadraticMlp
 from learners.methods.value_iteration.hard_examples import sample_worst_first
 from learners.scaled_problem import ScaledProblem
@@ -41,6 +42,8 @@ _DISTANT_STATES = 1500
 _SEPARATION_STATES = 100
 # Away from the boundary, q must rise by at least this much for each unit of distance.
 _SEPARATION_SLOPE = 0.4
+# Next states are evaluated in two parts, of which the first has at least this many.
+_LEAST_CHUNK = 2048
 
 
 @dataclass(frozen=True)
@@ -289,11 +292,19 @@ class ConditionSearch:
 
     def _worst_outcomes(self, states: Floats, actions: Ints) -> tuple[Floats, Floats]:
         """Return the next state with the largest q, and that q. It is +∞ where g is undefined."""
-        outcomes = self.scaled.successors_under(states, actions)
-        with np.errstate(all="ignore"):
-            values = np.nan_to_num(self.net(outcomes), nan=np.inf, posinf=np.inf, neginf=np.inf)
-        worst = np.arange(len(states)), values.argmax(axis=1)
-        return outcomes[worst], values[worst]
+        successors = np.empty(states.shape)
+        largest = np.empty(len(states))
+
+        def evaluate(rows: slice) -> None:
+            outcomes = self.scaled.successors_under(states[rows], actions[rows])
+            with np.errstate(all="ignore"):
+                values = np.nan_to_num(self.net(outcomes), nan=np.inf, posinf=np.inf, neginf=np.inf)
+            worst = np.arange(len(outcomes)), values.argmax(axis=1)
+            successors[rows] = outcomes[worst]
+            largest[rows] = values[worst]
+
+        in_chunks(evaluate, len(states), max(-(-len(states) // 2), _LEAST_CHUNK))
+        return successors, largest
 
     def _worst_for_exclusion(self, known: Floats, others: Floats) -> Floats:
         """Return the state with the least q in each cell of the constraints' boundary."""
