@@ -14,7 +14,12 @@ _BOXES_PER_LEVEL = 2000
 
 
 def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
-    """Estimate whether the trees of all obligations together have at most that many boxes.
+    """Estimate whether the trees of all obligations together have at most that many boxes."""
+    return estimated_boxes(problem, terms, boxes) <= boxes
+
+
+def estimated_boxes(problem: Problem, terms: Terms, most: float) -> float:
+    """Estimate the boxes of all obligations together, and stop once they are more than `most`.
 
     Each level of a tree is subsampled at random, and a sampled box is weighted by the number of
     boxes that it stands for.
@@ -26,13 +31,13 @@ def seems_affordable(problem: Problem, terms: Terms, boxes: int) -> bool:
         low = condition.box.low[None]
         high = condition.box.high[None]
         weight = 1.0
-        while len(low) and total <= boxes:
+        while len(low) and total <= most:
             total += weight * len(low)
             expansion = expander(low, high, 0)
             if len(expansion.violations) or len(expansion.stuck):
                 # The certifier will stop early at the same place, so its run is cheap.
-                return True
+                return total
             rows = rng.permutation(len(expansion.low))[:_BOXES_PER_LEVEL]
             weight *= max(len(expansion.low) / _BOXES_PER_LEVEL, 1.0)
             low, high = expansion.low[rows], expansion.high[rows]
-    return total <= boxes
+    return total

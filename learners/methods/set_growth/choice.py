@@ -6,7 +6,12 @@ from functools import partial
 import numpy as np
 
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
-from learners.methods.set_growth.ellipsoid import Ellipsoid, first_candidate, largest_ellipsoid
+from learners.methods.set_growth.ellipsoid import (
+    Ellipsoid,
+    first_candidate,
+    largest_ellipsoid,
+    robust_ellipsoids,
+)
 from learners.methods.set_growth.trainer import SetGrowthTrainer
 from learners.scaled_problem import ScaledProblem, scale_problem
 
@@ -31,7 +36,7 @@ def with_growth(
     if may_lead and not leads:
         yield other
     if start is not None:
-        yield partial(SetGrowthTrainer.from_ellipsoid, training, *start)
+        yield partial(_growth_trainer, training, *start)
     if leads:
         yield other
 
@@ -39,6 +44,13 @@ def with_growth(
 def repair_trainer(training: Training) -> Trainer:
     """Build the trainer that starts from the set of the problem's own barrier."""
     return SetGrowthTrainer.from_given_barrier(training, _scaled(training))
+
+
+def _growth_trainer(training: Training, scaled: ScaledProblem, ellipsoid: Ellipsoid) -> Trainer:
+    """Start from an ellipsoid that withstands the uncertainty, if there is one."""
+    if not ellipsoid.margin:
+        ellipsoid = next(robust_ellipsoids(scaled, ellipsoid), ellipsoid)
+    return SetGrowthTrainer.from_ellipsoid(training, scaled, ellipsoid)
 
 
 def _scaled(training: Training) -> ScaledProblem:

@@ -4,6 +4,8 @@ A first phase changes the set quickly. Each round then refines it at a thinner m
 it, with short steps and a more thorough search, until no sampled condition is close to failing.
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -67,6 +69,14 @@ _SUFFICIENT_MARGIN = 0.3
 # The factors on the margin and on the remainder's weight, for a larger set and a cheaper proof.
 _ENLARGING_FACTORS = 0.7, 0.4
 _RELAXING_FACTORS = 2.0, 3.0
+# The factors for a cheaper proof divide its cost by about this much. To fit it into the budget,
+# they are raised to a power in this range, up to this many times.
+_RELAXING_GAIN = 4.0
+_RELAXING_POWERS = 0.5, 1.5
+_MAX_RELAXATIONS = 3
+# A box counts as one for up to this many scenarios, and costs this much more in continuous time.
+_SCENARIOS_PER_BOX = 2
+_CONTINUOUS_TIME_COST = 1.5
 # A larger set is worth another proof if it gains this share of the volume.
 _LEAST_GAIN = 0.02
 # The number of decrease states that a checkpoint keeps.
@@ -128,6 +138,39 @@ class SetGrowthTrainer(Trainer):
     def relaxed(self) -> Candidate | None:
         self.history = self.history.after(TrainingEvent.RELAX)
         return self._with_margins(_RELAXING_FACTORS, "Widening the margins", _RELAXING_STEPS)
+
+    def within_budget(
+        self, candidate: Candidate, share_of_budget: Callable[[Candidate], float]
+    ) -> Candidate | None:
+        while not candidate.expected_failure:
+            excess = self._cost_of_a_box * share_of_budget(candidate)
+            if excess <= 1 or self.history.events.count(TrainingEvent.RELAX) >= _MAX_RELAXATIONS:
+                break
+            if TrainingEvent.THIN_MARGIN in self.history.events:
+                return None  # The set with the wider margin is proved already.
+            if (cheaper := self._cheaper(excess)) is None:
+                break
+            candidate = cheaper
+        return candidate
+
+    @property
+    def _cost_of_a_box(self) -> float:
+        """Roughly the time that a box takes, relative to one of a plant with no uncertainty."""
+        scenarios = max(self.scaled.scenario_count / _SCENARIOS_PER_BOX, 1)
+        return scenarios * (_CONTINUOUS_TIME_COST if self.scaled.problem.derivatives else 1)
+
+    def _cheaper(self, excess: float) -> Candidate | None:
+        """Retrain for a proof `excess` times as cheap. If no safe set survives that, undo it."""
+        power = float(np.clip(np.log(1.5 * excess) / np.log(_RELAXING_GAIN), *_RELAXING_POWERS))
+        factors = _RELAXING_FACTORS[0] ** power, _RELAXING_FACTORS[1] ** power
+        self.history = self.history.after(TrainingEvent.RELAX)
+        before = dict(vars(self))
+        with suppress(NoSafeSetError):
+            candidate = self._with_margins(factors, "Widening the margins", _RELAXING_STEPS)
+            if not candidate.expected_failure:
+                return candidate
+        vars(self).update(before)
+        return None
 
     def enlarged(self, thinner: bool) -> Candidate | None:
         if not thinner:
