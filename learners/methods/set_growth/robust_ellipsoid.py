@@ -27,7 +27,7 @@ from systems.dynamics.equilibrium import Equilibrium
 from systems.dynamics.periodic import shortest_change
 
 # The rates α that are tried. The best is about the share of the set's radius that w amounts to.
-_RATES = 0.5 ** np.arange(9.25, 0.9, -0.75)
+_RATES = np.append(0.5 ** np.arange(9.25, 0.9, -0.75), [0.65, 0.78])
 # The shares of the limits that the set may use, in turn. A smaller set is more nearly linear.
 _SIZES = (0.93, 0.6, 0.35, 0.2, 0.1, 0.05)
 # The margins that are tried, as multiples of α, and the widest. A wide one makes the proof cheap.

@@ -9,7 +9,7 @@ from learners.methods.set_growth import trainer
 from systems.expressions.evaluation import Function
 from systems.progress import Milestone
 from tests.certify.synthesis.test_api import safe_ends
-from tests.learners.plants import problem_of
+from tests.learners.plants import problem_of, training_of
 
 QUICK = {"effort": 0.15, "workers": 1}
 
@@ -81,3 +81,18 @@ def test_a_barrier_with_an_empty_set_gives_way_to_learning_afresh():
 def test_repair_needs_a_barrier_and_the_equations(tables, options):
     with pytest.raises(certify.InputError, match="repair needs a"):
         certify.run(problem_of(**tables), learner="repair", **options)
+
+
+def test_the_margin_widens_until_the_estimate_fits_unless_no_set_survives_that(monkeypatch):
+    training = training_of(problem_of(disturbance={"x": [-0.25, 0.25]}), effort=0.1)
+    growth = next(registry.trainers_for(training))()
+    first = growth.first()
+    costs = [3.0, 0.9, 7.0]
+    offered = growth.within_budget(first, lambda candidate: costs.pop(0))
+    assert costs == [7.0]
+    assert offered.epsilon > 1.5 * first.epsilon
+    assert certify.certify(offered.problem, epsilon=offered.epsilon, workers=1).status == "proved"
+    net = growth.net
+    monkeypatch.setattr(trainer, "_RELAXING_FACTORS", (2000.0, 1.0))
+    assert growth.within_budget(offered, lambda candidate: 3.0) is offered
+    assert growth.net is net
