@@ -13,6 +13,7 @@ from learners.identification.sparse_regression import (
     term_node,
     term_values,
 )
+from learners.identification.term_growth import grow_terms
 from learners.nn.levenberg_marquardt import LevenbergMarquardt
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation, reciprocal
@@ -32,6 +33,7 @@ _WIDER_HIDDEN = (20, 16, 16)
 _BATCH = 2000
 # A state needs no network if its residual is below this share of its largest change in one step.
 _NEGLIGIBLE = 1e-6
+_NEGLIGIBLE_IF_APPROXIMATE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,12 +143,19 @@ class StepModel:
 
 
 def fit_step_model(
-    data: Transitions, box: Box, domain: Box, steps: int, rng: np.random.Generator
+    data: Transitions,
+    box: Box,
+    domain: Box,
+    steps: int,
+    rng: np.random.Generator,
+    *,
+    approximate: bool = False,
 ) -> StepModel:
     """Fit each state by an exact formula, or else by a linear part and a residual network.
 
     The data lie in or near `box`, and the model is finite on all of `domain`. Both boxes have the
-    states and then the inputs.
+    states and then the inputs. With `approximate`, the formula may have more and longer terms, and
+    need not be exact. That suits many states, and a model that no proof rests on.
     """
     normalisation = Normalisation.of_box(box)
     points = state_action_pairs(data)
@@ -156,7 +165,9 @@ def fit_step_model(
     unsaturated = _unsaturated(data, saturation)
     noise = 1e-14 * np.abs(data.next_states).max(axis=0)
     found = [
-        find_terms(domain, points[rows], affine[rows], move[rows], error) or []
+        grow_terms(domain, points[rows], affine[rows], move[rows])
+        if approximate
+        else find_terms(domain, points[rows], affine[rows], move[rows], error) or []
         for move, rows, error in zip(moves.T, unsaturated.T, noise, strict=True)
     ]
     terms = tuple(dict.fromkeys(term for each in found for term in each))
@@ -169,7 +180,8 @@ def fit_step_model(
     effects = np.abs(linear) * np.abs(features).max(axis=0)[:, None]
     linear[effects < 1e-11 * effects.max(axis=0)] = 0
     scales = np.abs((moves - features @ linear) * unsaturated).max(axis=0)
-    needs_network = np.flatnonzero(scales > _NEGLIGIBLE * np.abs(moves).max(axis=0))
+    negligible = _NEGLIGIBLE_IF_APPROXIMATE if approximate else _NEGLIGIBLE
+    needs_network = np.flatnonzero(scales > negligible * np.abs(moves).max(axis=0))
     nets = {int(index): Mlp.random(normalisation, _HIDDEN, rng) for index in needs_network}
     model = StepModel(normalisation, linear, terms, scales, nets, saturation)
     return model.refined(data, np.ones(moves.shape), steps, rng)

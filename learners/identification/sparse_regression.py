@@ -73,7 +73,7 @@ def find_terms(
         columns = np.hstack([given, term_values(terms, points)])
         return bool(np.abs(targets - columns @ solve(columns, targets)).max() <= tolerance)
 
-    factors = _factors(box)
+    factors = factors_for(box)
     candidates = []
     for degree in range(1, _MAX_DEGREE + 1):
         if comb(len(factors) + degree, degree) > _MAX_CANDIDATES:
@@ -101,7 +101,7 @@ def solve(columns: Floats, targets: Floats) -> Floats:
     return np.asarray(np.linalg.lstsq(columns / sizes, targets, rcond=1e-9)[0] / sizes)
 
 
-def _factors(box: Box) -> list[Factor]:
+def factors_for(box: Box) -> list[Factor]:
     """List the factors to try. A tangent is tried only where the box stays clear of its poles."""
     found: list[Factor] = []
     for column, extent in enumerate(np.maximum(np.abs(box.low), np.abs(box.high))):
