@@ -19,7 +19,8 @@ Decay = Annotated[
     typer.Option(help="Prefer inputs that use at most this share of the margin a step, as in 0.1."),
 ]
 _POLICY_HELP = (
-    "The driver: reckless, bang-bang, out-of-range, boundary, random, expert, or a network's file."
+    "The driver: reckless, bang-bang, out-of-range, boundary, hostile (a mixture of those), "
+    "random, expert, or a network's file."
 )
 _DISTURBANCE_HELP = (
     "How disturbances, parameters and sensor errors are drawn: random, extreme, adversarial, none."

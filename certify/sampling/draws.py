@@ -13,8 +13,12 @@ from systems.arrays import Bools, Floats, Ints
 from systems.dynamics.call_limit import affordable
 from systems.dynamics.step import Step
 from systems.dynamics.uncertainty import Uncertainty
+from systems.expressions import graph
 from systems.expressions.evaluation import Function
+from systems.expressions.graph import Node
 from systems.problems.problem import Problem
+
+DRAWS_PER_SAMPLE = 200  # At most, when few draws meet the premises.
 
 _CHUNK = 2**15  # Points that are drawn at once.
 # Under a limit on a simulator's calls, the shares of those left that one obligation may take: to
@@ -23,6 +27,7 @@ _SELECTION_SHARE = 1 / 32
 _TEST_SHARE = 1 / 3
 
 
+INVOLVING_THE_PLANT = ("invariant", "closed")  # The obligations that need a next state.
 NOT_A_SAMPLE = -1  # The group of a unit that counts only if it fails.
 
 
@@ -71,10 +76,24 @@ class SampleSource(Protocol):
 
 
 def meets_premises(obligation: Obligation, points: Floats) -> Bools:
-    if not obligation.premises:
-        return np.ones(len(points), dtype=np.bool_)
-    values = Function(obligation.premises, obligation.box.names)(points)
-    return np.asarray((values <= 0).all(axis=1))
+    """Each test sees only the points that passed those before it, which saves most of the work."""
+    meets = np.ones(len(points), dtype=np.bool_)
+    for test in (*map(cheap_lower_bound, obligation.premises[:1]), *obligation.premises):
+        meets[meets] = (Function([test], obligation.box.names)(points[meets]) <= 0).all(axis=1)
+    return meets
+
+
+def cheap_lower_bound(node: Node) -> Node:
+    """The node with only the smaller side of its outermost maximum, or −∞ in effect without one."""
+    if node.op == "sub" and node.args[1].op == "constant":
+        return cheap_lower_bound(node.args[0]) - node.args[1]
+    if node.op != "max":
+        return graph.constant(-1e300)
+    return min(node.args, key=_weight_count)
+
+
+def _weight_count(node: Node) -> int:
+    return sum(array.size for part in graph.walk([node]) for array in part.data)
 
 
 class UniformSource:
@@ -88,7 +107,7 @@ class UniformSource:
         problem: Problem,
         simulator: Step | None,
         seed: int | None,
-        draws_per_sample: int = 200,
+        draws_per_sample: int = DRAWS_PER_SAMPLE,
     ) -> None:
         """`check` has no seed, and gets a sample that no seed gives.
 
@@ -110,7 +129,8 @@ class UniformSource:
     ) -> Iterator[Draw]:
         """Stopping early depends on the premises and the clock alone, so it biases nothing."""
         rng = obligation_stream(obligation, f"seed {self._seed}, attempt {attempt}")
-        count = affordable(self._simulator, count, _TEST_SHARE)
+        if obligation.name in INVOLVING_THE_PLANT:
+            count = affordable(self._simulator, count, _TEST_SHARE)
         drawn = 0
         for _ in range(32 + count * self._draws_per_sample // _CHUNK):
             points = obligation.box.sample(_CHUNK, rng)
@@ -122,7 +142,7 @@ class UniformSource:
                 return
 
     def _with_next_states(self, obligation: Obligation, points: Floats) -> Floats:
-        if self._simulator is not None:
+        if self._simulator is not None and obligation.name in INVOLVING_THE_PLANT:
             count = len(self._problem.states)
             errors = Uncertainty(self._problem).split(points, obligation.box.names).error
             states = self._problem.wrap(points[:, :count] - errors)

@@ -110,23 +110,38 @@ def simulate(
         first = rows(starts, problem.states, "list of starts")
         if not (len(first) and np.isfinite(first).all()):
             raise InputError("The list of starts is empty or not finite. Give finite states.")
-        _check_size(len(first), steps)
     simulated = SimulatedPlant(problem, plant)
 
-    def run(through: SafetyFilter | None) -> Trajectories:
-        choose = make_policy(
-            policy, safety.certificate, len(first), np.random.default_rng([seed, 1])
+    def run(is_filtered: bool) -> Trajectories:
+        return closed_loops(
+            safety, simulated, policy, first, steps, seed, disturbance, progress, is_filtered
         )
-        source = UncertaintySource(simulated, disturbance, len(first), seed, safety.state_value)
-        runs = _ClosedLoops(simulated, source, through, first, steps)
-        for index in range(steps):
-            if not runs.running.size:
-                break
-            runs.advance(index, choose)
-            progress("with the filter" if through else "without the filter", (index + 1) / steps)
-        return runs.record
 
-    return Comparison(problem=problem, unfiltered=run(None), filtered=run(safety))
+    return Comparison(problem=problem, unfiltered=run(False), filtered=run(True))
+
+
+def closed_loops(
+    safety: SafetyFilter,
+    plant: SimulatedPlant,
+    policy: str | Policy,
+    starts: Floats,
+    steps: int,
+    seed: int,
+    disturbance: str = "random",
+    progress: Progress = silent,
+    is_filtered: bool = True,
+) -> Trajectories:
+    """One half of `simulate`."""
+    _check_size(len(starts), steps)
+    choose = make_policy(policy, safety.certificate, len(starts), np.random.default_rng([seed, 1]))
+    source = UncertaintySource(plant, disturbance, len(starts), seed, safety.state_value)
+    runs = _ClosedLoops(plant, source, safety if is_filtered else None, starts, steps)
+    for index in range(steps):
+        if not runs.running.size:
+            break
+        runs.advance(index, choose)
+        progress("with the filter" if is_filtered else "without the filter", (index + 1) / steps)
+    return runs.record
 
 
 def _check_size(runs: int, steps: int) -> None:

@@ -87,6 +87,23 @@ def _random(certificate: Certificate, runs: int, rng: np.random.Generator) -> Po
     return lambda states: certificate.problem.inputs.sample(runs, rng)
 
 
+def _hostile(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
+    """Each run draws one of the policies in HOSTILE, with equal chances, and keeps it."""
+    drawn = rng.integers(len(HOSTILE), size=runs)
+    groups = [(np.flatnonzero(drawn == index), name) for index, name in enumerate(HOSTILE)]
+    members = [
+        (rows, POLICIES[name](certificate, len(rows), rng)) for rows, name in groups if len(rows)
+    ]
+
+    def policy(states: Floats) -> Floats:
+        references = np.empty((runs, len(certificate.problem.inputs)))
+        for rows, member in members:
+            references[rows] = member(states[rows])
+        return references
+
+    return policy
+
+
 def _expert(certificate: Certificate, runs: int, rng: np.random.Generator) -> Policy:
     """Follows the problem's expert."""
     problem = certificate.problem
@@ -96,11 +113,15 @@ def _expert(certificate: Certificate, runs: int, rng: np.random.Generator) -> Po
     return Function(expert, problem.states.names)
 
 
-POLICIES = {
+# Certificates name the policy `hostile`, so what it consists of must never change.
+HOSTILE = ("reckless", "bang-bang", "out-of-range", "boundary")
+
+POLICIES: dict[str, Callable[[Certificate, int, np.random.Generator], Policy]] = {
     "reckless": _reckless,
     "bang-bang": _bang_bang,
     "out-of-range": _out_of_range,
     "boundary": _boundary,
+    "hostile": _hostile,
     "random": _random,
     "expert": _expert,
 }
@@ -114,12 +135,21 @@ def make_policy(
         return policy
     if policy in POLICIES:
         return POLICIES[policy](certificate, runs, rng)
+    return _network_policy(policy, certificate.problem)
+
+
+def require_policy(policy: str | Policy, problem: Problem) -> None:
+    """Raise the InputError that `make_policy` would for a wrong name or file."""
+    if not (callable(policy) or policy in POLICIES):
+        _network_policy(policy, problem)
+
+
+def _network_policy(policy: str, problem: Problem) -> Policy:
     if not Path(policy).suffix:
         raise InputError(f"There is no policy '{policy}'. {suggestion(policy, POLICIES)}")
     from systems.networks import load_network
 
     network = load_network(policy)
-    problem = certificate.problem
     if (network.inputs, network.outputs) != (len(problem.states), len(problem.inputs)):
         raise InputError(
             f"{policy}: maps {network.inputs} numbers to {network.outputs}. A policy must map "
