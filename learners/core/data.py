@@ -31,6 +31,7 @@ class TransitionSampler:
 
     def __init__(self, problem: Problem, plant: DataSource) -> None:
         self.problem = problem
+        self.plant = plant
         self.log = usable_rows(problem, plant) if isinstance(plant, Transitions) else None
         self.query = None if isinstance(plant, Transitions) else _checked_step(problem, plant)
         self.has_equations = isinstance(plant, EquationsStep)

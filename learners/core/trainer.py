@@ -33,11 +33,15 @@ class Candidate:
     advice: str = ""
     # The reason why the learner expects the proof to fail. It is empty if there is none.
     expected_failure: str = ""
+    # Whether its networks are too large for bounds. Its level and κ are then 0, under the direct
+    # rule, and only samples and closed-loop runs can test it.
+    is_for_sampling: bool = False
 
     @property
     def has_theorem(self) -> bool:
         """Whether a theorem applies. A Q with no q can be certified by the direct rule only."""
-        return self.problem.barrier is not None and not self.problem.barrier.is_lone
+        barrier = self.problem.barrier
+        return barrier is not None and not (barrier.is_lone or self.is_for_sampling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,8 @@ class Training:
     options: LearningOptions
     checkpoint: Checkpoint
     progress: Progress
+    # Whether the plant is a user's simulator. The sampler may hold just a table of its transitions.
+    has_simulator: bool = False
 
     @property
     def hyperparameters(self) -> Hyperparameters:

@@ -111,6 +111,7 @@ class BatchPlant:
         for period in problem.periods:
             reached[period.index] -= period.length * period.turns(reached[period.index])
         scaled = [h * float(1 / length) for h, length in zip(constraints, lengths, strict=True)]
+        self.scaled_constraints = scaled
         outputs = reached + graph.substitute_all(scaled, dict(zip(names, reached, strict=True)))
         self._tape = tape.record(outputs, names + problem.inputs.names)
         self._states = len(names)

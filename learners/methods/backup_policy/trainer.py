@@ -30,9 +30,18 @@ _BUFFER = 8192  # The starts near the boundary that are remembered.
 _NEAR = 0.08  # A start is near the boundary if its worst excess is within this of 0.
 _JITTER = 0.06  # The noise on a remembered start, as a share of the states' scales.
 _RATE = 6e-3  # SOAP's learning rate, which falls to 0 in the second half.
-_SOFTNESS = (0.2, 0.03)  # δ at the first and at the last step.
-_MARGIN = (0.03, 0.008)  # By how much the constraints are asked to hold, likewise.
 _ARRIVAL = 0.1  # The weight of ending far from every core, beside that of a constraint.
+
+
+class LossSchedule(NamedTuple):
+    """The parameters of the loss, each at the first and at the last step of training."""
+
+    softness: tuple[float, float]  # δ
+    margin: tuple[float, float]  # By how much the constraints are asked to hold.
+
+
+# For the largest set of states from which the policy keeps the constraints.
+_LARGEST_SET = LossSchedule(softness=(0.2, 0.03), margin=(0.03, 0.008))
 
 
 class Targets(NamedTuple):
@@ -92,6 +101,10 @@ class Rollouts:
         self.low = (problem.inputs.low + spread)[..., None].astype(np.float32)
         self.high = (problem.inputs.high - spread)[..., None].astype(np.float32)
         self.level = np.inf  # The cost to go within which a rollout has arrived.
+
+    def tighten(self, margins: Floats) -> None:
+        """Draw the constraints in further, by `margins` [steps, constraints]."""
+        self.widths += margins[..., None].astype(np.float32)
 
     def _offsets(self, states: Singles, centres: Singles) -> Singles:
         if not self.periods:
@@ -158,6 +171,7 @@ def train(
     steps: int,
     rng: np.random.Generator,
     progress: Progress,
+    schedule: LossSchedule = _LARGEST_SET,
 ) -> None:
     """Improve the policy of `rollouts`, in place."""
     problem = plant.problem
@@ -183,7 +197,7 @@ def train(
         excess = np.nan_to_num(rollouts.forward(starts), nan=1e3, posinf=1e3)
         near = starts[np.abs(excess.max(axis=0)) < _NEAR]
         buffer[rng.integers(_BUFFER, size=len(near))] = near
-        softness, margin = (first * (last / first) ** done for first, last in (_SOFTNESS, _MARGIN))
+        softness, margin = (first * (last / first) ** done for first, last in schedule)
         violation = np.maximum(excess + margin, 0)
         total = violation.sum(axis=0)
         weight = np.where(total < 1e2, softness / (total + softness) ** 2 / _BATCH, 0)

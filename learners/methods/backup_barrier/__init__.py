@@ -1,0 +1,1 @@
+"""A barrier fitted to the rollouts of a backup policy, for a simulator with many states."""
