@@ -167,7 +167,7 @@ class SetGrowthTrainer(Trainer):
         before = dict(vars(self))
         with suppress(NoSafeSetError):
             candidate = self._with_margins(factors, "Widening the margins", _RELAXING_STEPS)
-            if not candidate.expected_failure:
+            if not candidate.expected_failure and (candidate.epsilon or 0) < self.margins[0]:
                 return candidate
         vars(self).update(before)
         return None
