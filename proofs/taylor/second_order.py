@@ -13,6 +13,8 @@ from systems.expressions.graph import Node
 
 # A box may yet close in this form if its centre does, with this share of the limit ε to spare.
 _RESERVE = 0.1
+# The slack is taken to grow by at most this much per unit of q, as it does in a learned Q.
+_SLACK_RATE = 0.25
 # The share of the slopes' part in the claim that counts against all variables alike.
 _SLOPE_WEIGHT = 0.25
 # Any variable may be split in a box whose states have this share of their ranges, or less.
@@ -65,9 +67,15 @@ class SecondOrderBounder:
         )
         outputs = [[*premises, *gaps], *derivatives, [*premises, form.claim]]
         self._on_boxes = [_Stage(each, varying | axes, obligation.unexpanded) for each in outputs]
-        # A point outside the safe set stands for those on its boundary, where the slack is 0.
-        outputs = [gaps, *derivatives, [form.claim - graph.apply("relu", form.slack)]]
+        # A point outside the safe set stands for those on its boundary, where the slack is less.
+        # Inside, all the slack counts, since no splitting would remove it.
+        outside = _SLACK_RATE * graph.reduce("max", [graph.constant(0.0), *premises])
+        outputs = [gaps, *derivatives, [form.claim - graph.clip(form.slack, 0.0, outside)]]
         self._at_points = [_Stage(each, axes, ()) for each in outputs]
+        # A point must not pass by quadratic terms that the models on boxes do not have.
+        for index in (1, 2):
+            if not self._on_boxes[index].encloser.tape.quadratic:
+                self._at_points[index] = self._on_boxes[index]
         self.tapes = [stage.encloser.tape for stage in self._on_boxes]
 
     @np.errstate(all="ignore")

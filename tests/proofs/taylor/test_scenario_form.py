@@ -9,9 +9,12 @@ from proofs.branch_and_bound.search import Search
 from proofs.obligation import Obligation
 from proofs.replay import replay
 from proofs.taylor import bounder
+from proofs.taylor.scenario_form import second_order_form
+from proofs.taylor.tape import MAX_QUADRATIC_DIMS
 from proofs.workers import threads
 from systems.box import Box
 from systems.expressions import graph
+from systems.expressions.operations import OPERATIONS
 from tests.proofs import scenario_soundness as checks
 from tests.proofs.scenario_soundness import ALLOWED, P, W, X, Y
 
@@ -130,3 +133,74 @@ def test_a_search_falls_back_on_the_exact_form_and_finds_a_true_counterexample()
     search, _ = searched(crest, "disturbance", 0.2, 0.035)
     assert len(search.violations)
     assert not search.proved
+
+
+def proves(claim, box, premise):
+    search = Search(Obligation("invariant", box, (premise,), (claim,)))
+    with threads(1) as workers:
+        search.advance(workers, 5000)
+    return search.proved
+
+
+@pytest.mark.parametrize("slope", [0, 0.25])
+@pytest.mark.parametrize(("slack", "true"), [(0.02, True), (0.051, False)])
+def test_a_search_falls_back_where_the_slack_is_positive_in_the_safe_set(slope, slack, true):
+    """The excess is 0, and the curvature's bound is 0.04. So only the exact form admits 0.02."""
+    q = checks.of_elements(lambda a, b: 9 * a - a**2 + 9 * b)
+    premise = X + Y - 0.3
+    largest = graph.reduce("max", [q(graph.concat([X + w, Y])) for w in (-0.2, 0.2)])
+    claim = q(graph.concat([X + 0.2 * P, Y])) - (largest - (slope * premise + slack)) - 0.05
+    assert proves(claim, Box.of(dict.fromkeys("xyp", (-1, 1))), premise) == true
+
+
+def test_a_search_falls_back_where_many_states_leave_the_curvature_without_quadratic_terms():
+    """The excess is 0. The curvature's bound is below 0.02 only with quadratic terms."""
+    q = checks.of_elements(lambda a, b: 9 * a + 0.1 * a * a * (a * a - a))
+    states = [f"x{index}" for index in range(MAX_QUADRATIC_DIMS)]
+    x = 1e-4 * graph.reduce("add", [*map(graph.variable, states)])
+    largest = graph.reduce("max", [q(graph.concat([x + w, x])) for w in (-0.5, 0.5)])
+    claim = q(graph.concat([x + 0.5 * P, x])) - largest - 0.02
+    assert proves(claim, Box.of(dict.fromkeys([*states, "p"], (-1, 1))), x - 1)
+
+
+@pytest.mark.parametrize("op", sorted(OPERATIONS))
+def test_q_may_hold_only_operations_that_are_smooth_everywhere(op):
+    def function(a, b):
+        return graph.apply(op, *[a, b, a * b][: OPERATIONS[op].arity])
+
+    claim = checks.claim_of(checks.of_elements(function), (X + P / 2, Y), checks.PAIR)
+    is_smooth = op in ("add", "sub", "neg", "mul", "tanh", "sin", "cos")
+    assert (second_order_form(claim, checks.BOX) is not None) == is_smooth
+
+
+def test_waves_and_selections_ahead_of_the_first_layer_keep_their_values():
+    """The elements are cos y and sin x, and the second exceeds its scenarios by sin 1 − sin ½."""
+
+    def q(vector):
+        swapped = graph.select(vector, [1, 0])
+        waves = [graph.select(graph.apply(op, swapped), [i]) for i, op in enumerate(["cos", "sin"])]
+        return graph.affine(graph.concat(waves), [[1.0, 2.0]], [0.0])
+
+    claim = checks.claim_of(q, (X + P, Y), [(X - 0.5, Y + 1), (X + 0.5, Y + 1)])
+    exact = 1 - np.cos(1) + 2 * (np.sin(1) - np.sin(0.5))
+    points = [[0, 0, 1, 0]] * 2
+    closed = checks.closes(claim, points, points, [exact - 1e-9, exact + 1e-9])
+    assert closed.tolist() == [False, True]
+
+
+def test_a_slack_inside_the_maximum_adds_to_one_outside():
+    q = checks.of_elements(lambda a, b: a)
+    largest = graph.reduce("max", [q(graph.concat(corner)) - 0.25 for corner in checks.PAIR])
+    claim = q(graph.concat([X + P / 2, Y])) - (largest - (1 - ALLOWED)) - 0.5
+    closed = checks.closes(claim, [[0, 0, -1, 0]] * 2, [[0, 0, 1, 0]] * 2, [0.749, 0.751])
+    assert closed.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("limit", "true"), [(0.9, False), (1.1, True)])
+def test_the_form_closes_no_box_on_which_another_claim_fails(order, limit, true):
+    claim = checks.claim_of(checks.of_elements(lambda a, b: a), (X + P / 2, Y), checks.PAIR)
+    obligation = Obligation("", checks.BOX, (X + Y - 9,), (claim, X - limit)[::order])
+    low = np.array([[-1.0, -1, -1, -1, 5]])
+    verdicts = bounder.TaylorBounder(obligation).decide(low, abs(low), np.zeros(1, np.int64))
+    assert verdicts.closed[0] == true
