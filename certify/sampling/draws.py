@@ -122,7 +122,7 @@ class UniformSource:
 
     def selection(self, obligation: Obligation) -> Draw:
         points = obligation.box.sample(self._selection_count, self._selection_rng)
-        return Draw.independent(self._with_next_states(obligation, points))
+        return Draw.independent(self.with_next_states(obligation, points))
 
     def fresh(
         self, obligation: Obligation, attempt: int, count: int, until: float
@@ -136,12 +136,13 @@ class UniformSource:
             points = obligation.box.sample(_CHUNK, rng)
             points = points[meets_premises(obligation, points)][: count - drawn]
             if len(points):
-                yield Draw.independent(self._with_next_states(obligation, points))
+                yield Draw.independent(self.with_next_states(obligation, points))
             drawn += len(points)
             if drawn >= count or time.monotonic() >= until:
                 return
 
-    def _with_next_states(self, obligation: Obligation, points: Floats) -> Floats:
+    def with_next_states(self, obligation: Obligation, points: Floats) -> Floats:
+        """Overwrite the points' last columns by what the simulator gives, if there is one."""
         if self._simulator is not None and obligation.name in INVOLVING_THE_PLANT:
             count = len(self._problem.states)
             errors = Uncertainty(self._problem).split(points, obligation.box.names).error

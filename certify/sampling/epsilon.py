@@ -5,7 +5,8 @@ smaller ε. The estimate is not. A sample misses the worst points, so it may be 
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,40 +18,59 @@ from certify.sampling.tally import tally, worst_of_units
 from certify.theory.obligations import Condition, barrier_of, conditions, ideal
 from certify.theory.thresholds import Rule, Terms, theorem_terms
 from proofs.confidence import clopper_pearson, hoeffding
-from proofs.obligation import Obligation
+from systems.arrays import Floats
 
-# The points for each condition: to choose ε, and to test it.
-SELECTION_SAMPLES = 50_000
+# The uniform points for each condition that ε is chosen on, and that it is tested on.
+SELECTION_SAMPLES = 20_000
 TEST_SAMPLES = 100_000
+# The largest errors lie in a thin layer at the boundary of S, which uniform points seldom hit. So
+# the first sample grows in rounds, by neighbours of its worst points at these distances, as shares
+# of each range.
+RADII = tuple(np.geomspace(0.03, 2e-4, 12).tolist())
 
 # The chosen ε is this multiple of the least that fits the first sample.
 _PADDING = 1.1
-# The worst points that are examined in one round, and the most rounds.
-_PEAKS = 32
-_ROUNDS = 40
+# The worst points of one round, and the neighbours of each.
+_PEAKS = 64
+_NEIGHBOURS = 24
+# The most iterations of ε on a sample.
+_ITERATIONS = 40
 # The random streams of the two samples. The attempts of `certify` count from 0.
 _CHOOSING = -1
 _TESTING = -2
 
 
-def lower_bound(plant: Plant, terms: Terms, seed: int, count: int = SELECTION_SAMPLES) -> float:
-    """No smaller ε is valid, by a log's rows or by `count` points of the safe set of `terms`."""
+def lower_bound(
+    plant: Plant,
+    terms: Terms,
+    seed: int,
+    count: int = SELECTION_SAMPLES,
+    radii: Sequence[float] = RADII,
+) -> float:
+    """No smaller ε is valid, by a log's rows or by a sample of the safe set of `terms`."""
     chosen = _conditions_on_epsilon(plant, terms.rule)
-    if plant.log is None:
-        parts = {
-            name: [
-                draw.points for draw in _fresh(plant, each.at(ideal(terms)), seed, _CHOOSING, count)
-            ]
-            for name, each in chosen.items()
-        }
-        draws = {name: Draw.independent(np.vstack(part)) for name, part in parts.items() if part}
-    else:
+    search = _FixedPoint(chosen, terms.rule, barrier_of(plant.problem).beta or 0.0)
+    if plant.log is not None:
         problem = plant.problem
         states = problem.wrap(plant.log.states)
         inside = problem.states.contains(states) & problem.inputs.contains(plant.log.inputs)
         rows = np.hstack([states, plant.log.inputs, plant.log.next_states])
-        draws = {"invariant": Draw.independent(rows[inside])}
-    return _fixed_point(chosen, draws, terms.rule, barrier_of(plant.problem).beta or 0.0)
+        search.add("invariant", rows[inside])
+        return search.epsilon
+    obligations = {name: each.at(ideal(terms)) for name, each in chosen.items()}
+    sources = {name: _source(plant, name, seed) for name in chosen}
+    for name, obligation in obligations.items():
+        if draws := list(sources[name].fresh(obligation, _CHOOSING, count, math.inf)):
+            search.add(name, np.vstack([each.points for each in draws]))
+    rng = np.random.default_rng(seed)
+    for radius in radii:
+        for name, worst in search.worst.items():
+            box = obligations[name].box
+            near = worst.repeat(_NEIGHBOURS, axis=0)
+            near = box.clip(near + radius * box.width * rng.normal(size=near.shape))
+            if len(near):
+                search.add(name, sources[name].with_next_states(obligations[name], near))
+    return search.epsilon
 
 
 def sampled_epsilon(
@@ -60,6 +80,7 @@ def sampled_epsilon(
     seed: int,
     confidence: float,
     selection: int = SELECTION_SAMPLES,
+    radii: Sequence[float] = RADII,
     samples: int = TEST_SAMPLES,
 ) -> SampledEpsilon | None:
     """Choose ε on a sample of the safe set of `terms`, and test it once on a fresh sample.
@@ -68,11 +89,14 @@ def sampled_epsilon(
     conditions. The result is None if no point of that set was drawn.
     """
     assert plant.log is None
-    epsilon = _PADDING * lower_bound(plant, terms, seed, selection)
+    epsilon = _PADDING * lower_bound(plant, terms, seed, selection, radii)
     limits = ideal(theorem_terms(terms.rule, barrier_of(plant.problem).beta or 0.0, epsilon))
     obligations = [each.at(limits) for each in _conditions_on_epsilon(plant, terms.rule).values()]
     delta = (1 - confidence) / len(obligations)
-    counts = [tally(each, _fresh(plant, each, seed, _TESTING, samples)) for each in obligations]
+    counts = [
+        tally(each, _source(plant, each.name, seed).fresh(each, _TESTING, samples, math.inf))
+        for each in obligations
+    ]
     if not all(each.samples for each in counts):
         return None
     worst = max(counts, key=lambda each: hoeffding(each.violations, each.samples, delta))
@@ -95,32 +119,34 @@ def _conditions_on_epsilon(plant: Plant, rule: Rule) -> dict[str, Condition]:
     return {name: found[name] for name in names}
 
 
-def _fresh(
-    plant: Plant, obligation: Obligation, seed: int, stream: int, count: int
-) -> Iterator[Draw]:
-    """Uniform points that meet the premises. Different streams give independent samples."""
-    simulator = None if plant.successor.is_exact else plant.step
-    # Without equations, only `invariant` has a next state for the simulator to fill in.
-    source = UniformSource(
-        plant.problem, simulator if obligation.name == "invariant" else None, seed
-    )
-    return source.fresh(obligation, stream, count, math.inf)
+def _source(plant: Plant, name: str, seed: int) -> UniformSource:
+    """Without equations, only `invariant` has a next state for the simulator to fill in."""
+    is_simulated = name == "invariant" and not plant.successor.is_exact
+    return UniformSource(plant.problem, plant.step if is_simulated else None, seed)
 
 
-def _fixed_point(
-    chosen: Mapping[str, Condition], draws: Mapping[str, Draw], rule: Rule, beta: float
-) -> float:
-    """Iterate ε ← the worst error among the points of S(ε), from 0 until it stops growing."""
-    known = Exclusions(ideal(theorem_terms(rule, beta, 1.0)))
-    epsilon = 0.0
-    for _ in range(_ROUNDS):
-        limits = ideal(theorem_terms(rule, beta, 1.001 * epsilon))
-        for name, draw in draws.items():
-            rows, claims = worst_of_units(chosen[name].at(limits), draw)
-            if len(failing := rows[claims > 0][:_PEAKS]):
-                known.add_points(chosen[name], draw.points[failing])
-        before = epsilon
-        epsilon = known.lower_bound()
-        if epsilon <= 1.001 * before:
-            break
-    return epsilon
+class _FixedPoint:
+    """Iterates ε ← the worst error among the known points of S(ε), until it stops growing."""
+
+    def __init__(self, chosen: Mapping[str, Condition], rule: Rule, beta: float) -> None:
+        self._conditions = chosen
+        self._terms = partial(theorem_terms, rule, beta)
+        self._known = Exclusions(ideal(self._terms(1.0)))
+        self._points: dict[str, Floats] = {}
+        self.epsilon = 0.0
+        # For each condition, its worst points in the present S(ε).
+        self.worst: dict[str, Floats] = {}
+
+    def add(self, name: str, points: Floats) -> None:
+        """Take account of more points of one condition."""
+        self._points[name] = np.vstack([self._points.get(name, points[:0]), points])
+        for _ in range(_ITERATIONS):
+            obligation = self._conditions[name].at(ideal(self._terms(1.001 * self.epsilon)))
+            rows, claims = worst_of_units(obligation, Draw.independent(self._points[name]))
+            self.worst[name] = self._points[name][rows[:_PEAKS]]
+            if len(failing := self.worst[name][claims[:_PEAKS] > 0]):
+                self._known.add_points(self._conditions[name], failing)
+            before = self.epsilon
+            self.epsilon = self._known.lower_bound()
+            if self.epsilon <= 1.001 * before:
+                return

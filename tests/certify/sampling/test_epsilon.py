@@ -24,7 +24,7 @@ def with_equations(barrier):
 def test_hoeffdings_figure_is_calibrated():
     given = with_equations(UNIFORM_ERROR)
     found = [
-        sampled_epsilon(given, TERMS, seed=seed, confidence=0.8, selection=2, samples=150)
+        sampled_epsilon(given, TERMS, seed=seed, confidence=0.8, selection=2, radii=(), samples=150)
         for seed in range(40)
     ]
     rates = np.array([max(1 - each.epsilon / 0.03, 0) for each in found])
