@@ -112,11 +112,13 @@ class DirectTrainer(Trainer):
             f"direct Q {self.fits}", partial(self._fit, start, regression), partial(_read, start)
         )
         self.relative_error = errors.shortfall / margin
-        allowed = max(_PADDING * errors.shortfall, _LEAST_SHARE * errors.decrease, 0.02 * margin)
-        candidate = regression.candidate(source.net.node, self.net, allowed)
+        allowed = max(_PADDING * errors.shortfall, _LEAST_SHARE * errors.decrease)
         failure = ""
         if errors.decrease - allowed < _LEAST_SPARE * margin:
             failure = trained.expected_failure or _TOO_INACCURATE
+            # (20a) comes first, since a test on samples may still pass (20b).
+            allowed = _LEAST_SHARE * max(errors.decrease, 0.0)
+        candidate = regression.candidate(source.net.node, self.net, allowed)
         return replace(candidate, advice=trained.advice, expected_failure=failure)
 
     def _fit(self, start: Mlp, regression: NextValue, rng: np.random.Generator) -> ArrayRecord:
