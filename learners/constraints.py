@@ -38,7 +38,7 @@ class TightenedConstraints:
     @classmethod
     def of(cls, problem: Problem, region: Box) -> "TightenedConstraints":
         """Measure the overshoot on steps that start in `region`, near each boundary."""
-        tightened = cls(problem, np.zeros(len(problem.safe)))
+        tightened = cls(problem.as_measured, np.zeros(len(problem.safe)))
         if problem.derivatives is None:
             return tightened
         rng = np.random.default_rng(0)

@@ -56,6 +56,7 @@ def describe_problem(problem: Problem) -> Facts:
         "parameters": stated_ranges("parameters", problem.parameters),
         "define": document.get("define"),
         "dynamics": document.get("dynamics") if problem.has_equations else _NO_EQUATIONS,
+        **({"fitted": document["fitted"]} if problem.fitted else {}),
         "derivatives": document.get("derivatives"),
         "disturbance": stated_ranges("disturbance", problem.disturbance),
         "measurement": stated_ranges("measurement", problem.measurement),

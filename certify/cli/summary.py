@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from certify.results.findings import Finding
     from certify.results.result import Result
 
+_OF_PLANT = ("invariant", "closed")  # The obligations that involve the plant's step.
+
 
 def summarise(result: "Result") -> str:
     """The verdict and its message, a line for each obligation, and then the terms."""
@@ -17,6 +19,7 @@ def summarise(result: "Result") -> str:
     lines = [f"{title}: {result.status.upper()}", message, ""]
     lines += [
         f"  {each.name:<17}{each.status:<12}{_evidence(each)}".rstrip()
+        + (", for the fitted model" if result.problem.fitted and each.name in _OF_PLANT else "")
         + (", taken on trust" if each.name in result.on_trust else "")
         for each in result.findings
     ]

@@ -24,6 +24,8 @@ FOR_SAMPLING = (0.03,)
 _BOXES = 2**20  # For a proof with the first margin. Each later margin gets four times as many.
 _ROUNDS = 60  # The most times that the level and the threshold are chosen.
 _FALSIFIER_ROUNDS = 3  # The first rounds attempt no proof, since their terms rest on few points.
+# The obligations, besides `invariant`, that are about the admitted inputs.
+_ADMITTED_ONLY = ("closed", "covered", "between_samples")
 
 
 class PointPool:
@@ -83,7 +85,7 @@ class PointPool:
         """The least and the greatest κ that the pool allows, if q(x⁺) must be <= level − margin."""
         feasible = self._of("feasible")
         invariant = self._of("invariant")
-        closed = np.vstack([self._of("closed"), self._of("between_samples")])
+        closed = np.vstack([self._of(name) for name in _ADMITTED_ONLY])
         leaving = invariant[(invariant[:, 0] <= level) & (invariant[:, 2] > level - margin), 1]
         escaping = closed[(closed[:, 0] <= level) & (closed[:, 2] > 0), 1]
         needed = feasible[feasible[:, 0] <= level, 2]
@@ -140,8 +142,8 @@ def _fails_at_every_threshold(attempt: Attempt) -> bool:
     """Whether the attempt's counterexamples rule out every κ at its level.
 
     A counterexample to `feasible` stays one at any lower κ, and a counterexample to `invariant`,
-    `closed` or `between_samples` stays one at any higher κ. The others do not depend on κ.
+    `closed`, `covered` or `between_samples` stays one at any higher κ. No other depends on κ.
     """
     failed = {name for name, finding in attempt.findings.items() if finding.status == "refuted"}
-    both_ways = "feasible" in failed and bool(failed & {"invariant", "closed", "between_samples"})
+    both_ways = "feasible" in failed and bool(failed & {"invariant", *_ADMITTED_ONLY})
     return both_ways or bool(failed & {"nonempty", "contained", "expert_in_bounds"})

@@ -8,6 +8,7 @@ import numpy as np
 
 from certify.theory.next_state import TIME, Successor
 from systems.arrays import Floats
+from systems.dynamics.uncertainty import ERROR
 from systems.expressions.evaluation import Function
 from systems.problems.problem import Problem
 
@@ -43,4 +44,7 @@ def influences(problem: Problem, successor: Successor) -> dict[str, float]:
         changed = points.copy()
         changed[:, index] = rng.choice([box.low[index], box.high[index]], _SAMPLES)
         found[box.names[index]] = influence(step(changed))
+    if problem.fitted is not None:  # Its sensor error is a variable of `contained` alone.
+        shares = np.clip(problem.fitted.sensor_error.width / scale, _LEAST, 1)
+        found |= {name + ERROR: share for name, share in states.named(shares).items()}
     return found

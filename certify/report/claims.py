@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from certify.report import lookahead
+from certify.report import fitted, lookahead
 from certify.report.obligations import is_only_sufficient, meaning
 from certify.report.subject import Subject
 from certify.report.text import span
@@ -73,14 +73,15 @@ def assumptions(result: Result) -> list[str]:
     problem = result.problem
     if result.certificate is None:
         return []
+    measured = problem.as_measured
     found = [
         _plant(result),
         *_parameters(problem),
         _disturbance(problem),
         *_periods(problem),
-        f"The constraints{' on the true state' * problem.has_measurement_error} say all that "
+        f"The constraints{' on the true state' * measured.has_measurement_error} say all that "
         f"safety needs: {'; '.join(problem.document.constraints.safe)}.",
-        *_readings(problem),
+        *_readings(measured),
         "The filter's input is applied unchanged and without delay, anywhere within its limits: "
         f"{_ranges(problem.inputs)}.",
         *_sampling(problem),
@@ -101,6 +102,8 @@ def assumptions(result: Result) -> list[str]:
 
 def _plant(result: Result) -> str:
     problem = result.problem
+    if problem.fitted is not None:
+        return fitted.PLANT
     if samples := result.certificate and result.certificate.samples:
         source = "log" if samples.logged else "simulator"
         region = "the whole domain"
@@ -133,6 +136,8 @@ def _parameters(problem: Problem) -> list[str]:
 
 
 def _disturbance(problem: Problem) -> str:
+    if problem.fitted is not None:
+        return f"At each step, the residual is within: {_ranges(problem.disturbance)}."
     if ranges := _ranges(problem.disturbance, skip_zero=True):
         return f"At each step, the disturbance added to the next state is within: {ranges}."
     return (
@@ -176,7 +181,7 @@ def exclusions(result: Result) -> list[str]:
     """List what a reader might take the certificate to cover, although it does not."""
     if result.certificate is None:
         return []
-    problem = result.problem
+    problem = result.problem.as_measured
     found = _statistical_exclusions(result) if result.status == "statistical" else []
     found += _terminal(problem)
     if problem.has_measurement_error:
@@ -212,13 +217,16 @@ def _within_step(problem: Problem) -> list[str]:
 def _statistical_exclusions(result: Result) -> list[str]:
     tested = {each.name: each.statistics for each in result.findings if each.statistics}
     confidence = number(100 * min((each.confidence for each in tested.values()), default=0), 12)
+    unlucky = f"An unlucky sample. The bounds hold together with {confidence}% confidence."
+    if result.problem.fitted is not None:
+        return [*fitted.EXCLUSIONS, unlucky]
     return [
         "Rare violations. A small region where the barrier fails can escape every sample.",
         "Runs with another policy, other starts or a longer horizon than those tested."
         if "trajectory" in tested
         else "Whole runs. The filter picks inputs at the edge of what it admits, which is not how "
         "the samples were drawn, and small risks add up over many steps.",
-        f"An unlucky sample. The bounds hold together with {confidence}% confidence.",
+        unlucky,
     ]
 
 

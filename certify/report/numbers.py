@@ -8,6 +8,7 @@ from certify.report.obligations import state_symbol
 from certify.report.subject import Subject
 from certify.report.text import percent
 from certify.results.formatting import at_least, number
+from certify.results.noise import noise_in_words
 from certify.results.result import Result
 from certify.theory.thresholds import RULE_NAMES, Terms
 
@@ -39,6 +40,10 @@ def numbers(subject: Subject) -> list[Fact]:
         if terms.rule == "theorem2":
             meaning += " Unlike ε, it stays the same if q and Q are shifted."
         found.append(Fact("slack", f"≈ {number(result.slack, 3)}", meaning))
+    noise = noise_in_words(result.problem)
+    for name, (deviations, box) in noise.items():
+        meaning = f"The residual box, in the state's own unit. Estimated noise: {deviations}."
+        found.append(Fact(f"residual of {name}", box, meaning))
     return found + _volume(result) + _integration(result)
 
 

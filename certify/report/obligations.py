@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from certify.report import lookahead
+from certify.report import fitted, lookahead
 from certify.report.subject import Subject
 from certify.report.text import counted, listed, percent, sentence
 from certify.results.findings import MEANINGS, Finding
@@ -23,6 +23,8 @@ _FORMULAS = {
     "feasible": "Q({x}, π({x})) ≤ κ on S",
     "invariant": "q({x}⁺) ≤ level if {x} in S and Q({x}, u) ≤ κ",
     "closed": "{x}⁺ in D if {x} in S and Q({x}, u) ≤ κ",
+    "covered": "({x}, u) in the log's coverage if {x} in S and Q({x}, u) ≤ κ",
+    "residual": "{x}⁺ − g({x}, u) in W at every covered step",
     "between_samples": "h(x(t)) ≤ 0 for 0 ≤ t ≤ T if {x} in S and Q({x}, u) ≤ κ",
 }
 _THEOREM_FORMULAS = {
@@ -65,8 +67,8 @@ def formula(result: Result, name: str) -> str:
         text = "some {x} has q({x}) ≤ level"
     elif name == "closed" and problem.periods:
         text += ", where a periodic state is in its range once wrapped"
-    elif name == "contained" and problem.has_measurement_error:
-        text = "h(y − e) ≤ 0 for y in S and every sensor error e"
+    elif name == "contained" and problem.as_measured.has_measurement_error:
+        text = "h({x} − e) ≤ 0 for {x} in S and every sensor error e"
     elif (rule, name) == ("theorem1", "invariant") and problem.has_measurement_error:
         text += ", where x is y less the middle of the sensor error's range"
     return text.format(x=state_symbol(problem))
@@ -97,6 +99,8 @@ def notation(result: Result) -> str:
         else "The barrier q defines the safe set S, the barrier Q defines which inputs the filter "
         f"admits, and the witness π({x}) is an input that it can fall back on.",
     ]
+    if problem.fitted is not None:
+        sentences.append(fitted.NOTATION)
     if problem.derivatives is not None:
         sentences.append(
             "x(t) is the exact solution of the differential equations at the time t after a "
@@ -168,6 +172,8 @@ def _method(result: Result, finding: Finding) -> str:
     if finding.method == "point":
         is_list = finding.name == "expert_in_bounds" and not finding.counterexample
         return "input list" if is_list else "one point"
+    if result.problem.fitted and finding.name in ("invariant", "closed"):
+        return fitted.METHOD
     from_samples = not result.problem.has_equations and finding.name in ("invariant", "closed")
     if finding.method == "bounds" and from_samples and finding.boxes:
         return "bounds, from samples and the Jacobian bound"

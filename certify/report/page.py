@@ -20,14 +20,15 @@ from certify.report.subject import Subject
 from certify.report.text import CODE, span, visible
 from certify.results.result import Result
 from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
 
 
-def page(subject: Subject, plant: Step | None = None) -> str:
+def page(subject: Subject, plant: Step | None = None, log: Transitions | None = None) -> str:
     from certify.report.pictures.gallery import gallery
 
     result = subject.result
     script = _asset("slices.js")
-    pictures = gallery(subject, plant)
+    pictures = gallery(subject, plant, log)
     figures = [each for part in pictures.values() for each in part if isinstance(each, Figure)]
     return _render(
         "report.html.jinja",

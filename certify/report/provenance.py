@@ -64,7 +64,7 @@ def command(subject: Subject) -> str:
         )
     elif terms:
         words.append(f"--epsilon {float(terms.epsilon or 0)!r}")
-    if any(finding.method == "sampling" for finding in result.findings):
+    if any(each.method == "sampling" and each.name != "residual" for each in result.findings):
         words.append("--method sampling")
     if not result.problem.has_equations:
         words.append("--simulator SIMULATOR  # or --data LOG")

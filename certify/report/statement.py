@@ -18,6 +18,7 @@ _HEADINGS = {
     "define": "Definitions",
     "dynamics": "Next state x⁺",
     "derivatives": "Rate of change dx/dt",
+    "fitted": "The model that was fitted to the log, and its test",
     "disturbance": "Disturbance, added to the next state",
     "measurement": "Sensor error, added to the true state in each reading",
     "constraints": "Constraints",

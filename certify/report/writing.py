@@ -28,7 +28,8 @@ def write_report(
 
     result      What `certify` or `check` returned, or a certificate, or its file.
     check       Whether to check a stored certificate first. If not, the report says so.
-    plant       A simulator for the pictures, in place of the equations. A log is ignored.
+    plant       A simulator for the pictures, in place of the equations. A log is drawn
+                where the plant is a fitted model, and is otherwise ignored.
     saved_as    Where the result's certificate was saved, so that the report can name the file.
     """
     require_report_path(path, result if isinstance(result, str | os.PathLike) else saved_as)
@@ -56,6 +57,6 @@ def write(subject: Subject, path: PathLike, plant: Any = None) -> None:
 
         simulated = plant is not None and not isinstance(plant, Transitions)
         step = as_step(plant, subject.result.problem) if simulated else None
-        write_atomically(path, page(subject, step))
+        write_atomically(path, page(subject, step, None if simulated else plant))
     else:
         write_atomically(path, markdown(subject) if kind == "markdown" else junit(subject))

@@ -12,6 +12,7 @@ from certify.theory.lookahead import Lookahead
 from certify.theory.thresholds import Allowance, Terms
 from systems.arrays import Floats
 from systems.dynamics.flow import Scheme
+from systems.errors import InputError
 from systems.problems.problem import Barrier, Problem
 
 
@@ -42,6 +43,14 @@ class CertificateData:
     slack: float | None = None
     safe_fraction: float | None = None
     provenance: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # Every certificate passes through here, whether it is made, changed or read from a file.
+        if self.problem.fitted is not None and self.status != "statistical":
+            raise InputError(
+                f"it says `{self.status}`, but its plant is a model that was fitted to a log, "
+                "which supports only a statistical claim. Certify again."
+            )
 
     @property
     def barrier(self) -> Barrier:

@@ -8,6 +8,7 @@ import re
 UNIFORM = "a point, uniform among those that meet the obligation's premises"
 LOGGED_ROW = "a row from the log's distribution, if it meets the premises"
 LOGGED_EPISODE = "a whole episode from the log's distribution, if it meets the premises"
+LOGGED = {"row": LOGGED_ROW, "episode": LOGGED_EPISODE}
 
 _RUNS = re.compile(
     r"the runs of ([1-9]\d{0,2}(?:,\d{3}){0,4}) steps under the reference '(.*)', from uniform "

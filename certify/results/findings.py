@@ -8,7 +8,7 @@ from systems.problems.problem import Problem
 
 OBLIGATIONS = ("nonempty", "contained", "expert_in_bounds", "feasible", "invariant", "closed")
 
-# What each finding is about. The last two are not obligations of the theory.
+# What each finding is about. The last three are not obligations of the theory.
 MEANINGS = {
     "nonempty": "the safe set holds a state",
     "contained": "every state of the safe set meets the constraints",
@@ -16,9 +16,11 @@ MEANINGS = {
     "feasible": "the filter admits an input at every state of the safe set",
     "invariant": "every admitted input leads back into the safe set",
     "closed": "every admitted input keeps the state in the domain",
+    "covered": "the safe set and the admitted inputs lie where the log has data",
     "between_samples": "under every admitted input, the constraints hold between samples too",
     "cores": "each core is safe for ever, since its tube returns into it",
     "rounding": "the filter's rounding error is within its allowance",
+    "residual": "the plant's next reading is within the residual box of the fitted model's",
     "trajectory": "a closed-loop run through the filter meets the constraints",
 }
 
@@ -27,6 +29,8 @@ Values = dict[str, float]
 
 def obligations_of(problem: Problem) -> tuple[str, ...]:
     """The obligations of the theory that a certificate for this problem must discharge."""
+    if problem.fitted is not None:
+        return (*OBLIGATIONS, "covered")
     return OBLIGATIONS if problem.derivatives is None else (*OBLIGATIONS, "between_samples")
 
 

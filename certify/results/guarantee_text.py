@@ -23,6 +23,8 @@ def guarantee(
     The findings named in `on_trust` have counts that the check could not confirm, so what follows
     from them is stated as conditional.
     """
+    if certificate.problem.fitted is not None:
+        return _of_fitted_model(certificate.problem, findings, on_trust) + _SAMPLING_INSTANTS
     if certificate.status == "statistical":
         instants = "" if certificate.problem.has_equations else _SAMPLING_INSTANTS
         return _statistical(findings, on_trust) + instants
@@ -89,6 +91,32 @@ def _statistical(findings: Sequence[Finding], on_trust: Collection[str]) -> str:
     else:
         sentences.append("That is about single steps, and does not imply that runs stay safe.")
     return " ".join(sentences)
+
+
+def _of_fitted_model(
+    problem: Problem, findings: Sequence[Finding], on_trust: Collection[str]
+) -> str:
+    """The two claims about a noisy log: the tested one, and the one that rests on it."""
+    table = problem.document.fitted
+    tested = next((each.statistics for each in findings if each.name == "residual"), None)
+    if table is None or tested is None:
+        return "Not a proof, and no sample backs it."
+    opening = _if_true("samples") + "with" if "residual" in on_trust else "With"
+    draw = "a step like the log's leaves"
+    if table.unit == "episode":
+        draw = f"an episode like the log's, of about {table.steps:,} steps, ever leaves"
+    return (
+        "Not a proof: the plant is a model that was fitted to a noisy log. "
+        f"{opening} {100 * tested.confidence:.12g}% confidence, the probability that {draw} the "
+        f"model's residual box is at most {at_most(tested.clopper_pearson)} "
+        f"({tested.violations:,} of {tested.samples:,} held-out {table.unit}s did). "
+        "While the residual and the sensor error stay in their boxes, bounds show that from any "
+        "first reading in the safe set the filter always has an input, and the constraints hold"
+        f"{' until the terminal set is reached' * bool(problem.terminal)}. "
+        "The rate is known only where the log went, and under its controller. It is no bound for "
+        f"a filtered run, and the risk adds up: a run as long as n {table.unit}s may have n times "
+        "as much."
+    )
 
 
 def _if_true(counted: str) -> str:

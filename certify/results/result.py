@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 from certify.results.findings import Counterexample, Finding
+from certify.results.noise import noise_by_state
 from certify.theory.thresholds import Terms
 from systems.problems.problem import Problem
 
@@ -76,6 +77,7 @@ class Result:
             "obligations": [asdict(finding) for finding in self.findings],
             "network_notes": self.network_notes,
             "simulator_calls": self.simulator_calls,
+            "noise": noise_by_state(self.problem),
         }
 
     def _repr_html_(self) -> str:

@@ -72,7 +72,8 @@ class SimulatedPlant:
         problem = self.problem
         violating = np.full(states.shape, np.nan)
         times = np.full(len(states), np.nan)
-        if problem.sample_time is not None and isinstance(self._step, EquationsStep):
+        if problem.derivatives is not None and isinstance(self._step, EquationsStep):
+            assert problem.sample_time is not None
             reached = np.empty(states.shape)
             for rows, path in self._step.checked_paths(states, inputs, values.parameters, INSTANTS):
                 reached[rows] = path[:, -1]

@@ -32,6 +32,7 @@ def _parts(problem: Problem) -> dict[str, object]:
         "sample_time": problem.sample_time,
         "[disturbance]": _ranges(problem.disturbance),
         "[measurement]": _ranges(problem.measurement),
+        "[fitted]": problem.document.fitted and problem.document.fitted.checksum,
         "[constraints]": (set(problem.safe), problem.true_terminal),
     }
 

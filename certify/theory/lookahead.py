@@ -78,6 +78,7 @@ class Lookahead:
             tables += [(core.gain, (m, n)), (core.approach, (m, n)), (core.shape, (n, n))]
         if not (
             problem.has_equations
+            and problem.fitted is None
             and problem.barrier is None
             and n <= MAX_STATES
             and len(self.schedule) in (0, 2 * n)

@@ -141,7 +141,7 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
             claim = graph.substitute(claim, expert)
         return Condition("feasible", box, in_set + active, ((claim, limit),), choices)
 
-    uncertainty = Uncertainty(problem)
+    uncertainty = Uncertainty(problem.as_measured)
     safe = _constraints_at(problem, uncertainty.true_state())
     found = [Condition("contained", states * uncertainty.errors, in_set, safe)]
     if barrier.expert is not None:
@@ -163,6 +163,9 @@ def conditions(problem: Problem, rule: Rule, successor: Successor) -> dict[str, 
         found.append(of_steps("invariant", admitted, (q_next, "next_state")))
 
     found.append(of_steps("closed", admitted, *_in_domain(problem, successor.nodes)))
+    if problem.fitted is not None:
+        within = tuple((side, "zero") for side in problem.fitted.coverage)
+        found.append(Condition("covered", states * inputs, admitted, within))
     if successor.path is not None:
         box = states * inputs * successor.path.box
         safe = _constraints_at(problem, successor.path.nodes)

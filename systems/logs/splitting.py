@@ -42,6 +42,14 @@ def record_training(problem: Problem, log: Transitions, *, whole: bool = False) 
     most_tolerant = rows[np.argsort(-tolerances, kind="stable")]
     markers = list(dict.fromkeys(hashes[most_tolerant].tolist()))[:_MARKERS]
     record = f"{'all' if whole else 'half'} of a log:" + "".join(f" {m:010x}" for m in markers)
+    return _with_record(problem, record)
+
+
+def without_training_record(problem: Problem) -> Problem:
+    return _with_record(problem, None)
+
+
+def _with_record(problem: Problem, record: str | None) -> Problem:
     learning = problem.document.learning.model_copy(update={"trained_on": record})
     return replace(problem, document=problem.document.model_copy(update={"learning": learning}))
 

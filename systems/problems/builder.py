@@ -1,6 +1,7 @@
 """From a document to a problem: parse its tables, and check that they fit together."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from systems.box import Box
 from systems.dynamics.periodic import Period
@@ -10,9 +11,10 @@ from systems.io.files import located
 from systems.networks.network import Network
 from systems.problems.assumptions import jacobian_bounds
 from systems.problems.barrier_table import read_barrier
+from systems.problems.fitted_table import checksum, read_fitted
 from systems.problems.plant_tables import read_plant
 from systems.problems.problem import Problem
-from systems.problems.schema import BarrierTable, Document, NetworkTable, StateTable
+from systems.problems.schema import BarrierTable, Document, FittedTable, NetworkTable, StateTable
 from systems.problems.table_reader import OF_STATES, TableReader
 from systems.problems.terminal_readings import surely_terminal
 
@@ -22,7 +24,28 @@ _VERSION_2_OPERATIONS = {"sign", "floor", "atan2", "where"}
 
 def build_problem(document: Document, networks: Mapping[str, Network], source: str) -> Problem:
     with located(source):
-        return _build(document, dict(networks), source)
+        problem = _build(document, dict(networks), source)
+        if document.fitted is not None and document.fitted.checksum != _checksum(problem):
+            raise InputError(
+                "[fitted] is not what was tested on the log. It was edited, or so were its "
+                "networks, [states], [inputs] or [learning] trained_on. Undo that, or run your own "
+                "problem file on the log again."
+            )
+    return problem
+
+
+def with_fitted(problem: Problem, table: FittedTable) -> Problem:
+    """The problem with this table as its plant, and with the checksum that the table then needs."""
+    document = problem.document.model_copy(update={"fitted": table})
+    with located(problem.source):
+        unsealed = _build(document, dict(problem.networks), problem.source)
+    table = table.model_copy(update={"checksum": _checksum(unsealed)})
+    return replace(unsealed, document=unsealed.document.model_copy(update={"fitted": table}))
+
+
+def _checksum(problem: Problem) -> str:
+    assert problem.fitted is not None
+    return checksum(problem.fitted, problem.document, problem.states * problem.inputs)
 
 
 def without_equations(problem: Problem) -> Problem:
@@ -36,7 +59,10 @@ def without_equations(problem: Problem) -> Problem:
         for name, text in document.define.items()
         if graph.variables([values[name]]).isdisjoint(document.parameters)
     }
+    changes: dict[str, object]
     changes = {"dynamics": None, "derivatives": None, "parameters": {}, "define": define}
+    if document.fitted is not None:  # Its residual is all that is known of the plant's noise.
+        changes |= {"fitted": None, "disturbance": document.fitted.residual}
     return build_problem(document.model_copy(update=changes), problem.networks, problem.source)
 
 
@@ -53,13 +79,19 @@ def _build(document: Document, networks: dict[str, Network], source: str) -> Pro
     measurement = reader.box_of_states("[measurement]", document.measurement, states)
     periods = _periods(document, states, measurement)
     plant = read_plant(reader, document, states, inputs)
+    fitted = None
+    if document.fitted is not None:
+        fitted = read_fitted(reader, document, states, inputs)
+        plant = plant._replace(dynamics=fitted.dynamics)
+        disturbance = fitted.residual
 
     safe = reader.constraints("[constraints] safe", document.constraints.safe)
     true_terminal = terminal = None
     if parts := reader.constraints("[constraints] terminal", document.constraints.terminal):
         true_terminal = graph.reduce("max", parts)
         with located("[constraints] terminal"):
-            terminal = surely_terminal(true_terminal, measurement, periods)
+            errors = fitted.sensor_error if fitted else measurement
+            terminal = surely_terminal(true_terminal, errors, periods)
 
     learning = document.learning
     expert = known_cbf = None
@@ -103,6 +135,7 @@ def _build(document: Document, networks: dict[str, Network], source: str) -> Pro
         barrier=given.barrier,
         state_barrier=given.state,
         jacobian=jacobian,
+        fitted=fitted,
     )
 
 

@@ -1,7 +1,7 @@
 """A problem: a plant, its constraints and perhaps a barrier, all as graphs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from systems.arrays import Floats
 from systems.box import Box
@@ -9,6 +9,7 @@ from systems.dynamics.periodic import Period, wrap_states
 from systems.expressions import graph
 from systems.expressions.graph import Node
 from systems.networks.network import Network
+from systems.problems.fitted_table import FittedModel
 from systems.problems.schema import Document
 
 _NO_VARIABLES = Box.of({})
@@ -60,6 +61,8 @@ class Problem:
     measurement: Box = _NO_VARIABLES  # The measurement error, in the form of `disturbance`.
     true_terminal: Node | None = None  # Is <= 0 at the true states of the terminal set.
     state_barrier: Node | None = None  # The `state` of [barrier], even without a state_action.
+    # Set if `dynamics` and `disturbance` are a fit to a log. Such a problem is never `proved`.
+    fitted: FittedModel | None = None
 
     def __post_init__(self) -> None:
         if self.measurement is _NO_VARIABLES:
@@ -87,6 +90,14 @@ class Problem:
     @property
     def has_measurement_error(self) -> bool:
         return bool(self.measurement.low.any() or self.measurement.high.any())
+
+    @property
+    def as_measured(self) -> "Problem":
+        """The problem with the sensor error that its constraints must withstand.
+
+        A fitted model steps from reading to reading, so its sensor error enters nothing else.
+        """
+        return replace(self, measurement=self.fitted.sensor_error) if self.fitted else self
 
     @property
     def independent_rows(self) -> bool:

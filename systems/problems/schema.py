@@ -1,7 +1,8 @@
 """The schema of a problem file: what it says, before any expression is parsed.
 
 Version 2 adds continuous time, periodic states, parameters, measurement error, matrices, more
-functions and more options for networks. A problem that uses none of these is written as version 1.
+functions, more options for networks, and a model that was fitted to a log. A problem that uses none
+of these is written as version 1.
 """
 
 import reprlib
@@ -74,6 +75,34 @@ class BarrierTable(Table):
     safe_when: Literal["negative", "positive"] = "negative"
 
 
+class Noise(Table):
+    """Estimated standard deviations, in the state's own unit. No claim rests on them."""
+
+    residual: Size
+    # These two are left out if the log cannot tell them apart.
+    sensor: Size | None = None
+    process: Size | None = None
+
+
+Count = Annotated[int, Field(ge=0, le=10**13)]
+
+
+class FittedTable(Table):
+    """A model that sacbf fitted to a noisy log, and its test. docs/formats.md describes it."""
+
+    unit: Literal["episode", "row"]
+    samples: Count
+    violations: Count
+    steps: Count
+    checksum: str
+    region: Annotated[list[str], Field(min_length=1)]
+    dynamics: dict[str, Expression]
+    residual: Ranges
+    sensor_error: Ranges
+    inputs: dict[str, Annotated[list[Expression], Field(min_length=2, max_length=2)]]
+    noise: dict[str, Noise]
+
+
 class Document(Table):
     version: int = 1  # Building the problem raises it to the version that its content needs.
     name: str = "problem"
@@ -85,6 +114,7 @@ class Document(Table):
     define: dict[str, Expression] = {}
     dynamics: Equations | None = None
     derivatives: Equations | None = None
+    fitted: FittedTable | None = None
     disturbance: Ranges = {}
     measurement: Ranges = {}
     constraints: Constraints
@@ -145,6 +175,8 @@ def _explain(error: ValidationError, data: Any) -> str:
         place = path[0]
     if fault["type"] == "extra_forbidden":
         return f"{place}: unknown key. {_nearest_key(path)}"
+    if fault["type"] == "missing" and path[0] == "fitted":
+        return f"{place} is missing. sacbf writes this table, so run on the log again."
     if fault["type"] == "missing":
         return f"{place} is missing. Add it; `sacbf init` writes an example."
     if fault["type"] == "too_short":
@@ -181,6 +213,8 @@ _TABLES: dict[str, type[Table]] = {
 def _nearest_key(path: list[str]) -> str:
     if path[0] == "states" and path[1:]:
         return suggestion(path[-1], StateTable.model_fields)
+    if path[0] == "fitted" and path[1:]:
+        return "sacbf writes this table, so run on the log again."
     if path[-1] == "sample_time":
         return TOP_OF_FILE
     for name, table in reversed(_TABLES.items()):

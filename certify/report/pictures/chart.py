@@ -23,6 +23,7 @@ _HUGE = 1e150  # This stands in for infinity and NaN when contours are traced.
 _MARKS = {
     "dot": "m-11 0a11 11 0 1 0 22 0a11 11 0 1 0-22 0",
     "ring": "m-16 0a16 16 0 1 0 32 0a16 16 0 1 0-32 0",
+    "speck": "h1",
     "cross": "m-15-15l30 30m0-30l-30 30",
 }
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from certify.report.pictures.admitted import admitted
 from certify.report.pictures.chart import Figure
+from certify.report.pictures.coverage import coverage
 from certify.report.pictures.faults import faults
 from certify.report.pictures.residuals import residual
 from certify.report.pictures.safe_set import Slices, safe_set
@@ -15,11 +16,14 @@ from certify.report.subject import Subject
 from certify.results.findings import obligations_of
 from systems.dynamics.call_limit import OutOfCallsError
 from systems.dynamics.step import Step
+from systems.dynamics.transitions import Transitions
 
 Picture = Figure | Slices
 
 
-def gallery(subject: Subject, plant: Step | None) -> dict[str, list[Picture]]:
+def gallery(
+    subject: Subject, plant: Step | None, log: Transitions | None = None
+) -> dict[str, list[Picture]]:
     """Return the pictures of each section of the page."""
     result = subject.result
     if result.certificate and result.certificate.lookahead:
@@ -41,6 +45,7 @@ def gallery(subject: Subject, plant: Step | None) -> dict[str, list[Picture]]:
         "sets": {
             "The safe set": partial(safe_set, scene),
             "The admitted inputs": partial(admitted, scene),
+            "Where the log has data": partial(coverage, scene, log),
         },
         "margins": {
             f"The margin of `{name}`": partial(residual, scene, name)

@@ -24,8 +24,9 @@ def runs(scene: Scene) -> list[Figure]:
     both = simulate(safety, starts=RUNS, steps=STEPS, plant=scene.plant)
     sides = {"unfiltered": both.unfiltered, "filtered": both.filtered}
     charts = [_states(scene, style, each) for style, each in sides.items()]
+    model = "fitted model" if scene.problem.fitted else "equations"
     caption = (
-        f"{RUNS} runs of up to {STEPS} steps of the {'simulator' if scene.plant else 'equations'}, "
+        f"{RUNS} runs of up to {STEPS} steps of the {'simulator' if scene.plant else model}, "
         "from random states of the set. A reckless policy holds every input at one of its limits. "
         f"The filter changed {both.filtered.intervention_rate:.0%} of its inputs."
     )

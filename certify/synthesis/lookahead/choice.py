@@ -53,6 +53,7 @@ def tries_lookahead(proof: str, problem: Problem, options: LearningOptions, has_
         raise InputError(f"There is no proof '{proof}'. {suggestion(str(proof), PROOFS)}")
     is_given = {
         "a simulator or a log": has_data,
+        "a model that was fitted to a log": problem.fitted is not None,
         "a learner": options.learner is not None,
         "a model other than equations": options.model not in (None, "equations"),
         "a preset": options.preset != "default",

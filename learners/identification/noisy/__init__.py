@@ -1,0 +1,1 @@
+"""Identification from a noisy log: a model, a box for its residual, and where the log has data."""
