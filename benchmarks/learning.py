@@ -75,7 +75,7 @@ def _epsilon(result: certify.Result) -> str:
     """The proved ε. With no model in Q, also its lower bound and what sampling alone gives."""
     if result.certificate is None or result.epsilon is None:
         return ""
-    if (sampled := getattr(result, "sampled_epsilon", None)) is None:
+    if (sampled := result.sampled_epsilon) is None:
         return f"{result.epsilon:.2g}"
     return (
         f"{result.epsilon_lower:.3g} to {result.epsilon:.3g}; samples give {sampled.epsilon:.3g}, "

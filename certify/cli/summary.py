@@ -24,6 +24,9 @@ def summarise(result: "Result") -> str:
         for each in result.findings
     ]
     lines += ["", *(f"  {label:<17}{value}" for label, value in _numbers(result).items())]
+    if sampled := result.sampled_epsilon:
+        lines += ["", f"  No part of the proof: sampling alone gives ε = {sampled.epsilon:.3g}."]
+        lines.append(f"  {sampled.test}.")
     if region := _open_region(result):
         lines += ["", f"  The open boxes of `{result.failed}` lie around {region}"]
     for name, notes in result.network_notes.items():

@@ -70,6 +70,7 @@ def _theorem(subject: Subject, terms: Terms, epsilon: float) -> list[Fact]:
             "with q and Q.",
         ),
         *_epsilon_range(subject, epsilon),
+        *_sampled_epsilon(result),
         Fact(
             "κ",
             number(terms.kappa),
@@ -98,6 +99,18 @@ def _epsilon_range(subject: Subject, epsilon: float) -> list[Fact]:
         value = f"{at_least(lower)} to {number(epsilon)}"
         return [Fact("least valid ε", value, f"The upper end is proved. {meaning}")]
     return [Fact("lower bound on ε", at_least(lower), meaning)]
+
+
+def _sampled_epsilon(result: Result) -> list[Fact]:
+    if (sampled := result.sampled_epsilon) is None:
+        return []
+    meaning = (
+        "No part of the proof. It was chosen on one sample and padded by 10%, and then "
+        f"{sampled.test}. That is about single uniform points, and does not imply invariance."
+    )
+    if sampled.epsilon < (result.epsilon_lower or 0.0):
+        meaning += " It is below the lower bound, so it is not valid: the samples missed the worst."
+    return [Fact("ε from samples", f"≈ {number(sampled.epsilon, 3)}", meaning)]
 
 
 def _volume(result: Result) -> list[Fact]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from certify.results.findings import Counterexample, Finding
 from certify.results.noise import noise_by_state
+from certify.results.sampled_epsilon import SampledEpsilon
 from certify.theory.thresholds import Terms
 from systems.problems.problem import Problem
 
@@ -28,6 +29,7 @@ class Result:
     failed: str | None = None  # The obligation that is refuted or left open.
     counterexample: Counterexample | None = None
     epsilon_lower: float | None = None  # No smaller ε is valid.
+    sampled_epsilon: SampledEpsilon | None = None  # For comparison. No verdict rests on it.
     slack: float | None = None
     safe_fraction: float | None = None
     certificate: "Certificate | None" = None
@@ -66,6 +68,7 @@ class Result:
             "rule": self.terms.rule if self.terms else None,
             "epsilon": self.epsilon,
             "epsilon_lower": self.epsilon_lower,
+            "sampled_epsilon": asdict(self.sampled_epsilon) if self.sampled_epsilon else None,
             "slack": self.slack,
             "kappa": self.kappa,
             "level": self.level,

@@ -7,6 +7,7 @@ import numpy as np
 from learners.core.data import TransitionSampler
 from systems.arrays import Floats
 from systems.dynamics.periodic import shortest_change
+from systems.expressions.graph import Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,3 +39,7 @@ class QueriedModel:
     def under_scenarios(self, states: Floats, inputs: Floats) -> Floats:
         """Return the plant's one step, as [states, 1, coordinates]."""
         return self(states, inputs)[:, None]
+
+    def node(self, vector: Node) -> Node:
+        """The other kinds of model give their expression graph here."""
+        raise TypeError("A plant that is only called has no expression graph.")

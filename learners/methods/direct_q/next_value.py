@@ -20,6 +20,7 @@ from learners.barrier.conditions import BETA
 from learners.barrier.export import GraphBuilder, with_learned
 from learners.core.data import sample_with_faces
 from learners.core.trainer import Candidate
+from learners.identification.noisy.covered_inputs import covered_inputs
 from learners.methods.direct_q.network import DIRECT_NOTE
 from learners.methods.direct_q.regression import Labels, worst_points
 from learners.nn.mlp import Mlp
@@ -113,7 +114,8 @@ class NextValue:
     def decreases(self, net: Mlp, states: Floats) -> Floats:
         """Return β·q(x) − Q(x, u) under the best listed input. (20a) needs it to be positive."""
         now = self.state(states)
-        each = [np.hstack([states, np.tile(u, (len(states), 1))]) for u in self.scaled.actions]
+        inputs = (covered_inputs(self.scaled.problem, states, u) for u in self.scaled.actions)
+        each = [np.hstack([states, np.broadcast_to(u, (len(states), u.shape[-1]))]) for u in inputs]
         best = net(np.stack(each)).min(axis=0)
         # A state that stands in for the boundary is moved onto it, and its next state with it.
         depth = _depth(now)
