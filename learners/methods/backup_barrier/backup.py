@@ -24,8 +24,12 @@ BATCH = 2048  # The rollouts that advance together.
 
 # All margins are in units of the states' scales, for a constraint that holds by a whole unit at
 # the equilibrium. They shrink in proportion for one that holds by less.
-_FIRST_MARGIN = 0.03  # At the start of a rollout.
+_FIRST_MARGIN = 0.02  # At the start of a rollout.
 _MARGIN_GROWTH = 0.15  # What is added to it, evenly, while the policy brings the plant to rest.
+# What is added early on, with a time constant of this share of that time. Labels that look further
+# ahead are harder to fit, and their margins cost less of the safe set.
+_EARLY_GROWTH = 0.035
+_EARLY_TIME = 0.07
 # The policy is asked for more than these margins. It would otherwise ride on them, and the
 # barrier would be nearly 0 over much of the safe set.
 _SCHEDULE = trainer.LossSchedule(softness=(0.4, 0.2), margin=(0.1, 0.1))
@@ -44,6 +48,12 @@ class Backup:
     # Both are [steps, constraints], for the states after 1, 2, … steps.
     tube: Floats  # The most that the uncertainty adds to each constraint.
     margins: Floats  # w_t, which includes the tube.
+
+    @property
+    def decrease(self) -> Floats:
+        """What one step of the policy should take off each label: even growth and uncertainty."""
+        steps = len(self.margins) / _LABEL_HORIZON
+        return np.asarray(_MARGIN_GROWTH / steps * self.depth + self.tube[0])
 
 
 def users_backup(training: Training, plant: IdentifiedPlant) -> Backup:
@@ -114,7 +124,8 @@ def _depth(plant: IdentifiedPlant, states: Floats) -> Floats:
 def _growing_margins(steps: int) -> Floats:
     """A column that grows for this many steps, and then stays."""
     share = np.minimum(np.arange(1, _LABEL_HORIZON * steps + 1) / steps, 1)
-    return np.asarray(_FIRST_MARGIN + _MARGIN_GROWTH * share[:, None])
+    early = -_EARLY_GROWTH * np.expm1(-share / _EARLY_TIME)
+    return np.asarray(_FIRST_MARGIN + _MARGIN_GROWTH * share + early)[:, None]
 
 
 def _linear_tube(plant: IdentifiedPlant, closed_loop: Floats, steps: int) -> Floats:

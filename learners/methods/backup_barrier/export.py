@@ -1,10 +1,11 @@
 """Write the fitted network as a [barrier], whose level and threshold are both 0.
 
-    Q(x, u) = min{ max over i of (q_i(g(x, u)) + offset_i),  floor + slope·‖u − π(x)‖₁ }
+Q(x, u) is the largest q_i(g(x, u)) + offset_i, where the q_i are the parts of q. Two changes leave
+the admitted inputs as they are, and steer a filter that finds none and so takes that of least Q:
 
-The q_i are the parts of q, and π is the backup policy. The second term is always positive, so it
-admits nothing. A filter that finds no admitted input takes that of least Q, and the term makes this
-π(x), which the labels are about. The input of least q(g(x, u)) may break a constraint at once.
+- Q is capped by floor + slope·‖u − π(x)‖₁. The filter then follows the backup policy π, whose
+  safety the labels are about. Descending q instead is less safe, since q is only a fit.
+- Q is raised steeply where the next state is about to break a constraint, even under π.
 """
 
 from collections.abc import Sequence
@@ -20,9 +21,10 @@ from systems.expressions.graph import Node
 from systems.problems.builder import build_problem
 from systems.problems.problem import Problem
 
-# The second term of Q, in units of the scales. It is steep so that it hides little of the first.
+# The cap on Q, in units of the scales. It is steep so that it hides little of the rest.
 _BACKUP_FLOOR = 1e-6
 _BACKUP_SLOPE = 1e3
+_BREACH_SLOPE = 30.0  # Of Q, by a constraint that has less than half of its pad left.
 
 
 def with_barrier_of(
@@ -55,14 +57,16 @@ def with_barrier_of(
         high = graph.constant(problem.states.high + beyond_period)
         within = graph.clip(reached, low, high)
         added = graph.apply("max", network.node(within), graph.constant(network.pads))
-        value = _largest(constraints(within) + added + graph.constant(offsets))
-        value += _norm(reached - within, plant.nominal.state_scale)
+        beyond = _norm(reached - within, plant.nominal.state_scale)
+        value = _largest(constraints(within) + added + graph.constant(offsets)) + beyond
 
         assert with_expert.expert is not None
         limits = map(graph.constant, (problem.inputs.low, problem.inputs.high))
         backup = graph.clip(of(with_expert.expert, states), *limits)
         distance = _norm(inputs - backup, plant.nominal.input_scale)
-        return graph.apply("min", value, _BACKUP_FLOOR + _BACKUP_SLOPE * distance)
+        capped = graph.apply("min", value, _BACKUP_FLOOR + _BACKUP_SLOPE * distance)
+        breach = _largest(constraints(within) + graph.constant(network.pads / 2 + offsets)) + beyond
+        return graph.apply("max", capped, graph.apply("max", breach, _BREACH_SLOPE * breach))
 
     functions = {"state": state, "state_action": state_action}
     learned = with_learned(with_expert, functions, plant.model, expert=clipped_expert(with_expert))

@@ -19,9 +19,9 @@ from systems.arrays import Bools, Floats
 # These counts are for an effort of 1.
 _FIRST_EXAMPLES = 2**16
 _ROUND_EXAMPLES = 2**14  # Of each kind, in each round.
-_ROUND_STEPS = 600
-_CALIBRATION_BATCHES = 4  # Of hostile runs, on which the safe set is drawn in at the end.
-_GENERATIONS = 12  # Of each round's local search.
+_ROUND_STEPS = 800
+_CALIBRATION_BATCHES = 3  # Of hostile runs, on which the safe set is drawn in at the end.
+_GENERATIONS = 20  # Of each round's local search.
 _HOSTILE_STEPS = 150  # The length of a hostile run.
 
 _HOSTILE_STEP_LIMITS = (25, 400)
@@ -46,9 +46,7 @@ class Fitter:
     def __init__(
         self, training: Training, labeller: Labeller, rng: np.random.Generator, repairs: int = 0
     ) -> None:
-        margins = labeller.backup.margins
-        # By how much each part of q should fall in a step near the boundary.
-        self._decrease = (margins[1] - margins[0]).astype(np.float32)
+        self._decrease = labeller.backup.decrease.astype(np.float32)
         self._decrease_weight = _DECREASE_WEIGHT * 3.0**repairs
         self.labeller = labeller
         self.rng = rng

@@ -18,7 +18,8 @@ from systems.arrays import Floats
 _HIDDEN = (96, 96, 64)
 _HIDDEN_FOR_FEW_STATES = (64, 64, 48)
 _FEW_STATES = 8  # Up to this many, the smaller network is used.
-_ROUNDS = 10
+_ROUNDS_PER_STATE = 1.2  # Of the first fit.
+_FEWEST_ROUNDS = 8
 _REPAIR_ROUNDS = 4
 _REPAIR_RATE = 0.3  # The learning rate of a repair, over that of the first fit.
 _REPAIR_EXAMPLES = 4096  # About the states where a candidate failed.
@@ -27,7 +28,7 @@ _FEWEST_SAFE_STATES = 32  # Among the first examples.
 # These are in units of the states' scales, times `Backup.depth`.
 _PAD = 0.01  # By how much the safe set stays within each constraint.
 _MARGIN_PER_STATE = 0.003  # Added to the labels, since the worst error of the fit grows with them.
-_REPAIR_MARGIN = 0.008  # Added to the labels by each repair.
+_REPAIR_MARGIN = 0.005  # Added to the labels by each repair.
 _LEAST_OFFSET = 3e-4  # By how much an admitted input must lead into the safe set.
 
 
@@ -62,7 +63,8 @@ class BackupBarrierTrainer(Trainer):
             _PAD * self.labeller.backup.depth + sensor_error,
             rng,
         )
-        return self._candidate(lambda fitter: fitter.fit(self.network, examples, _ROUNDS))
+        rounds = max(round(_ROUNDS_PER_STATE * len(problem.states)), _FEWEST_ROUNDS)
+        return self._candidate(lambda fitter: fitter.fit(self.network, examples, rounds))
 
     def repaired(self, states: Floats, inputs: Floats) -> Candidate | None:
         """Train on, with more weight on the decrease, and with a wider margin."""
