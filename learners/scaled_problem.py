@@ -15,6 +15,7 @@ from learners.core.uncertain_steps import UncertainSteps
 from learners.equations.model import EquationsModel, equations_model
 from learners.equations.scenarios import Scenarios, offset_vertices
 from learners.identification.model import StepModel, fit_step_model
+from learners.identification.noisy.covered_inputs import covered_inputs, with_region
 from learners.nn.normalisation import Normalisation, reciprocal
 from systems.arrays import Bools, Floats, Ints
 from systems.box import Box
@@ -98,11 +99,15 @@ class ScaledProblem:
 
     def successors(self, states: Floats) -> Floats:
         """Return `outcomes` for each listed input, as [states, actions, scenarios, coordinates]."""
-        return np.stack([self.outcomes(states, action) for action in self.actions], axis=1)
+        return np.stack([self.listed_outcomes(states, action) for action in self.actions], axis=1)
 
     def successors_under(self, states: Floats, actions: Ints) -> Floats:
         """Return `outcomes` for the listed input with the given index at each state."""
-        return self.outcomes(states, self.actions[actions])
+        return self.listed_outcomes(states, self.actions[actions])
+
+    def listed_outcomes(self, states: Floats, inputs: Floats) -> Floats:
+        """Return `outcomes`, with each input kept to what a noisy log has tried at its state."""
+        return self.outcomes(states, covered_inputs(self.problem, states, inputs))
 
     @cached_property
     def extended_domain(self) -> Box:
@@ -138,7 +143,7 @@ class ScaledProblem:
 def scale_problem(training: Training, rng: np.random.Generator) -> ScaledProblem:
     """Locate the constraint set, build g on it, and choose the inputs and scenarios to try."""
     sampler = training.sampler
-    problem = sampler.problem
+    problem = with_region(sampler.problem)
     constraints = Function(problem.safe, problem.states.names)
     region = _constraint_region(problem, constraints, rng)
     data = sampler.draw(sample_with_faces(region, 20_000, rng), rng, region.contains)

@@ -9,6 +9,7 @@ import numpy as np
 from learners.barrier.conditions import SLACK_WEIGHT
 from learners.equations.model import EQUATIONS_NOTE, EquationsModel
 from learners.identification.model import LEARNED_NOTE
+from learners.identification.noisy.covered_inputs import refusing_uncovered, witness_inputs
 from learners.scaled_problem import Model, ScaledProblem
 from systems.expressions import graph
 from systems.expressions.graph import Node
@@ -48,8 +49,12 @@ def with_learned(
         if model:
             note = EQUATIONS_NOTE if isinstance(model, EquationsModel) else LEARNED_NOTE
         notes = (note,) if note and key == "state_action" else ()
-        networks[name] = Network(len(arguments), build(input_vector(len(arguments))), notes)
+        node = build(input_vector(len(arguments)))
+        node = refusing_uncovered(problem, node) if key == "state_action" else node
+        networks[name] = Network(len(arguments), node, notes)
         table[key] = f"{name}({', '.join(arguments)})"
+    if table.get("actions"):
+        table["actions"] = witness_inputs(problem, table["actions"])
     return with_barrier(problem, BarrierTable(**table), networks)
 
 

@@ -148,7 +148,7 @@ def _value_iteration(
             states = nodes[active]
             worst = floor
             for _ in range(hold_steps):
-                moved = scaled.confine(scaled.outcomes(states, action)[:, scenario])
+                moved = scaled.confine(scaled.listed_outcomes(states, action)[:, scenario])
                 states = np.where(is_terminal(states)[:, None], states, moved)
                 worst = np.maximum(worst, constraint_value(states))
             matrices.append(grid.interpolation(states))
