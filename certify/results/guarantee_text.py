@@ -12,6 +12,7 @@ _AT_EACH_STEP = (
     " The cores are proved offline. At each step the filter, which carries the plant's model, "
     "proves a plan that reaches one, or follows the last such plan."
 )
+_RUNS_END = " A run ends at the terminal set, and nothing is claimed of the steps after that."
 _SAMPLING_INSTANTS = " It speaks of the sampling instants only."
 
 
@@ -27,7 +28,9 @@ def guarantee(
         return _of_fitted_model(certificate.problem, findings, on_trust) + _SAMPLING_INSTANTS
     if certificate.status == "statistical":
         instants = "" if certificate.problem.has_equations else _SAMPLING_INSTANTS
-        return _statistical(findings, on_trust) + instants
+        has_runs = any(each.name == "trajectory" for each in findings)
+        ending = _RUNS_END if has_runs and certificate.problem.terminal else ""
+        return _statistical(findings, on_trust) + ending + instants
     problem = certificate.problem
     basis = (
         " If the sampled plant obeys the stated Jacobian bound, then from"

@@ -165,6 +165,21 @@ def test_closed_loop_runs_see_what_single_steps_do_not():
     assert (bad.status, bad.failed, bad.certificate) == ("refuted", "trajectory", None)
 
 
+def test_the_bound_on_runs_says_that_they_end_at_the_terminal_set():
+    """Every run ends after one step, at 0. From there the plant would break the constraint."""
+
+    def leaving(states, inputs):
+        return np.where(abs(states) <= 0.1, 2.0, 0.0)
+
+    ending = known(constraints={"terminal": ["abs(x) <= 0.1"]})
+    options = {"epsilon": 0.03, "samples": 200, "trajectories": 50, "horizon": 20, **FAST}
+    result = certify.certify(ending, plant=leaving, **options)
+    assert figures(result, "trajectory").violations == 0
+    for each in (result, certify.check(result.certificate, workers=1)):
+        assert "A run ends at the terminal set" in each.message
+    assert "terminal" not in certify.certify(known(), **options).message
+
+
 def test_the_starts_of_runs_are_uniform_however_small_the_safe_set():
     starts = []
 
