@@ -36,7 +36,7 @@ MaxViolationRate = Annotated[
 
 
 def plant_from(
-    problem: "Problem", simulator: str | None, data: Path | None
+    problem: "Problem", simulator: str | None, data: Path | None, max_calls: int | None = None
 ) -> "Step | Transitions | None":
     """The plant that the options name, if any. A log's notes go to standard error."""
     from systems.errors import InputError
@@ -46,7 +46,7 @@ def plant_from(
     if simulator is not None:
         from systems.dynamics.simulators import load_simulator
 
-        return load_simulator(simulator, problem)
+        return load_simulator(simulator, problem, max_calls)
     if data is None:
         return None
     from systems.logs import load_log

@@ -34,12 +34,24 @@ def _counter(plant: object) -> CallCounter | None:
     return counter if isinstance(counter, CallCounter) else None
 
 
-def limit_calls(plant: object, limit: int | None) -> None:
-    """Set a checked simulator's limit, which includes the calls that tested it. None keeps it."""
+def require_limit(limit: int | None, needed: int = 0) -> None:
+    """Raise an InputError unless the limit is None, or a whole number that allows these calls."""
     if limit is None:
         return
     if isinstance(limit, bool) or not isinstance(limit, Integral) or int(limit) < 1:
         raise InputError(f"--max-calls is {limit}. Use a whole number from 1 up.")
+    if limit < needed:
+        raise InputError(
+            f"--max-calls is {limit}, and checking the simulator alone may take {needed} calls. "
+            "Allow some thousands."
+        )
+
+
+def limit_calls(plant: object, limit: int | None) -> None:
+    """Set a checked simulator's limit, which includes the calls that tested it. None keeps it."""
+    if limit is None:
+        return
+    require_limit(limit)
     counter = _counter(plant)
     if counter is None:
         raise InputError("--max-calls needs a --simulator. Give one, or leave the limit out.")

@@ -17,7 +17,7 @@ import numpy as np
 
 from systems.arrays import Floats
 from systems.box import in_words
-from systems.dynamics.call_limit import CallCounter
+from systems.dynamics.call_limit import CallCounter, require_limit
 from systems.dynamics.periodic import shortest_change
 from systems.errors import InputError, suggestion
 from systems.io.files import located
@@ -96,16 +96,25 @@ class CheckedSimulator:
 
 
 def as_step(
-    simulator: Any, problem: Problem, *, vectorised: bool | None = None, name: str | None = None
+    simulator: Any,
+    problem: Problem,
+    *,
+    vectorised: bool | None = None,
+    name: str | None = None,
+    max_calls: int | None = None,
 ) -> CheckedSimulator:
     """A function `(state, input) -> next state`, or a Gymnasium environment, as a `Step`.
 
     No test can show that a function which accepts one sample also treats a batch properly: it
     may take a norm over all rows, say. So such a function is called row by row, unless
     `vectorised`, or the function's own attribute of that name, says otherwise.
+    The function is not called at all if its checks could exceed `max_calls`.
     """
     if isinstance(simulator, CheckedSimulator):
         return simulator
+    # Use more rows than any dimension, so that a transposed result has the wrong shape.
+    count = len(problem.states) + len(problem.inputs) + 5
+    require_limit(max_calls, 3 * count)  # For each of the two forms, and for the repetition.
     name = name or str(getattr(simulator, "__name__", type(simulator).__name__))
     with located(f"simulator {name}"):
         if hasattr(simulator, "reset") and hasattr(simulator, "action_space"):
@@ -118,8 +127,6 @@ def as_step(
             raise InputError(f"it is neither a function nor a Gymnasium environment. {_CALLS}")
         if vectorised is None:
             vectorised = getattr(simulator, "vectorised", getattr(simulator, "vectorized", None))
-        # Use more rows than any dimension, so that a transposed result has the wrong shape.
-        count = len(problem.states) + len(problem.inputs) + 5
         rng = np.random.default_rng(0)
         states = problem.states.sample(count, rng)
         inputs = problem.inputs.sample(count, rng)
@@ -155,7 +162,7 @@ def _check_repeatable(
             )
 
 
-def load_simulator(source: str, problem: Problem) -> CheckedSimulator:
+def load_simulator(source: str, problem: Problem, max_calls: int | None = None) -> CheckedSimulator:
     """Import and wrap `file.py:name`, `module:name` or `gym:ID`. This runs that code."""
     home, _, name = source.rpartition(":")
     with located(f"simulator {source}"), _guarded(lambda: "while it was loaded"):
@@ -174,7 +181,7 @@ def load_simulator(source: str, problem: Problem) -> CheckedSimulator:
                 found = getattr(found, part)
             if isinstance(found, type):
                 found = found()
-    return as_step(found, problem, name=source)
+    return as_step(found, problem, name=source, max_calls=max_calls)
 
 
 def _import(home: str) -> Any:
