@@ -16,6 +16,7 @@ from systems.problems.problem import Problem
 
 _ROWS_AT_ONCE = 2**16
 _ALL_PAIRS_UP_TO = 1024  # Rows. In a longer table, each row is compared with a few others.
+_THINNING = 4  # Each pass over a long table keeps one row in this many for the next.
 _FOR_NOISE = ", or state process noise under [disturbance] and sensor noise under [measurement]."
 
 
@@ -30,15 +31,25 @@ def distance_weights(problem: Problem) -> Floats:
 def require_consistent_table(
     problem: Problem, table: Floats, rng: np.random.Generator, *, logged: bool
 ) -> None:
-    """Compare all pairs of a short table, or else each row with its two nearest and a random one.
+    """Compare all pairs of a short table, and nearby and random pairs of a long one.
 
-    A row of `table` is a state, an input and a next state.
+    A row of `table` is a state, an input and a next state. A row's nearest neighbours may share its
+    error, as its copies and the steps of one slow run do. So a long table is thinned at random and
+    compared again, until it is short.
     """
-    if len(table) <= _ALL_PAIRS_UP_TO:
-        for row in range(1, len(table)):
-            repeated = np.broadcast_to(table[row], table[:row].shape)
-            require_consistent_pairs(problem, table[:row], repeated, logged=logged)
-        return
+    table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
+    while len(table) > _ALL_PAIRS_UP_TO:
+        _require_consistent_neighbours(problem, table, rng, logged=logged)
+        table = rng.choice(table, len(table) // _THINNING, replace=False)
+    for row in range(1, len(table)):
+        repeated = np.broadcast_to(table[row], table[:row].shape)
+        require_consistent_pairs(problem, table[:row], repeated, logged=logged)
+
+
+def _require_consistent_neighbours(
+    problem: Problem, table: Floats, rng: np.random.Generator, *, logged: bool
+) -> None:
+    """Compare each row with its two nearest and a random one."""
     from scipy.spatial import KDTree
 
     weights = distance_weights(problem)

@@ -107,6 +107,25 @@ def test_a_bound_that_the_data_contradict_is_refused():
     assert certify.certify(disturbed, plant=log(5000, noise=0.02), **DIRECT).status == "proved"
 
 
+@pytest.mark.parametrize("spacing", [0, 1e-7])
+@pytest.mark.parametrize("fault", ["noise", "rounding"])
+def test_rows_that_agree_with_their_neighbours_do_not_hide_a_contradiction(spacing, fault):
+    """The rows come in fours that share one error, like copies or a slow run under one load."""
+    exact = log(4000)
+    shifts = np.tile(spacing * np.arange(4), len(exact))[:, None]
+
+    def clustered(next_states):
+        parts = (exact.states, exact.inputs, next_states)
+        states, inputs, reached = (part.repeat(4, axis=0) for part in parts)
+        return Transitions(states + shifts, inputs, reached + 1.5 * shifts)
+
+    wrong = log(4000, noise=0.002).next_states if fault == "noise" else exact.next_states.round(2)
+    with pytest.raises(InputError, match=r"contradict \[assumptions\]"):
+        certify.certify(black_box(), plant=clustered(wrong), **DIRECT)
+    right = clustered(exact.next_states)
+    assert certify.certify(black_box(), plant=right, **DIRECT).status == "proved"
+
+
 def test_a_proof_needs_a_bound():
     with pytest.raises(InputError, match="jacobian or lipschitz"):
         certify.certify(known(dynamics=None), plant=plant, method="bounds")
