@@ -110,6 +110,15 @@ class Trainer:
         """Retrain with wider margins, because the last proof did not finish within its budget."""
         return None
 
+    def within_budget(
+        self, candidate: Candidate, share_of_budget: Callable[[Candidate], float]
+    ) -> Candidate | None:
+        """Return the last candidate, or one with a smaller set if its proof seems too costly.
+
+        `share_of_budget` estimates the boxes of a proof. None means that no proof is worth trying.
+        """
+        return candidate
+
     def enlarged(self, thinner: bool) -> Candidate | None:
         """Try for a larger safe set, because the last candidate was proved.
 
