@@ -14,5 +14,6 @@ EXCLUSIONS = (
     "region by how often the log went there, so a fault of the model can hide in a quiet part.",
     "Whole runs under the filter. The bound is for episodes like the log's, and a filter spends "
     "more time near the boundary of the safe set. The risk also grows with the length of a run.",
-    "A sensor's bias or slow drift, which a log cannot show.",
+    "A sensor's bias, drift or filtered noise, which a log cannot show. The range of the sensor "
+    "error is assumed, and is not tested.",
 )

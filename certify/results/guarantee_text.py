@@ -105,9 +105,12 @@ def _of_fitted_model(
     if table is None or tested is None:
         return "Not a proof, and no sample backs it."
     opening = _if_true("samples") + "with" if "residual" in on_trust else "With"
-    draw = "a step like the log's leaves"
+    draw = "a covered step like the log's leaves"
     if table.unit == "episode":
-        draw = f"an episode like the log's, of about {table.steps:,} steps, ever leaves"
+        draw = (
+            f"an episode like the log's, with about {table.steps:,} covered steps, has one that "
+            "leaves"
+        )
     return (
         "Not a proof: the plant is a model that was fitted to a noisy log. "
         f"{opening} {100 * tested.confidence:.12g}% confidence, the probability that {draw} the "
@@ -116,9 +119,10 @@ def _of_fitted_model(
         "While the residual and the sensor error stay in their boxes, bounds show that from any "
         "first reading in the safe set the filter always has an input, and the constraints hold"
         f"{' until the terminal set is reached' * bool(problem.terminal)}. "
-        "The rate is known only where the log went, and under its controller. It is no bound for "
-        f"a filtered run, and the risk adds up: a run as long as n {table.unit}s may have n times "
-        "as much."
+        "The sensor error's box is assumed and not tested, since a log never shows the true state. "
+        "The rate is known only where the log has enough data to cover a step, and under its "
+        "controller. It is no bound for a filtered run, and the risk adds up: a run as long as "
+        f"n {table.unit}s may have n times as much."
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from learners.barrier.conditions import SLACK_WEIGHT
-from learners.equations.model import EQUATIONS_NOTE, EquationsModel
+from learners.equations.model import EquationsModel, equations_note
 from learners.identification.model import LEARNED_NOTE
 from learners.identification.noisy.covered_inputs import refusing_uncovered, witness_inputs
 from learners.scaled_problem import Model, ScaledProblem
@@ -47,7 +47,7 @@ def with_learned(
             name += "_"
         arguments = problem.states.names + (problem.inputs.names if key == "state_action" else ())
         if model:
-            note = EQUATIONS_NOTE if isinstance(model, EquationsModel) else LEARNED_NOTE
+            note = equations_note(problem) if isinstance(model, EquationsModel) else LEARNED_NOTE
         notes = (note,) if note and key == "state_action" else ()
         node = build(input_vector(len(arguments)))
         node = refusing_uncovered(problem, node) if key == "state_action" else node

@@ -15,10 +15,11 @@ from systems.expressions.graph import Node
 from systems.problems.problem import Problem
 
 # What the network Q says of itself, in the summary and the report.
-EQUATIONS_NOTE = (
+_EQUATIONS_NOTE = (
     "Q holds the plant's own step (model: equations), so the filter carries those equations and "
     "evaluates them."
 )
+_FITTED_NOTE = "Q holds the model that was fitted to the log, so the filter evaluates that model."
 
 # The most samples at which the sizes of jumps, divisors and uncertainties are measured.
 _SAMPLES = 4000
@@ -102,3 +103,8 @@ def equations_model(
 
 def _pairs(states: Floats, inputs: Floats) -> Floats:
     return np.hstack([states, np.broadcast_to(inputs, (len(states), inputs.shape[-1]))])
+
+
+def equations_note(problem: Problem) -> str:
+    """What a Q that holds the problem's step says of itself."""
+    return _EQUATIONS_NOTE if problem.fitted is None else _FITTED_NOTE

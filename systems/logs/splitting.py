@@ -79,10 +79,11 @@ def unseen_rows(problem: Problem, log: Transitions) -> Bools:
             if match[1] == "all"
             else "it was rounded, or cut into other episodes, since it trained the barrier"
         )
+        remedy = "run your own problem file" if problem.fitted else "remove [learning] trained_on"
         raise InputError(
             f"The log cannot test {problem.source}: {cause}. Test on "
             f"{'a new log' if match[1] == 'all' else 'the log as it was, or on a new one'}. "
-            "If this one is new, and only resembles the old, remove [learning] trained_on."
+            f"If this one is new, and only resembles the old, {remedy}."
         )
     if not rows.any():
         raise InputError(

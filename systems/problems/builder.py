@@ -28,8 +28,8 @@ def build_problem(document: Document, networks: Mapping[str, Network], source: s
         if document.fitted is not None and document.fitted.checksum != _checksum(problem):
             raise InputError(
                 "[fitted] is not what was tested on the log. It was edited, or so were its "
-                "networks, [states], [inputs] or [learning] trained_on. Undo that, or run your own "
-                "problem file on the log again."
+                "networks, [states], [inputs], sample_time or [learning] trained_on. Undo that, or "
+                "run your own problem file on the log again."
             )
     return problem
 
@@ -45,7 +45,8 @@ def with_fitted(problem: Problem, table: FittedTable) -> Problem:
 
 def _checksum(problem: Problem) -> str:
     assert problem.fitted is not None
-    return checksum(problem.fitted, problem.document, problem.states * problem.inputs)
+    pairs = problem.states * problem.inputs
+    return checksum(problem.fitted, problem.document, pairs, problem.periodic, problem.sample_time)
 
 
 def without_equations(problem: Problem) -> Problem:
@@ -61,8 +62,10 @@ def without_equations(problem: Problem) -> Problem:
     }
     changes: dict[str, object]
     changes = {"dynamics": None, "derivatives": None, "parameters": {}, "define": define}
-    if document.fitted is not None:  # Its residual is all that is known of the plant's noise.
-        changes |= {"fitted": None, "disturbance": document.fitted.residual}
+    if (table := document.fitted) is not None:
+        # Its two boxes are all that is left of the [disturbance] and [measurement] of the user.
+        changes |= {"disturbance": table.residual, "measurement": table.sensor_error}
+        changes["fitted"] = None
     return build_problem(document.model_copy(update=changes), problem.networks, problem.source)
 
 

@@ -6,6 +6,7 @@ ties the counts of the test to the model, the residual box and the region that w
 """
 
 import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,7 +68,13 @@ def read_fitted(reader: TableReader, document: Document, states: Box, inputs: Bo
     )
 
 
-def checksum(model: FittedModel, document: Document, pairs: Box) -> str:
+def checksum(
+    model: FittedModel,
+    document: Document,
+    pairs: Box,
+    periodic: Sequence[str],
+    sample_time: float | None,
+) -> str:
     """Hash what was tested, with the counts. It detects an edit, and is no signature.
 
     The functions enter by their values at fixed points of `pairs`, to six digits, so that the hash
@@ -83,6 +90,8 @@ def checksum(model: FittedModel, document: Document, pairs: Box) -> str:
         [f"{value + 0.0:.5e}" for value in values.ravel().tolist()],
         [f"{end + 0.0:.12e}" for end in (*boxes.low.tolist(), *boxes.high.tolist())],
         [table.unit, table.samples, table.violations, table.steps, document.learning.trained_on],
+        [pairs.names.index(name) for name in periodic],
+        [] if sample_time is None else [f"{sample_time:.12e}"],
     ]
     text = " ".join(str(each) for part in parts for each in part)
     return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -6,7 +6,7 @@ import numpy as np
 
 from learners.constraints import TightenedConstraints
 from learners.core.data import sample_with_faces
-from learners.equations.model import EQUATIONS_NOTE, EquationsModel, equations_model
+from learners.equations.model import EquationsModel, equations_model, equations_note
 from learners.equations.singularities import with_limits
 from learners.equations.unwrapping import of_next_state
 from proofs.rounding_error import error_bound
@@ -20,7 +20,7 @@ from systems.networks.network import Network, input_names
 from systems.problems.problem import Problem
 from systems.problems.problem_file import with_barrier
 
-_NOTE = f"sacbf built this Q from the given state barrier. {EQUATIONS_NOTE}"
+_NOTE = "sacbf built this Q from the given state barrier."
 
 # The states that are drawn in one round, and those of the safe set that are kept.
 _DRAWN = 40_000
@@ -110,7 +110,8 @@ def completed(problem: Problem, state_action: Node, actions: Floats | None) -> P
         name += "_"
     inputs = dict(zip(arguments, map(graph.variable, input_names(len(arguments))), strict=True))
     node = graph.substitute(state_action, inputs)
-    network = Network(len(arguments), -node if table.safe_when == "positive" else node, (_NOTE,))
+    note = f"{_NOTE} {equations_note(problem)}"
+    network = Network(len(arguments), -node if table.safe_when == "positive" else node, (note,))
     entries: dict[str, object] = {"state_action": f"{name}({', '.join(arguments)})"}
     if actions is not None:
         entries["actions"] = actions.tolist()
