@@ -18,6 +18,9 @@ conditions on q. Their margin δ covers the error of g and the looseness of the 
   Inside S, decrease_bound(q) ≤ (BETA + SLACK_WEIGHT)·q, so this implies (20a).
 - Exclusion: q(x) ≥ δ wherever a constraint is violated or the domain ends. This implies the
   obligation `contained`, and together with (20b) the obligation `closed`.
+
+If q = max{network, L} for exact limits L, then Q has no last term. The conditions are then imposed
+within the limits, with the network's value in place of q(x), which asks more since it is at most q.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +28,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from learners.nn.mlp import Float32Array, Mlp
+from learners.nn.state_limits import StateLimits
 from learners.scaled_problem import ScaledProblem
 from systems.arrays import Floats, Ints
 
@@ -65,12 +69,19 @@ class BarrierConditions:
     # The margins and the penalty weights, each for decrease and then for exclusion.
     margins: tuple[float, float] = (0.0, 0.0)
     weights: tuple[float, float] = (1.0, 1.0)
+    # With limits L, the value at a next state is max{network, L}.
+    limits: StateLimits | None = None
 
     @classmethod
     def at(
-        cls, scaled: ScaledProblem, decrease_states: Floats, exclusion_states: Floats
+        cls,
+        scaled: ScaledProblem,
+        decrease_states: Floats,
+        exclusion_states: Floats,
+        limits: StateLimits | None = None,
     ) -> "BarrierConditions":
-        return cls(decrease_states, scaled.successors(decrease_states), exclusion_states)
+        successors = scaled.successors(decrease_states)
+        return cls(decrease_states, successors, exclusion_states, limits=limits)
 
     def __or__(self, other: "BarrierConditions") -> "BarrierConditions":
         return replace(
@@ -92,7 +103,7 @@ class BarrierConditions:
 
     def residuals(self, net: Mlp) -> tuple[Floats, Floats]:
         """Return by how much decrease and exclusion fail at each state, with no margin."""
-        best = net(self.successors).max(axis=2).min(axis=1)
+        best = self._next_values(net, self.successors).max(axis=2).min(axis=1)
         return best - decrease_bound(net(self.decrease_states))[0], -net(self.exclusion_states)
 
     def values(self, net: Mlp) -> Floats:
@@ -105,15 +116,22 @@ class BarrierConditions:
         is_decrease = rows < len(self.decrease_states)
         states = self.decrease_states[rows[is_decrease]]
         successors = self.successors[rows[is_decrease]]
-        values = net(successors)
+        values = self._next_values(net, successors)
         each = np.arange(len(states))
         action = values.max(axis=2).argmin(axis=1)
         chosen = successors[each, action, values[each, action].argmax(axis=1)]
         slopes = decrease_bound(net(states))[1].astype(np.float32)[:, None]
         result = np.empty((len(rows), len(net.weights)), dtype=np.float32)
-        result[is_decrease] = net.jacobian(chosen) - slopes * net.jacobian(states)
+        by_next = net.jacobian(chosen)
+        if self.limits:
+            by_next[self.limits(chosen) > net(chosen)] = 0
+        result[is_decrease] = by_next - slopes * net.jacobian(states)
         result[~is_decrease] = -net.jacobian(
             self.exclusion_states[rows[~is_decrease] - len(self.decrease_states)]
         )
         result *= np.where(is_decrease, *self.weights).astype(np.float32)[:, None]
         return result
+
+    def _next_values(self, net: Mlp, successors: Floats) -> Floats:
+        values = net(successors)
+        return np.maximum(values, self.limits(successors)) if self.limits else values

@@ -7,7 +7,7 @@ import numpy as np
 
 from learners.barrier.conditions import BETA
 from learners.barrier.diagnostics import advice_on_domain
-from learners.barrier.export import GraphBuilder, with_learned, with_slack
+from learners.barrier.export import GraphBuilder, through_model, with_learned, with_slack
 from learners.barrier.model_error import model_error, refitted_model
 from learners.barrier.violation_search import ViolationSearch
 from learners.core.checkpoint import ArrayRecord
@@ -17,10 +17,13 @@ from learners.core.trainer import Candidate, Trainer, Training
 from learners.equations.model import EquationsModel
 from learners.identification.model import StepModel
 from learners.nn.mlp import Mlp
+from learners.nn.state_limits import StateLimits
 from learners.scaled_problem import scale_problem, with_counterexamples
 from systems.arrays import Floats
 from systems.box import Box
 from systems.dynamics.transitions import Transitions
+from systems.expressions import graph
+from systems.expressions.graph import Node
 
 
 class ModelBasedTrainer(Trainer):
@@ -43,6 +46,8 @@ class ModelBasedTrainer(Trainer):
         self.scaled = scale_problem(training, training.rng("setting"))
         # The transitions at which a candidate failed.
         self.counterexamples: Transitions | None = None
+        # If a subclass sets these limits L, then q = max{net, L}.
+        self.limits: StateLimits | None = None
 
     def _add_counterexamples(self, states: Floats, inputs: Floats) -> None:
         """Begin a repair, and query the plant at the counterexamples unless it is a log."""
@@ -60,15 +65,23 @@ class ModelBasedTrainer(Trainer):
         if self.training.options.model == "none":  # `direct_q` fits Q, and exports both.
             return Candidate(self.training.problem, advice=advice)
         level = 2 * epsilon / (1 - BETA)
-        state = partial(self.net.node, shift=level)
-        functions: dict[str, GraphBuilder] = {
-            "state": state,
-            "state_action": with_slack(self.scaled, state, level),
-        }
+        functions = self._barriers(level)
         actions = self.scaled.actions.tolist()
         model = self.scaled.model
         problem = with_learned(self.training.problem, functions, model, beta=BETA, actions=actions)
         return Candidate(problem, epsilon, advice)
+
+    def _barriers(self, level: float) -> dict[str, GraphBuilder]:
+        """Return the builders of q and Q, for which S = {q ≤ level}."""
+        network = partial(self.net.node, shift=level)
+        limits = self.limits
+        if limits is None:
+            return {"state": network, "state_action": with_slack(self.scaled, network, level)}
+
+        def state(vector: Node) -> Node:
+            return graph.apply("max", network(vector), limits.node(vector, level))
+
+        return {"state": state, "state_action": through_model(self.scaled, state)}
 
     @property
     def _is_20b_costly(self) -> bool:
@@ -123,7 +136,7 @@ class ModelBasedTrainer(Trainer):
         return refitted_model(self._search(rng), sampler, steps, self.counterexamples).record()
 
     def _search(self, rng: np.random.Generator) -> ViolationSearch:
-        return ViolationSearch(self.scaled, self.box, self.net, rng)
+        return ViolationSearch(self.scaled, self.box, self.net, rng, self.limits)
 
     def _boundary_states(self) -> Floats:
         """Sample the boundary of S, or the whole box if no boundary is found."""

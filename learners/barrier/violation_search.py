@@ -12,6 +12,7 @@ from learners.barrier.conditions import BarrierConditions
 from learners.core.data import sample_with_faces
 from learners.core.options import Hyperparameters
 from learners.nn.mlp import Mlp
+from learners.nn.state_limits import StateLimits
 from learners.scaled_problem import ScaledProblem, bisect_boundary
 from learners.viability.signed_distance import BOUNDARY_SLOPE
 from systems.arrays import Bools, Floats, Ints
@@ -29,6 +30,19 @@ class ViolationSearch:
     box: Box
     net: Mlp
     rng: np.random.Generator
+    # The limits L for a barrier q = max{net, L}. The search then stays within them.
+    limits: StateLimits | None = None
+
+    def within_limits(self, box: Box) -> Box:
+        return self.limits.cut(box) if self.limits else box
+
+    def limit_value(self, states: Floats) -> Floats:
+        """Return L(x), or −∞ if there are no limits. The last axis holds the coordinates."""
+        return self.limits(states) if self.limits else np.full(states.shape[:-1], -np.inf)
+
+    def barrier_value(self, states: Floats) -> Floats:
+        """Return q(x)."""
+        return np.maximum(self.net(states), self.limit_value(states))
 
     def boundary(self, count: int) -> Floats:
         """Return `count` states near q = 0, or none if q is large everywhere."""
@@ -84,17 +98,21 @@ class ViolationSearch:
         states = states[self.net(states) < 0.5]
         within = self.scaled.problem.states.clip(states)
         return BarrierConditions.at(
-            self.scaled, within[self._needs_decrease(within)], self._exclusion_states(states)
+            self.scaled,
+            within[self._needs_decrease(within)],
+            self._exclusion_states(states),
+            self.limits,
         )
 
     def perturb(self, states: Floats, size: float | Floats) -> Floats:
         """Add Gaussian noise, whose standard deviation is `size` in normalised coordinates."""
         moves = self.net.normalisation.displacement(self.rng.normal(0, size, states.shape))
-        return self.scaled.confine(states + moves)
+        return self._confine(states + moves)
 
     def sample_anywhere(self, count: int) -> Floats:
         """Sample the box, and for a fifth of the states the whole extended domain."""
-        wide = sample_with_faces(self.scaled.extended_domain, count // 5, self.rng)
+        domain = self.within_limits(self.scaled.extended_domain)
+        wide = sample_with_faces(domain, count // 5, self.rng)
         return np.vstack([wide, sample_with_faces(self.box, count - len(wide), self.rng)])
 
     def _needs_decrease(self, states: Floats) -> Ints:
@@ -133,7 +151,11 @@ class ViolationSearch:
         values, slope = self.net.value_and_input_gradient(states)
         length = values / (np.sum(slope**2, axis=1) + 0.05 * BOUNDARY_SLOPE**2)
         moves = self.net.normalisation.displacement(length[:, None] * slope)
-        return self.scaled.confine(states - moves)
+        return self._confine(states - moves)
+
+    def _confine(self, states: Floats) -> Floats:
+        confined = self.scaled.confine(states)
+        return self.limits.box.clip(confined) if self.limits else confined
 
     def _worst_per_cell(self, points: Floats, scores: Floats, keep: int) -> Ints:
         """Return the worst row of each cell, on a coarse grid and on a finer one."""

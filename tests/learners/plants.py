@@ -18,6 +18,15 @@ UNSTABLE = {
     "learning": {"expert": {"u": "-1.5*x"}, "cbf": "(x + 1)**2/4 - 1"},
 }
 
+# The input changes a pump's flow at once, and the tank's level only through that flow.
+PUMPED_TANK = {
+    "states": {"level": [-1.5, 1.5], "flow": [-0.5, 1.5]},
+    "inputs": {"u": [-3, 3]},
+    "dynamics": {"level": "level + 0.2*(flow - 0.5)", "flow": "flow + 0.1*u"},
+    "constraints": {"safe": ["abs(level) <= 1", "0 <= flow <= 1"]},
+    "learning": None,
+}
+
 
 def problem_of(**tables):
     """The unstable plant, with these tables in place of its own. None removes one."""

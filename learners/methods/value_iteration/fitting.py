@@ -137,7 +137,7 @@ class FittedValueIteration:
         if not bootstrap:
             return _RegressionData(states, self.equation.targets(scaled, states, None), states[:0])
         now = net(states)
-        following = net(scaled.successors(states)).max(axis=2).min(axis=1)
+        following = search.barrier_value(scaled.successors(states)).max(axis=2).min(axis=1)
         near = np.flatnonzero(np.abs(now) < 0.4)
         boundary = search.project(
             states[near[np.argsort((now - following)[near])[: _LABELLED_STATES // 8]]]
@@ -164,28 +164,29 @@ class FittedValueIteration:
         exclusion_states = hard_examples.exclusion_states[
             sample_worst_first(len(hard_examples.exclusion_states), _EXCLUSION_BATCH, 3, rng)
         ]
-        parts = (
-            data.states[fitted],
-            hard_examples.decrease_states[rows],
-            after[np.arange(len(rows)), worst],
-        )
+        after = after[np.arange(len(rows)), worst]
+        parts = data.states[fitted], hard_examples.decrease_states[rows], after
         loss_derivative = partial(
-            self._loss_derivative, data.targets[fitted], len(rows), weight / _DECREASE_BATCH
+            self._loss_derivative,
+            data.targets[fitted],
+            self.search.limit_value(after),
+            weight / _DECREASE_BATCH,
         )
         return net.gradient(np.vstack([*parts, exclusion_states]), loss_derivative)
 
     def _loss_derivative(
-        self, targets: Floats, count: int, weight: float, values: Floats
+        self, targets: Floats, limit_values: Floats, weight: float, values: Floats
     ) -> Floats:
         """Differentiate the loss with respect to the network's `values`.
 
-        The values are those at the regression batch, at `count` decrease states, at their
-        successors, and at the exclusion states, in that order.
+        The values are those at the regression batch, at the decrease states, at their successors,
+        and at the exclusion states, in that order. `limit_values` holds L at those successors.
         """
+        count = len(limit_values)
         fitted, now, after, unsafe = np.split(values, np.cumsum([_REGRESSION_BATCH, count, count]))
         bound, slope = decrease_bound(now)
-        decrease = weight * np.maximum(after - bound + self.margin, 0)
+        decrease = weight * np.maximum(np.maximum(after, limit_values) - bound + self.margin, 0)
         exclusion = weight * np.maximum(self.margin - unsafe, 0)
-        return np.concatenate(
-            [(fitted - targets) / _REGRESSION_BATCH, -slope * decrease, decrease, -exclusion]
-        )
+        regression = (fitted - targets) / _REGRESSION_BATCH
+        by_after = np.where(after >= limit_values, decrease, 0)
+        return np.concatenate([regression, -slope * decrease, by_after, -exclusion])

@@ -69,7 +69,7 @@ class HardExamples:
         """
         net = search.net
         rng = search.rng
-        domain = search.scaled.problem.states
+        domain = search.within_limits(search.scaled.problem.states)
         parents = sample_worst_first(len(self.decrease_states), _PERTURBED_STATES, 2, rng)
         moved = _perturb_within_cell(search, self.decrease_states[parents])
         moved[len(moved) // 8 :] = search.project(moved[len(moved) // 8 :])
@@ -127,9 +127,9 @@ def _decrease_residuals(
     bound = np.where(
         (now < DECREASE_BAND) & ~search.deep_in_terminal(states), decrease_bound(now)[0], np.inf
     )
-    found = net(scaled.successors_under(states, actions)).max(axis=1) - bound
+    found = search.barrier_value(scaled.successors_under(states, actions)).max(axis=1) - bound
     rows = np.flatnonzero(found > limits)
-    following = net(scaled.successors(states[rows])).max(axis=2)
+    following = search.barrier_value(scaled.successors(states[rows])).max(axis=2)
     actions[rows] = following.argmin(axis=1)
     found[rows] = following.min(axis=1) - bound[rows]
     return np.asarray(found)
@@ -146,7 +146,7 @@ def _unsafe_states(search: ViolationSearch, states: Floats) -> Floats:
     probes = normalisation.displacement(1e-5 * np.eye(states.shape[1]))
     slope = np.column_stack([constraint_value(states + probe) - now for probe in probes]) / 1e-5
     length = (now - 3e-4) / (np.sum(slope**2, axis=1) + 1e-9)
-    moved = search.scaled.extended_domain.clip(
+    moved = search.within_limits(search.scaled.extended_domain).clip(
         states - normalisation.displacement(length[:, None] * slope)
     )
     return np.vstack([states[now > 0], moved[constraint_value(moved) > 0]])

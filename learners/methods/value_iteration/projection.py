@@ -69,6 +69,7 @@ def project_onto_conditions(
                 search.scaled,
                 hard_examples.decrease_states[:_HARD_EXAMPLES],
                 hard_examples.exclusion_states,
+                search.limits,
             )
             search = replace(
                 search, net=_projection_step(search.net, known, inverse_factor, margin)
@@ -84,7 +85,9 @@ def _inverse_metric_factor(search: ViolationSearch, hard_examples: HardExamples)
     """
     net = search.net
     decrease_states = hard_examples.decrease_states[:_HARD_EXAMPLES]
-    conditions = BarrierConditions.at(search.scaled, decrease_states, decrease_states[:0])
+    conditions = BarrierConditions.at(
+        search.scaled, decrease_states, decrease_states[:0], search.limits
+    )
     jacobian = conditions.jacobian(net, np.arange(len(decrease_states)))
     gram = jacobian.T @ jacobian
     for _ in range(_METRIC_BATCHES):

@@ -14,8 +14,9 @@ import numpy as np
 from learners.barrier.diagnostics import why_no_safe_set, why_not_provable
 from learners.barrier.model_based_trainer import ModelBasedTrainer
 from learners.core.checkpoint import ArrayRecord
-from learners.core.history import TrainingEvent
+from learners.core.history import TrainingEvent, TrainingHistory
 from learners.core.trainer import Candidate, NoSafeSetError, Training
+from learners.methods.value_iteration.exact_limits import with_exact_limits
 from learners.methods.value_iteration.fitting import FittedValueIteration, TrainingSchedule
 from learners.methods.value_iteration.hard_examples import HardExamples
 from learners.methods.value_iteration.projection import project_onto_conditions
@@ -52,6 +53,16 @@ class ValueIterationTrainer(ModelBasedTrainer):
         self.equation = BellmanEquation.of(self.scaled, training.rng("gauge"))
         self.proof_margin = self.equation.margin
         self.box = self.scaled.region
+        # A checkpoint whose network was trained for all the constraints is continued that way.
+        is_begun = f"{self.history.key}: outline" in training.checkpoint.stages
+        # With the model "none", Q is a plain network, which cannot follow a limit exactly.
+        if not is_begun and training.options.model != "none":
+            self.scaled, self.equation, self.limits = with_exact_limits(
+                self.scaled, self.equation, training.rng("limits")
+            )
+        if self.limits:
+            self.box = self.limits.cut(self.box)
+            self.history = TrainingHistory("within limits")
         self.enlargements = 0
         self.hard_states = np.empty((0, len(self.box)))
         # The margins of decrease and of exclusion that the last search found.
