@@ -67,10 +67,8 @@ class CertifyOptions:
             require_in_range(key, value)
             if value is not None:
                 object.__setattr__(self, key, float(value))
-        for key, low in _COUNTS.items():
-            value = getattr(self, key)
-            if value is not None and not (isinstance(value, Integral) and int(value) >= low):
-                raise InputError(f"{_flag(key)} is {value}. Use a whole number from {low} up.")
+        for key in _COUNTS:
+            require_count(key, getattr(self, key))
         if self.rule == "direct":
             self._refuse("epsilon", "largest", reason="belongs to --rule theorem")
         else:
@@ -133,6 +131,13 @@ def require_in_range(key: str, value: object) -> None:
     if value is not None and not (isinstance(value, Real) and low <= float(value) <= high):
         span = f"from {low:g} to {high:.13g}" if high < math.inf else "that is not negative"
         raise InputError(f"{_flag(key)} is {value}. Use a number {span}.")
+
+
+def require_count(key: str, value: object) -> None:
+    """Raise an InputError unless the option is None, or a whole number that is large enough."""
+    low = _COUNTS[key]
+    if value is not None and not (isinstance(value, Integral) and int(value) >= low):
+        raise InputError(f"{_flag(key)} is {value}. Use a whole number from {low} up.")
 
 
 def given_barrier(problem: Problem) -> Node | None:

@@ -1,9 +1,12 @@
 """The options of `run` for a statistical verdict."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from certify.proving.options import require_in_range
+from certify.proving.options import require_count, require_in_range
+from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
+from systems.problems.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,10 +17,16 @@ class SamplingOptions:
     confidence: float = 0.99
     # The rate that each bound must reach. Violations within it are tolerated.
     max_violation_rate: float | None = None
+    # The closed-loop runs that each candidate must pass. None leaves their number to `run`.
+    trajectories: int | None = None
+    horizon: int = 200
+    policy: Any = "hostile"
 
     def __post_init__(self) -> None:
         require_in_range("confidence", self.confidence)
         require_in_range("max_violation_rate", self.max_violation_rate)
+        require_count("trajectories", self.trajectories)
+        require_count("horizon", self.horizon)
 
     @property
     def risk(self) -> float:
@@ -30,4 +39,16 @@ class SamplingOptions:
             raise InputError(
                 "--max-violation-rate needs a simulator or a log, and a problem with no bound in "
                 "[assumptions]. This run ends in a proof, so leave it out."
+            )
+
+    def check_runs(self, problem: Problem, plant: object) -> None:
+        """Raise an InputError, before any training, if the closed-loop runs cannot be made."""
+        if plant is not None and not isinstance(plant, Transitions) and problem.jacobian is None:
+            from certify.simulation.policies import require_policy
+
+            require_policy(self.policy, problem)
+        elif self.trajectories:
+            raise InputError(
+                "--trajectories needs a simulator, and a problem with no bound in [assumptions]. "
+                "Leave it out."
             )
