@@ -11,13 +11,20 @@ from certify.proving.allowance import find_allowance
 from certify.proving.budget import Budget
 from certify.proving.checkpoint import ProofCache, fingerprint
 from certify.proving.epsilon import FOR_PROOF, FOR_SAMPLING, EpsilonSearch
-from certify.proving.options import CertifyOptions, default_rule, given_barrier, select_options
+from certify.proving.options import (
+    CertifyOptions,
+    default_rule,
+    given_barrier,
+    require_in_range,
+    select_options,
+)
 from certify.proving.outcome import Outcome
 from certify.proving.plants import Plant, known_plant
 from certify.proving.prover import Prover
 from certify.proving.refinement import MOST_REFINEMENTS, refined
 from certify.proving.verdict import conclude
 from certify.results.result import Result
+from certify.sampling.residual_bound import residual_finding
 from certify.theory.obligations import conditions
 from certify.theory.thresholds import Rule
 from proofs.branch_and_bound.pool import WorkerPool
@@ -89,10 +96,37 @@ def certify(
     given = select_options(locals())
     if not isinstance(problem, Problem):
         raise InputError(f"certify takes a Problem, not {problem!r:.60}. Use load_problem(path).")
+    is_fitted = problem.fitted is not None and (plant is None or isinstance(plant, Transitions))
+    if (
+        is_fitted
+    ):  # The barrier is proved for the model, and these options concern the model's test.
+        if method == "sampling":
+            raise InputError(
+                f"{problem.source}: its plant is a fitted model, for which the barrier is proved "
+                "by bounds. Leave out --method sampling, or give a simulator."
+            )
+        require_in_range("max_violation_rate", max_violation_rate)
+        given["max_violation_rate"] = None
+        if plant is not None:
+            from certify.sampling.residual_test import with_residual_test
+
+            problem = with_residual_test(problem, plant)
+            plant = None
     provable = plant is None or problem.jacobian is not None
     given["method"] = method or ("bounds" if provable else "sampling")
     given["rule"] = rule or default_rule(problem, asks_for_epsilon=epsilon is not None or largest)
     options = CertifyOptions(**given)
+    if is_fitted:
+        residual = residual_finding(problem, options.confidence, max_violation_rate)
+        if residual.status == "unknown":
+            message = f"The fitted model is not supported by its test: {residual.note}."
+            return Result(
+                status="unknown",
+                message=message,
+                problem=problem,
+                findings=(residual,),
+                failed=residual.name,
+            )
     if plant is None and problem.has_equations and (q := given_barrier(problem)):
         from certify.proving.completion.attempts import certify_alone
 
@@ -159,6 +193,8 @@ def _certify(
     if budget.interrupted:
         outcome = outcome._replace(remark=f"The search was interrupted. {outcome.remark}".strip())
     outcome.attempt.findings["rounding"] = rounding
+    if problem.fitted is not None:  # `certify` has already held its bound against the user's rate.
+        outcome.attempt.findings["residual"] = residual_finding(problem, options.confidence, 1.0)
     trees, samples = plant.evidence(outcome.attempt.trees | {"rounding": rounding_tree})
     result = conclude(problem, options, outcome, allowance, trees, samples, plant.successor.scheme)
     if result.status == "unknown" and (cache.trees or cache.points):

@@ -81,6 +81,10 @@ def check(
         from certify.sampling.retesting import retest_runs
 
         found[stored.name], is_trusted[stored.name] = retest_runs(certificate, stored)
+    if own.fitted is not None:
+        from certify.sampling.retesting import retest_residual
+
+        found["residual"], is_trusted["residual"] = retest_residual(certificate)
 
     findings = tuple(found[name] for name in MEANINGS if name in found)
     if faulty := [each for each in findings if each.status not in ("proved", certificate.status)]:

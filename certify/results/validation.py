@@ -54,6 +54,9 @@ def require_well_formed(certificate: CertificateData) -> None:
     if certificate.scheme is not None:
         certificate.scheme.validate(len(problem.states))
     known = (*obligations_of(problem), "rounding", "trajectory")
+    if problem.fitted is not None:
+        known = (*obligations_of(problem), "rounding", "residual")
+        _require_residual_record(certificate)
     if certificate.lookahead is not None:
         known = ("nonempty", "cores")
     for name, count in Counter(finding.name for finding in certificate.findings).items():
@@ -61,6 +64,20 @@ def require_well_formed(certificate: CertificateData) -> None:
         _require(count == 1, f"it has {count} findings for `{name}`")
     for finding in certificate.findings:
         _require_valid_finding(problem, finding)
+
+
+def _require_residual_record(certificate: CertificateData) -> None:
+    table = certificate.problem.document.fitted
+    assert table is not None
+    counts = [
+        (each.statistics.samples, each.statistics.violations)
+        for each in certificate.findings
+        if each.name == "residual" and each.statistics
+    ]
+    _require(
+        counts == [(table.samples, table.violations)],
+        "it has no finding for `residual` with the counts of its fitted model",
+    )
 
 
 def require_evidence(certificate: CertificateData) -> None:
@@ -85,7 +102,8 @@ def _needing_evidence(certificate: CertificateData) -> list[str]:
         return []
     expert = [] if certificate.barrier.expert is None else ["expert_in_bounds"]
     flow = [] if certificate.problem.derivatives is None else ["between_samples"]
-    return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, *flow, "rounding"]
+    covered = [] if certificate.problem.fitted is None else ["covered"]
+    return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, *covered, *flow, "rounding"]
 
 
 def _require_valid_finding(problem: Problem, finding: Finding) -> None:
@@ -108,6 +126,8 @@ def _require_valid_finding(problem: Problem, finding: Finding) -> None:
 
 
 def _may_be_sampled(problem: Problem, name: str, distribution: str) -> bool:
+    if (table := problem.document.fitted) is not None:
+        return name == "residual" and distribution == distributions.LOGGED[table.unit]
     if name == "trajectory":
         return distributions.restated_runs(distribution) is not None
     if problem.has_equations:

@@ -85,6 +85,14 @@ def retest_runs(certificate: Certificate, stored: Finding) -> Retest:
     return _on_trust(stored.name, claimed, "The closed-loop runs were not repeated")
 
 
+def retest_residual(certificate: Certificate) -> Retest:
+    """The file holds no log, so the bound on a fitted model's residual comes from its counts."""
+    claimed = next(each.statistics for each in certificate.findings if each.name == "residual")
+    if claimed is None or not _bounds_follow(certificate, claimed):
+        return _unknown("residual", _WRONG_BOUNDS)
+    return _on_trust("residual", claimed, "The file holds no log")
+
+
 def _bounds_follow(certificate: Certificate, claimed: Statistics) -> bool:
     """Whether the bounds follow from the counts, and all the deltas fit within 1 − confidence."""
     counts = (claimed.violations, claimed.samples, claimed.delta)

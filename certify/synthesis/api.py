@@ -17,6 +17,7 @@ from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.io.files import PathLike
 from systems.logs import record_training, split_log
+from systems.logs.splitting import without_training_record
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
@@ -47,6 +48,7 @@ def learn(
     options = learning_options(locals())
     folder = _output_folder(problem, out, resume)
     plant = _as_data_source(problem, plant, max_calls)
+    problem, plant, options = _fit_noisy_log(problem, plant, options, SamplingOptions(), progress)
     training = _prepare_training(problem, plant, options, folder, resume, progress)
     from learners.core.threads import one_thread
 
@@ -96,21 +98,27 @@ def run(
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Use at least 1.")
     sampling = SamplingOptions(confidence=confidence, max_violation_rate=max_violation_rate)
-    if plant is None or problem.jacobian is not None:
+    if (plant is None and problem.fitted is None) or problem.jacobian is not None:
         sampling.refuse_for_proof()
     plant = _as_data_source(problem, plant, max_calls)
     write = folder.write if folder else lambda result: None
 
     def offline(limit: Deadline, is_kept: bool) -> Result:
         kept = folder if is_kept else None
-        training = _prepare_training(
-            problem, plant, options, kept, resume and is_kept, limit.report
-        )
         from certify.synthesis.cegis import CegisLoop
+        from certify.synthesis.noise_advice import run_with_advice
+        from certify.synthesis.noisy_logs import UnsupportedLogError
         from certify.synthesis.verifier import Verifier
 
-        verifier = Verifier(training.problem, plant, options, limit, workers, sampling)
-        return CegisLoop(training, verifier, write if is_kept else lambda result: None).run()
+        try:
+            stated, source, chosen = _fit_noisy_log(problem, plant, options, sampling, progress)
+        except UnsupportedLogError as error:
+            return Result(status="unknown", message=str(error), problem=problem)
+        training = _prepare_training(stated, source, chosen, kept, resume and is_kept, limit.report)
+        verifier = Verifier(training.problem, source, chosen, limit, workers, sampling)
+        loop = CegisLoop(training, verifier, write if is_kept else lambda result: None)
+        is_fitted = stated.fitted is not None and source is None
+        return run_with_advice(training, problem, loop.run) if is_fitted else loop.run()
 
     resumes_offline = proof == "auto" and resume and folder and folder.checkpoint.exists()
     if choice.tries_lookahead(proof, problem, options, plant is not None) and not resumes_offline:
@@ -151,6 +159,26 @@ def _as_data_source(
     return source
 
 
+def _fit_noisy_log(
+    problem: Problem,
+    plant: Step | Transitions | None,
+    options: LearningOptions,
+    sampling: SamplingOptions,
+    progress: Progress,
+) -> tuple[Problem, Step | Transitions | None, LearningOptions]:
+    """Replace a noisy log by a model that is fitted to it. Any other plant is left as it is."""
+    if not isinstance(plant, Transitions) or options.model == "equations":
+        return problem, plant, options
+    from certify.synthesis.noisy_logs import fitted_if_noisy
+
+    progress("Estimating the log's noise", 0.0)
+    stated = fitted_if_noisy(problem, plant, sampling)
+    if stated.fitted is None:
+        return problem, plant, options
+    # The fitted model is the learned one, and it stands in the problem as its equations.
+    return stated, None, replace(options, model=None) if options.model == "learned" else options
+
+
 def _prepare_training(
     problem: Problem,
     plant: Step | Transitions | None,
@@ -167,8 +195,8 @@ def _prepare_training(
     from learners.core.data import MIN_TRANSITIONS, usable_rows
     from learners.preparation import prepare
 
-    learning = problem.document.learning.model_copy(update={"trained_on": None})
-    problem = replace(problem, document=problem.document.model_copy(update={"learning": learning}))
+    if problem.fitted is None:  # A fitted model keeps the record of the rows that it came from.
+        problem = without_training_record(problem)
     if isinstance(plant, Transitions):
         usable_rows(problem, plant)
         half, held_out = split_log(plant)

@@ -1,6 +1,7 @@
 """The verifier of the CEGIS loop: it calls `certify` on each candidate, within a budget."""
 
 import math
+from dataclasses import asdict
 from typing import Any, Literal
 
 import numpy as np
@@ -31,6 +32,10 @@ ProofStrategy = Literal["theorem", "direct", "searched"]
 _BOXES = {1: 2_000_000, 2: 3_000_000, 3: 8_000_000}
 # The budget for any other number of states.
 _MAX_BOXES = 30_000_000
+# A fitted model's residual disturbs every state, so with three states Q holds eight copies of q.
+# Wider margins hardly make that proof cheaper, so its budget is multiplied by this factor.
+_FITTED_STATES = 3
+_FITTED_FACTOR = 3
 # The budget of a proof that seems too costly to finish, but may still find a counterexample.
 _TRIAL_BOXES = 300_000
 # The budget of the early certificate, which is worth having only if it comes quickly.
@@ -61,6 +66,8 @@ class Verifier:
     ) -> None:
         self.dimension = int(np.count_nonzero(problem.states.width))
         self.boxes = learning.scale_by_effort(_BOXES.get(self.dimension, _MAX_BOXES))
+        if problem.fitted is not None and self.dimension == _FITTED_STATES:
+            self.boxes *= _FITTED_FACTOR
         self.sampling = plant is not None and problem.jacobian is None
         if self.sampling and isinstance(plant, Transitions):
             LogSource(problem, plant, searching=False).require_testable()  # Before any training.
@@ -69,6 +76,8 @@ class Verifier:
         self.deadline = deadline
         self.attempts = 0
         self._options: dict[str, Any] = {"seed": learning.seed, "workers": workers}
+        # For a fitted model these concern the test of its residual, which each verdict restates.
+        self._residual_options = asdict(sampling_options) if problem.fitted and not plant else {}
         self._seed = learning.seed
 
     @property
@@ -98,7 +107,7 @@ class Verifier:
         if self.plant is None and terms and boxes > _TRIAL_BOXES:
             self.deadline.report("Estimating the cost of the proof", 0.0)
             problem = candidate.problem
-            is_uncertain = len(problem.parameters) or problem.has_measurement_error
+            is_uncertain = len(problem.parameters) or problem.as_measured.has_measurement_error
             prefers_direct = is_uncertain and self.dimension in _BOXES and strategy == "theorem"
             share = _UNCERTAIN_THEOREM_SHARE if prefers_direct else 1.0
             if not seems_affordable(problem, terms, int(share * boxes)):
@@ -164,7 +173,7 @@ class Verifier:
             max_boxes=boxes,
             time_limit=self.deadline.seconds_left(share_of_time),
             progress=self.deadline.progress,
-            **self._options | options,
+            **self._options | self._residual_options | options,
         )
 
 
