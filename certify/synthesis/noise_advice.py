@@ -84,7 +84,8 @@ def _cause(divisor: int | None) -> str:
         f"step. A grid finds one with 1/{divisor} of that noise. Record again with the noise "
         "below cut by that factor or more, or with a longer sample time, so that an input moves "
         "the state further against the same sensor noise. If the box is far wider than 5 standard "
-        "deviations, a few glitches set it: remove those episodes, or give --max-violation-rate."
+        "deviations, a few glitches set it: remove their cause, or give --max-violation-rate, and "
+        "record again. Do not delete those episodes, since the bound would then leave them out."
     )
 
 

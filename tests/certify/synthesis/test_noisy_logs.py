@@ -170,6 +170,12 @@ def test_the_frozen_certificate_checks_and_is_never_certified(tmp_path):
     assert "verdict (statistical, not a proof)" in (tmp_path / "report.xml").read_text("utf-8")
 
 
+def test_the_claim_is_for_covered_steps_and_an_assumed_sensor_error():
+    claim = certify.Certificate.load(FROZEN).guarantee
+    assert "with about 6 covered steps, has one that leaves" in claim
+    assert "The sensor error's box is assumed and not tested" in claim
+
+
 def test_an_edited_certificate_is_refused_or_fails_its_check(tmp_path):
     def edited(change):
         manifest, arrays = read_archive(FROZEN, "sacbf certificate", 2)
