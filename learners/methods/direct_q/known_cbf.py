@@ -35,6 +35,8 @@ _ROUNDS = 60
 _POINTS = 30_000
 # The fit ends once its error is below this share of what the level allows with an exact model.
 _GOAL = 0.5
+# The error between a log's rows cannot be searched for. It is taken as this multiple of theirs.
+_LOG_FACTOR = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +151,8 @@ class DirectCbfTrainer(Trainer):
             self.regression.changes(part) - scale * self.net(state_action_pairs(part))
             for part in parts
         ]
-        return float(np.nanmax(np.abs(np.hstack(errors))))
+        factor = 1.0 if sampler.log is None else _LOG_FACTOR
+        return factor * float(np.nanmax(np.abs(np.hstack(errors))))
 
     def _candidate(self) -> Candidate:
         problem = self.training.problem
