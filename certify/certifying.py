@@ -65,6 +65,7 @@ def certify(
     horizon: int = 200,
     policy: Any = "reckless",
     max_calls: int | None = None,
+    sample_all: bool = False,
     progress: Progress = silent,
 ) -> Result:
     """Prove, refute or test the problem's barrier. Bad input raises an InputError.
@@ -91,6 +92,8 @@ def certify(
     trajectories, horizon, policy
                 For sampling: also test that many closed-loop runs of `horizon` steps.
     max_calls   The most transitions to ask of a simulator. Samples shrink to fit within it.
+    sample_all  With a simulator: also sample the obligations that do not involve the plant, for
+                a barrier that is too large for bounds.
     progress    Called with the name of a task and the share of it that is done.
     """
     given = select_options(locals())

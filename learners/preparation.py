@@ -9,6 +9,7 @@ from learners.core.checkpoint import Checkpoint, stored_model
 from learners.core.data import DataSource, TransitionSampler, within_call_limit
 from learners.core.options import LearningOptions
 from learners.core.trainer import Training
+from learners.methods.backup_barrier.choice import leads
 from learners.registry import choose_learner, choose_model, with_given_barrier
 from systems.dynamics.step import equations_step
 from systems.problems.problem import Problem
@@ -31,17 +32,19 @@ def prepare(
     """
     is_default = options.learner is None
     options = replace(options, learner=choose_learner(problem, options))
-    source = equations_step(problem) if plant is None else plant
-    sampler = TransitionSampler(problem, within_call_limit(problem, source, options.seed))
     model = choose_model(problem, options, has_data=plant is not None)
     if resume and options.model is None and (stored := stored_model(path)) in ("learned", "none"):
         model = stored
     options = replace(options, model=model)
     options = replace(options, learner=with_given_barrier(problem, options, is_default))
+    source = equations_step(problem) if plant is None else plant
+    if not leads(problem, options):  # That trainer needs few calls, and plans them itself.
+        source = within_call_limit(problem, source, options.seed)
+    sampler = TransitionSampler(problem, source)
     checkpoint = Checkpoint(path, _identity(problem, sampler, options))
     if resume:
         checkpoint.restore()
-    return Training(problem, sampler, options, checkpoint, progress)
+    return Training(problem, sampler, options, checkpoint, progress, has_simulator=callable(plant))
 
 
 def _identity(

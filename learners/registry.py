@@ -220,6 +220,12 @@ def trainers_for(training: "Training") -> Iterator[Callable[[], "Trainer"]]:
     if options.model == "none" and not LEARNERS[options.learner].needs_cbf:
         yield partial(_direct_trainer, training, LEARNERS[options.learner])
         return
+    from learners.methods.backup_barrier import choice
+
+    if training.has_simulator and choice.applies(training.problem, options):
+        usual = partial(LEARNERS[options.learner].trainer, training)
+        yield from choice.with_backup_barriers(training, usual)
+        return
     if options.learner != "fqi" or options.model != "equations" or options.discount is not None:
         yield partial(LEARNERS[options.learner].trainer, training)
         if not LEARNERS[options.learner].needs_barrier:

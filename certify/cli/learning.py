@@ -74,6 +74,18 @@ def run(
     max_calls: MaxCalls = None,
     confidence: Confidence = 0.99,
     max_violation_rate: MaxViolationRate = None,
+    trajectories: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Closed-loop runs to test on a simulator, or 0 for none. [default: enough for a "
+            "bound of 0.1% beyond four states, and otherwise 1,000]",
+        ),
+    ] = None,
+    horizon: Annotated[int, typer.Option(metavar="STEPS", help="Of each such run.")] = 200,
+    policy: Annotated[
+        str, typer.Option(metavar="NAME", help="The reference in those runs.")
+    ] = "hostile",
     time_limit: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Stop then, with the best so far.")
     ] = None,

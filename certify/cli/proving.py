@@ -70,6 +70,9 @@ def certify(
     max_calls: MaxCalls = None,
     confidence: Confidence = 0.99,
     samples: Annotated[int | None, _option("For each sampled obligation.", "N")] = None,
+    sample_all: Annotated[
+        bool, Option("--sample-all", help="Also sample the obligations that need no simulator.")
+    ] = False,
     max_violation_rate: MaxViolationRate = None,
     trajectories: Annotated[int, _option("Also sample this many closed-loop runs.", "N")] = 0,
     horizon: Annotated[int, Option(metavar="STEPS", help="Of each such run.")] = 200,

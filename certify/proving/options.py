@@ -57,6 +57,7 @@ class CertifyOptions:
     horizon: int
     policy: Any
     max_calls: int | None = None
+    sample_all: bool = False
 
     def __post_init__(self) -> None:
         for key, names in _CHOICES.items():
@@ -74,7 +75,7 @@ class CertifyOptions:
         else:
             self._refuse("level", "threshold", reason="needs --rule direct")
         if self.method == "bounds":
-            keys = "samples", "max_violation_rate", "trajectories"
+            keys = "samples", "max_violation_rate", "trajectories", "sample_all"
             self._refuse(*keys, reason="needs --method sampling")
         else:
             self._refuse("largest", reason="needs --method bounds")

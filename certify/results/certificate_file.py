@@ -76,7 +76,7 @@ def write_certificate(certificate: CertificateData, path: PathLike) -> None:
             inputs=network.inputs, nodes=nodes, output=output, notes=network.notes
         )
     manifest = _CertificateManifest(
-        version=2 if certificate.lookahead else certificate.problem.document.version,
+        version=_version_for(certificate),
         problem=certificate.problem.document.plain(),
         networks=networks,
         **{name: getattr(certificate, name) for name in _SHARED},
@@ -86,6 +86,14 @@ def write_certificate(certificate: CertificateData, path: PathLike) -> None:
         arrays["samples"] = certificate.samples.table
     fields = manifest.model_dump(mode="json", exclude=None if manifest.lookahead else {"lookahead"})
     write_archive(path, _as_version_1(fields) if manifest.version == 1 else fields, arrays)
+
+
+def _version_for(certificate: CertificateData) -> int:
+    """Without equations, version 1 samples only the obligations that involve the plant."""
+    problem = certificate.problem
+    samples_all = any(each.name == "feasible" and each.statistics for each in certificate.findings)
+    is_new = certificate.lookahead or (samples_all and not problem.has_equations)
+    return 2 if is_new else problem.document.version
 
 
 def _as_version_1(fields: dict[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from systems.problems.problem import Problem
 # Drawing this many samples for one obligation would take more than a month.
 MOST_SAMPLES = 10**13
 
-_INVOLVING_THE_PLANT = ("invariant", "closed")
+INVOLVING_THE_PLANT = ("invariant", "closed")  # The obligations that need a next state.
 
 
 def require_well_formed(certificate: CertificateData) -> None:
@@ -103,7 +103,7 @@ def _needing_evidence(certificate: CertificateData) -> list[str]:
     expert = [] if certificate.barrier.expert is None else ["expert_in_bounds"]
     flow = [] if certificate.problem.derivatives is None else ["between_samples"]
     covered = [] if certificate.problem.fitted is None else ["covered"]
-    return ["contained", *expert, "feasible", *_INVOLVING_THE_PLANT, *covered, *flow, "rounding"]
+    return ["contained", *expert, "feasible", *INVOLVING_THE_PLANT, *covered, *flow, "rounding"]
 
 
 def _require_valid_finding(problem: Problem, finding: Finding) -> None:
@@ -130,12 +130,12 @@ def _may_be_sampled(problem: Problem, name: str, distribution: str) -> bool:
         return name == "residual" and distribution == distributions.LOGGED[table.unit]
     if name == "trajectory":
         return distributions.restated_runs(distribution) is not None
-    if problem.has_equations:
+    if problem.has_equations or name not in INVOLVING_THE_PLANT:
         return name not in ("nonempty", "rounding") and distribution == distributions.UNIFORM
     possible = [distributions.UNIFORM, distributions.LOGGED_EPISODE]
     if problem.independent_rows:
         possible.append(distributions.LOGGED_ROW)
-    return name in _INVOLVING_THE_PLANT and distribution in possible
+    return distribution in possible
 
 
 def _require_valid_statistics(problem: Problem, statistics: Statistics, subject: str) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from certify.results import distributions
+from certify.results.validation import INVOLVING_THE_PLANT
 from certify.sampling.streams import obligation_stream
 from proofs.obligation import Obligation
 from systems.arrays import Bools, Floats, Ints
@@ -27,7 +28,6 @@ _SELECTION_SHARE = 1 / 32
 _TEST_SHARE = 1 / 3
 
 
-INVOLVING_THE_PLANT = ("invariant", "closed")  # The obligations that need a next state.
 NOT_A_SAMPLE = -1  # The group of a unit that counts only if it fails.
 
 

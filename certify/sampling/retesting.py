@@ -1,8 +1,8 @@
 """What `check` can establish about a sampled obligation.
 
-If the certificate holds the plant's equations, the check draws a sample of its own and states the
-bounds from that sample alone. Otherwise it can only derive the bounds from the stored counts, and
-it reports those counts as taken on trust.
+If the certificate holds the plant's equations, or the obligation does not involve the plant, the
+check draws a sample of its own and states the bounds from that sample alone. Otherwise it can only
+derive the bounds from the stored counts, and it reports those counts as taken on trust.
 """
 
 import math
@@ -13,6 +13,7 @@ from certify.results.certificate import Certificate
 from certify.results.counterexample import counterexample
 from certify.results.distributions import UNIFORM, restated_runs
 from certify.results.findings import Finding, Statistics
+from certify.results.validation import INVOLVING_THE_PLANT
 from certify.sampling.draws import UniformSource
 from certify.sampling.tally import LARGEST_USEFUL_BOUND, LISTED_VIOLATIONS, tally
 from certify.theory.obligations import Condition, ideal, padded
@@ -41,7 +42,7 @@ def retest(certificate: Certificate, condition: Condition) -> Retest:
         return _unknown(name, "it has neither a tree nor a sample")
     if not _bounds_follow(certificate, claimed):
         return _unknown(name, _WRONG_BOUNDS)
-    if not problem.has_equations:
+    if not problem.has_equations and name in INVOLVING_THE_PLANT:
         return _on_trust(name, claimed, "The file holds no plant")
 
     limits = padded(certificate.terms, certificate.barrier.beta, certificate.allowance)

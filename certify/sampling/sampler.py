@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from certify.proving.plants import STEP_OBLIGATIONS, Plant
 from certify.proving.prover import Attempt, Probe, Prover
 from certify.results.counterexample import counterexample
 from certify.results.findings import Finding
-from certify.sampling.draws import SampleSource, UniformSource
+from certify.sampling.draws import DRAWS_PER_SAMPLE, Draw, SampleSource, UniformSource
 from certify.sampling.log_source import LogSource
 from certify.sampling.tally import (
     LARGEST_USEFUL_BOUND,
@@ -32,6 +33,7 @@ from proofs.confidence import samples_needed
 from proofs.falsifier import Peaks
 from proofs.points import PointChecker
 from systems.arrays import Floats
+from systems.errors import InputError
 
 SAMPLES = 100_000  # For each obligation, by default.
 
@@ -42,6 +44,8 @@ _PEAKS = 64  # The worst points of the selection sample that a probe returns.
 _SPENT_ON_SELECTION = 1 / 3
 _MORE_IF_VIOLATED = 16  # A factor on the samples, when some violations are to be expected.
 _MORE_SAMPLES = "Give more data, or a larger --samples or --max-calls"
+# The most draws for each sample with `sample_all`. A set of many states fills little of its box.
+_DRAWS_IF_ALL_SAMPLED = 1000
 
 
 @dataclass(eq=False)
@@ -57,7 +61,11 @@ class Sampler(Prover):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._tests = 0
-        self._selection = {
+
+    @cached_property
+    def _selection(self) -> dict[str, Draw]:
+        """It is drawn only if it is needed, since it costs calls of a simulator."""
+        return {
             name: self.source.selection(self.conditions[name].at(Limits())) for name in self.sampled
         }
 
@@ -69,9 +77,9 @@ class Sampler(Prover):
 
     def remember(self, name: str, points: Floats) -> None:
         if name not in self.sampled:
-            return super().remember(name, points)
-        self._selection[name] = self._selection[name].with_points(points)
-        return None
+            super().remember(name, points)
+        elif self.searching:
+            self._selection[name] = self._selection[name].with_points(points)
 
     def probe(self, terms: Terms, name: str) -> Probe:
         if name not in self.sampled:
@@ -161,19 +169,25 @@ class Sampler(Prover):
 
 
 def sampler_for(prover: Prover, plant: Plant, options: CertifyOptions) -> Sampler:
-    """With equations, every obligation is sampled. Without, only those that involve the plant."""
+    """With equations, every obligation is sampled. Without, only those that involve the plant.
+
+    `sample_all` samples the others too.
+    """
     problem = plant.problem
     exact = plant.successor.is_exact
     searching = options.fixed_terms(problem) is None
     source: SampleSource
     if plant.log is not None:
+        if options.sample_all:
+            raise InputError("--sample-all needs a simulator, which a log is not. Leave it out.")
         source = LogSource(problem, plant.log, searching=searching)
     else:
-        source = UniformSource(problem, None if exact else plant.step, options.seed)
+        draws = _DRAWS_IF_ALL_SAMPLED if options.sample_all else DRAWS_PER_SAMPLE
+        source = UniformSource(problem, None if exact else plant.step, options.seed, draws)
     return Sampler(
         **{field.name: getattr(prover, field.name) for field in fields(prover)},
         source=source,
-        sampled=tuple(prover.conditions) if exact else STEP_OBLIGATIONS,
+        sampled=tuple(prover.conditions) if exact or options.sample_all else STEP_OBLIGATIONS,
         confidence=options.confidence,
         delta=(1 - options.confidence) / (2 if options.trajectories else 1),
         samples=options.samples,

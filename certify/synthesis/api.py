@@ -1,7 +1,7 @@
 """The public functions `learn` and `run`."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from certify.results.result import Result
 from certify.synthesis.deadline import Deadline
@@ -75,6 +75,9 @@ def run(
     max_calls: int | None = None,
     confidence: float = 0.99,
     max_violation_rate: float | None = None,
+    trajectories: int | None = None,
+    horizon: int = 200,
+    policy: Any = "hostile",
     resume: bool = False,
     time_limit: float | None = None,
     workers: int | None = None,
@@ -88,7 +91,8 @@ def run(
     `plant`, or "learned". `effort` scales the training steps and the prover's budget.
     `proof` is "offline", "lookahead", or "auto", which tries both beyond four states.
     `max_calls` limits the transitions that are asked of a simulator. `confidence` and
-    `max_violation_rate` are those of `certify`, for a statistical verdict.
+    `max_violation_rate` are those of `certify`, for a statistical verdict. So are `trajectories`,
+    `horizon` and `policy`, but a simulator gets closed-loop runs unless `trajectories` is 0.
     Equal arguments give equal results, unless `time_limit`, in seconds, cuts the run short, or
     `auto` has to choose.
     """
@@ -97,7 +101,14 @@ def run(
     folder = _output_folder(problem, out, resume)
     if workers is not None and workers < 1:
         raise InputError(f"workers is {workers}. Use at least 1.")
-    sampling = SamplingOptions(confidence=confidence, max_violation_rate=max_violation_rate)
+    sampling = SamplingOptions(
+        confidence=confidence,
+        max_violation_rate=max_violation_rate,
+        trajectories=trajectories,
+        horizon=horizon,
+        policy=policy,
+    )
+    sampling.check_runs(problem, plant)
     if (plant is None and problem.fitted is None) or problem.jacobian is not None:
         sampling.refuse_for_proof()
     plant = _as_data_source(problem, plant, max_calls)

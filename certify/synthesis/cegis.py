@@ -62,6 +62,7 @@ class CegisLoop:
                 self._try_trainers()
             if self.best:
                 self.best = self.best[0], self.verifier.largest(*self.best)
+                self.best = self.best[0], self.verifier.with_final_runs(self.best[1])
         except OutOfTimeError:
             note = "The time limit ended the run; resume it, or allow more time."
         except OutOfCallsError as error:

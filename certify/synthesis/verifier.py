@@ -14,6 +14,7 @@ from certify.synthesis.cost_estimate import seems_affordable
 from certify.synthesis.counterexamples import violations
 from certify.synthesis.deadline import Deadline
 from certify.synthesis.sampling_options import SamplingOptions
+from certify.synthesis.simulator_tests import SimulatorTests
 from certify.theory.thresholds import Rule, Terms, theorem_terms
 from learners.core.options import LearningOptions
 from learners.core.trainer import Candidate
@@ -79,6 +80,10 @@ class Verifier:
         # For a fitted model these concern the test of its residual, which each verdict restates.
         self._residual_options = asdict(sampling_options) if problem.fitted and not plant else {}
         self._seed = learning.seed
+        self._effort = learning.effort
+        self._simulator_tests = None
+        if self.sampling and callable(plant):
+            self._simulator_tests = SimulatorTests(plant, sampling_options, deadline)
 
     @property
     def exhausted(self) -> bool:
@@ -113,10 +118,25 @@ class Verifier:
             if not seems_affordable(problem, terms, int(share * boxes)):
                 boxes = int(share * _TRIAL_BOXES)
         # Under a time limit, the theorem leaves some time to the direct rule.
-        result = self._certify(candidate, boxes, 0.6 if strategy == "theorem" else 1.0, options)
+        share_of_time = 0.6 if strategy == "theorem" else 1.0
+
+        def certified(**changes: Any) -> Result:
+            return self._certify(candidate, boxes, share_of_time, options | changes)
+
+        if self._simulator_tests:
+            result = self._simulator_tests.verdict(candidate, certified, risk, options["seed"])
+        else:
+            result = certified()
         if not self.sampling:
             return result
         return with_overall_confidence(result, self.sampling_options.confidence)
+
+    def with_final_runs(self, result: Result) -> Result:
+        """Add a bound on closed-loop runs of a simulator. It takes all the risk that is left."""
+        if self._simulator_tests is None:
+            return result
+        risk = self.sampling_options.risk / 2**self.attempts
+        return self._simulator_tests.final(result, risk, 1000 * self._seed, self._effort)
 
     def early_verdict(self, candidate: Candidate) -> Result:
         """Try once to prove a small safe set, within a small budget."""

@@ -168,7 +168,10 @@ def test_a_simulator_gives_a_statistical_certificate():
     assert result.status == "statistical"
     # This attempt had only a share of the risk, and the confidence is that of all attempts.
     tested = [each.statistics for each in result.certificate.findings if each.statistics]
-    assert sum(each.delta for each in tested) < 0.0051
+    assert sum(each.delta for each in tested[:-1]) < 0.0051
+    # The closed-loop runs take the risk that is left.
+    assert (tested[-1].samples, tested[-1].violations) == (150, 0)
+    assert tested[-1].delta == pytest.approx(0.005)
     assert {each.confidence for each in tested} == {0.99}
     assert "With 99% confidence" in result.message
     assert safe_ends(result) == pytest.approx((-3.85, 1.85), abs=0.15)
