@@ -78,8 +78,8 @@ def run(
         int | None,
         typer.Option(
             metavar="N",
-            help="Closed-loop runs to test on a simulator, or 0 for none. [default: enough for a "
-            "bound of 0.1% beyond four states, and otherwise 1,000]",
+            help="Closed-loop runs to test on a simulator, or 0 for none. [default: enough for "
+            "--max-violation-rate, or for 0.1% beyond four states, and otherwise 1,000]",
         ),
     ] = None,
     horizon: Annotated[int, typer.Option(metavar="STEPS", help="Of each such run.")] = 200,
@@ -150,7 +150,7 @@ def _forward(function: Callable[..., _Returned], arguments: dict[str, Any]) -> _
     from systems.problems.problem_file import load_problem
 
     problem = load_problem(arguments["problem"])
-    plant = plant_from(problem, arguments["simulator"], arguments["data"])
+    plant = plant_from(problem, arguments["simulator"], arguments["data"], arguments["max_calls"])
     options = {name: value for name, value in arguments.items() if name not in _COMMAND_PARAMETERS}
     with progress_bars() as progress:
         return function(problem, plant=plant, progress=progress, **options)

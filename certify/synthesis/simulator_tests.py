@@ -1,7 +1,8 @@
 """How `run` tests a candidate on a simulator: on single steps, and on closed-loop runs.
 
-A candidate must pass runs if the user asks for them, or if it can be tested only on samples. Any
-other gets its runs once, after it was chosen, and their bound is stated whatever it is.
+A candidate must pass runs if the user asks for them or for a rate, which every stated bound must
+reach, or if it can be tested only on samples. Any other gets its runs once, after it was chosen,
+and their bound is stated whatever it is.
 """
 
 import math
@@ -58,7 +59,8 @@ class SimulatorTests:
         `certify` takes the options of the function of that name that differ from the usual ones.
         """
         given = self.options.trajectories
-        has_runs = candidate.is_for_sampling if given is None else given > 0
+        has_rate = self.options.max_violation_rate is not None
+        has_runs = (candidate.is_for_sampling or has_rate) if given is None else given > 0
         delta = _RISK_SHARE * risk * has_runs
         if has_runs:
             self._planned_runs(delta)  # It raises before any call is spent.

@@ -91,6 +91,19 @@ def test_a_required_rate_is_calibrated():
     assert errs_seldom([0.099] * len(passed) + [1.0] * (60 - len(passed)), 0.1, 0.2)
 
 
+@pytest.mark.usefixtures("runs_only")
+@pytest.mark.parametrize(("share", "rate"), [(0.3, 0.01), (0.0, 0.001)])
+def test_a_required_rate_also_binds_the_runs_that_were_not_asked_for(share, rate):
+    """The usual 1,000 runs would give a bound above the rate in both cases."""
+    verifier = verifier_for(jumping(share), max_violation_rate=rate)
+    result = verifier.with_final_runs(verifier.verdict(Candidate(PROBLEM), "searched"))
+    if share > rate:
+        assert (result.status, result.failed, result.certificate) == ("refuted", "trajectory", None)
+    else:
+        assert result.status == "statistical"
+        assert figures(result, "trajectory").clopper_pearson <= rate
+
+
 def test_the_final_runs_are_calibrated_and_refute_nothing(steps_passed):
     bounds = []
     for seed in range(30):
