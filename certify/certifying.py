@@ -145,7 +145,7 @@ def certify(
     if plant is not None and not isinstance(plant, Transitions):
         from systems.dynamics.simulators import as_step
 
-        plant = as_step(plant, problem)
+        plant = as_step(plant, problem, max_calls=max_calls)
     try:
         known = known_plant(problem, plant, options)
         with _workers(options) as pool:

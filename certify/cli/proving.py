@@ -91,7 +91,7 @@ def certify(
 
         report_format(report)
     loaded = load_problem(problem)
-    plant = plant_from(loaded, simulator, data)
+    plant = plant_from(loaded, simulator, data, max_calls)
     checkpoint = out and out.with_name(out.name + ".checkpoint")
 
     from certify import certifying

@@ -11,7 +11,7 @@ from certify.cli import main
 from systems.dynamics.simulators import load_simulator
 from systems.dynamics.step import equations_step
 from systems.errors import InputError
-from tests.certify.known import known, plant
+from tests.certify.known import known, plant, write
 from tests.learners.plants import problem_of
 
 EXAMPLES = Path(__file__).parents[3] / "examples" / "gymnasium"
@@ -61,6 +61,24 @@ def test_closed_loop_runs_beyond_the_limit_give_no_certificate():
     assert (result.status, result.certificate) == ("unknown", None)
     assert "--max-calls" in result.message
     assert simulator.calls <= 3000
+
+
+@pytest.mark.parametrize("limit", [0, 5, 13])
+@pytest.mark.parametrize("function", [certify.certify])
+def test_the_checks_of_the_simulator_keep_to_the_limit(function, limit):
+    simulator = Counted(plant, False)
+    with pytest.raises(InputError, match=f"--max-calls is {limit}"):
+        function(known(), plant=simulator, max_calls=limit)
+    assert simulator.calls == 0
+
+
+@pytest.mark.parametrize("command", ["certify", "learn", "run"])
+def test_the_command_line_keeps_those_checks_to_the_limit(command, tmp_path, capsys):
+    source = tmp_path / "unused.py"
+    source.write_text("def step(x, u):\n    raise RuntimeError('called')\n", encoding="utf-8")
+    options = ["--simulator", f"{source}:step", "--max-calls", "5", "--out", str(tmp_path / "out")]
+    assert main([command, str(write(tmp_path)), *options]) == 2
+    assert "--max-calls is 5" in capsys.readouterr().err
 
 
 def test_a_whole_run_and_its_report_keep_to_the_limit(tmp_path):
