@@ -38,6 +38,12 @@ from systems.io.files import PathLike
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
+_SIMULATOR_FOR_FITTED = (
+    "The simulator replaced the fitted model, with its residual box as the disturbance and its "
+    "sensor error kept. That counts the sensor noise twice, so a good barrier may fail. For an "
+    "exact test, put the barrier in your own problem file."
+)
+
 
 def certify(
     problem: Problem,
@@ -100,13 +106,12 @@ def certify(
     if not isinstance(problem, Problem):
         raise InputError(f"certify takes a Problem, not {problem!r:.60}. Use load_problem(path).")
     is_fitted = problem.fitted is not None and (plant is None or isinstance(plant, Transitions))
-    if (
-        is_fitted
-    ):  # The barrier is proved for the model, and these options concern the model's test.
+    # The barrier is proved for a fitted model, and the options for sampling concern its test.
+    if is_fitted:
         if method == "sampling":
             raise InputError(
                 f"{problem.source}: its plant is a fitted model, for which the barrier is proved "
-                "by bounds. Leave out --method sampling, or give a simulator."
+                "by bounds. Leave out --method sampling."
             )
         require_in_range("max_violation_rate", max_violation_rate)
         given["max_violation_rate"] = None
@@ -152,6 +157,8 @@ def certify(
             result = _certify(known, options, chosen_rule, pool, progress)
     except OutOfCallsError as error:
         result = Result(status="unknown", message=str(error), problem=problem)
+    if problem.fitted is not None and plant is not None:
+        result = replace(result, message=f"{result.message} {_SIMULATOR_FOR_FITTED}")
     return replace(result, simulator_calls=calls_made(plant))
 
 

@@ -18,6 +18,7 @@ from systems.errors import InputError
 from systems.io.files import PathLike
 from systems.logs import record_training, split_log
 from systems.logs.splitting import without_training_record
+from systems.problems.builder import without_equations
 from systems.problems.problem import Problem
 from systems.progress import Progress, silent
 
@@ -178,6 +179,8 @@ def _fit_noisy_log(
     progress: Progress,
 ) -> tuple[Problem, Step | Transitions | None, LearningOptions]:
     """Replace a noisy log by a model that is fitted to it. Any other plant is left as it is."""
+    if problem.fitted is not None and callable(plant):
+        problem = without_equations(problem)  # Learn with the noise that the test will assume.
     if not isinstance(plant, Transitions) or options.model == "equations":
         return problem, plant, options
     from certify.synthesis.noisy_logs import fitted_if_noisy

@@ -176,6 +176,20 @@ def test_the_claim_is_for_covered_steps_and_an_assumed_sensor_error():
     assert "The sensor error's box is assumed and not tested" in claim
 
 
+def test_a_simulator_is_given_the_sensor_error_of_the_fitted_model():
+    problem = certify.Certificate.load(FROZEN).problem
+
+    def simulator(states, inputs):
+        return 1.5 * states + inputs
+
+    tested = certify.certify(problem, plant=simulator, epsilon=0.02, samples=1000, workers=1)
+    assert "counts the sensor noise twice" in tested.message
+    learned = certify.learn(problem, plant=simulator, effort=QUICK["effort"])
+    for each in (tested.problem, learned):
+        assert each.fitted is None
+        assert each.measurement.high[0] == 0.0907
+
+
 def test_an_edited_certificate_is_refused_or_fails_its_check(tmp_path):
     def edited(change):
         manifest, arrays = read_archive(FROZEN, "sacbf certificate", 2)
