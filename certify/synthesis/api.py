@@ -89,7 +89,7 @@ def run(
     `out` receives the problem with its networks, the certificate, the report and a checkpoint,
     from which `resume` takes the training that is already done. `plant` is a simulator or a log,
     in place of the equations. `model` is what Q holds: "equations", the default unless there is a
-    `plant`, or "learned". `effort` scales the training steps and the prover's budget.
+    `plant`, "learned", or "none". `effort` scales the training steps and the prover's budget.
     `proof` is "offline", "lookahead", or "auto", which tries both beyond four states.
     `max_calls` limits the transitions that are asked of a simulator. `confidence` and
     `max_violation_rate` are those of `certify`, for a statistical verdict. So are `trajectories`,
@@ -118,6 +118,7 @@ def run(
     def offline(limit: Deadline, is_kept: bool) -> Result:
         kept = folder if is_kept else None
         from certify.synthesis.cegis import CegisLoop
+        from certify.synthesis.learning_error import with_learning_error
         from certify.synthesis.noise_advice import run_with_advice
         from certify.synthesis.noisy_logs import UnsupportedLogError
         from certify.synthesis.verifier import Verifier
@@ -130,7 +131,9 @@ def run(
         verifier = Verifier(training.problem, source, chosen, limit, workers, sampling)
         loop = CegisLoop(training, verifier, write if is_kept else lambda result: None)
         is_fitted = stated.fitted is not None and source is None
-        return run_with_advice(training, problem, loop.run) if is_fitted else loop.run()
+        found = run_with_advice(training, problem, loop.run) if is_fitted else loop.run()
+        is_direct = training.options.model == "none"
+        return with_learning_error(found, verifier, options.seed) if is_direct else found
 
     resumes_offline = proof == "auto" and resume and folder and folder.checkpoint.exists()
     if choice.tries_lookahead(proof, problem, options, plant is not None) and not resumes_offline:

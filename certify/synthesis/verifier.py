@@ -80,6 +80,8 @@ class Verifier:
         # For a fitted model these concern the test of its residual, which each verdict restates.
         self._residual_options = asdict(sampling_options) if problem.fitted and not plant else {}
         self._seed = learning.seed
+        # With no model in Q, the least ε is reported, since it measures the learning error.
+        self._holds_model = learning.model != "none"
         self._effort = learning.effort
         self._simulator_tests = None
         if self.sampling and callable(plant):
@@ -145,7 +147,8 @@ class Verifier:
 
     def largest(self, candidate: Candidate, result: Result) -> Result:
         """Certify the largest valid ε, which has the largest safe set, if that is cheap."""
-        if self.sampling or result.epsilon is None or _boxes(result) > _CHEAP_BOXES:
+        is_wanted = self._holds_model and not self.sampling and result.epsilon is not None
+        if not is_wanted or _boxes(result) > _CHEAP_BOXES:
             return result
         boxes = min(self.boxes, 2 * _boxes(result) + _TRIAL_BOXES)
         found = self._certify(candidate, boxes, 1.0, {"epsilon": result.epsilon, "largest": True})
