@@ -169,9 +169,10 @@ def _as_data_source(
     problem: Problem, plant: Step | Transitions | None, max_calls: int | None
 ) -> Step | Transitions | None:
     """Turn a simulator into a step function, and pass a log or None through."""
-    source = plant if plant is None or isinstance(plant, Transitions) else as_step(plant, problem)
-    limit_calls(source, max_calls)
-    return source
+    if plant is not None and not isinstance(plant, Transitions):
+        plant = as_step(plant, problem, max_calls=max_calls)
+    limit_calls(plant, max_calls)
+    return plant
 
 
 def _fit_noisy_log(

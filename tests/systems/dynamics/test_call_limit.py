@@ -64,7 +64,7 @@ def test_closed_loop_runs_beyond_the_limit_give_no_certificate():
 
 
 @pytest.mark.parametrize("limit", [0, 5, 13])
-@pytest.mark.parametrize("function", [certify.certify])
+@pytest.mark.parametrize("function", [certify.certify, certify.learn, certify.run])
 def test_the_checks_of_the_simulator_keep_to_the_limit(function, limit):
     simulator = Counted(plant, False)
     with pytest.raises(InputError, match=f"--max-calls is {limit}"):
