@@ -39,7 +39,7 @@ def prepare(
     options = replace(options, learner=with_given_barrier(problem, options, is_default))
     source = equations_step(problem) if plant is None else plant
     if not leads(problem, options):  # That trainer needs few calls, and plans them itself.
-        source = within_call_limit(problem, source, options.seed)
+        source = within_call_limit(problem, source, options.seed, fits_model=model != "none")
     sampler = TransitionSampler(problem, source)
     checkpoint = Checkpoint(path, _identity(problem, sampler, options))
     if resume:

@@ -24,6 +24,8 @@ MIN_TRANSITIONS = 50
 _AMPLE_CALLS = 1_000_000
 _TABLE_SHARE = 0.3
 _MOST_TABLE_ROWS = 100_000
+# The same limit for a learner that fits no one-step model, and so calls the plant for every step.
+_AMPLE_CALLS_WITHOUT_MODEL = 50_000_000
 
 
 class TransitionSampler:
@@ -73,12 +75,15 @@ class TransitionSampler:
         return hashlib.sha256(b"".join(part.tobytes() for part in rows)).hexdigest()
 
 
-def within_call_limit(problem: Problem, plant: DataSource, seed: int) -> DataSource:
+def within_call_limit(
+    problem: Problem, plant: DataSource, seed: int, *, fits_model: bool = True
+) -> DataSource:
     """Replace a simulator that has few calls left by a table of its transitions.
 
     Three quarters of the table start within the constraints, as far as such states are found.
     """
-    if isinstance(plant, Transitions) or calls_left(plant) >= _AMPLE_CALLS:
+    ample = _AMPLE_CALLS if fits_model else _AMPLE_CALLS_WITHOUT_MODEL
+    if isinstance(plant, Transitions) or calls_left(plant) >= ample:
         return plant
     count = affordable(plant, _MOST_TABLE_ROWS, _TABLE_SHARE)
     if count < MIN_TRANSITIONS:

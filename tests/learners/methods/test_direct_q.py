@@ -11,9 +11,12 @@ from learners.nn.input_features import FeatureMap
 from learners.nn.mlp import Mlp
 from learners.nn.normalisation import Normalisation
 from systems.box import Box
+from systems.dynamics.call_limit import limit_calls
+from systems.dynamics.simulators import as_step
 from systems.errors import InputError
 from systems.expressions.evaluation import Function
 from systems.networks.network import input_vector
+from tests.certify.known import plant
 from tests.learners.plants import problem_of, training_of
 
 STATES = Box.of({"a": (-np.pi, np.pi), "b": (0, 4), "c": (-1, 1)})
@@ -75,6 +78,14 @@ def test_the_plant_is_called_only_within_its_domain():
     model = QueriedModel(training_of(problem_of(dynamics=None), step).sampler)
     reached = model(np.array([[2.0], [3.0], [12.0]]), np.array([1.0]))
     assert reached[:, 0].tolist() == [4, 3, 18]
+
+
+@pytest.mark.parametrize(("model", "is_table"), [("learned", False), ("none", True)])
+def test_a_limit_that_suits_a_model_is_too_low_for_calling_the_plant(model, is_table):
+    problem = problem_of(dynamics=None)
+    simulator = as_step(plant, problem)
+    limit_calls(simulator, 2_000_000)
+    assert (training_of(problem, simulator, model=model).sampler.log is not None) == is_table
 
 
 @pytest.mark.parametrize("learner", ["linear", "repair"])
