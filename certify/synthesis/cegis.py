@@ -57,7 +57,7 @@ class CegisLoop:
         """Return the best certified result, or else the last failure with a remedy."""
         note = ""
         try:
-            with one_thread():
+            with one_thread(self.verifier.workers):
                 self._certify_early_candidate()
                 self._try_trainers()
             if self.best:
@@ -136,6 +136,10 @@ class CegisLoop:
         """Retrain or change the proof strategy until there is a certificate, or return None."""
         repairs = relaxations = 0
         while True:
+            if self.strategy == "theorem":
+                if not (cheap := trainer.within_budget(candidate, self.verifier.share_of_budget)):
+                    return None
+                candidate = cheap
             result = self._verify(candidate, self.strategy if candidate.has_theorem else "searched")
             if result.certificate or self.verifier.exhausted:
                 return result if result.certificate else None

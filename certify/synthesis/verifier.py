@@ -10,7 +10,7 @@ from certify.certifying import certify
 from certify.results.result import Result
 from certify.sampling.attempts import with_overall_confidence
 from certify.sampling.log_source import LogSource
-from certify.synthesis.cost_estimate import seems_affordable
+from certify.synthesis.cost_estimate import estimated_boxes, seems_affordable
 from certify.synthesis.counterexamples import violations
 from certify.synthesis.deadline import Deadline
 from certify.synthesis.sampling_options import SamplingOptions
@@ -40,7 +40,9 @@ _FITTED_FACTOR = 3
 # The budget of a proof that seems too costly to finish, but may still find a counterexample.
 _TRIAL_BOXES = 300_000
 # The budget of the early certificate, which is worth having only if it comes quickly.
-_EARLY_BOXES = 3_000_000
+_EARLY_BOXES = 6_000_000
+# An estimate of a proof's cost stops at this multiple of the budget.
+_LARGEST_EXCESS = 10
 # With parameters or sensor error the direct rule is often ten times cheaper than a theorem, whose
 # (20b) must be tight for every input. A theorem then gets this share of these two budgets, for up
 # to three states. With four, the direct rule is no cheaper.
@@ -75,7 +77,10 @@ class Verifier:
         self.plant = plant
         self.sampling_options = sampling_options
         self.deadline = deadline
+        self.workers = workers
         self.attempts = 0
+        # The last candidate whose proof under a theorem was estimated to be within the budget.
+        self._affordable: Candidate | None = None
         self._options: dict[str, Any] = {"seed": learning.seed, "workers": workers}
         # For a fitted model these concern the test of its residual, which each verdict restates.
         self._residual_options = asdict(sampling_options) if problem.fitted and not plant else {}
@@ -117,7 +122,8 @@ class Verifier:
             is_uncertain = len(problem.parameters) or problem.as_measured.has_measurement_error
             prefers_direct = is_uncertain and self.dimension in _BOXES and strategy == "theorem"
             share = _UNCERTAIN_THEOREM_SHARE if prefers_direct else 1.0
-            if not seems_affordable(problem, terms, int(share * boxes)):
+            is_known = candidate is self._affordable and strategy == "theorem" and share == 1
+            if not (is_known or seems_affordable(problem, terms, int(share * boxes))):
                 boxes = int(share * _TRIAL_BOXES)
         # Under a time limit, the theorem leaves some time to the direct rule.
         share_of_time = 0.6 if strategy == "theorem" else 1.0
@@ -139,6 +145,16 @@ class Verifier:
             return result
         risk = self.sampling_options.risk / 2**self.attempts
         return self._simulator_tests.final(result, risk, 1000 * self._seed, self._effort)
+
+    def share_of_budget(self, candidate: Candidate) -> float:
+        """Estimate the boxes of the theorem's proof, over the budget. It is 0 if there is none."""
+        terms = _terms(candidate, "theorem")
+        if self.plant is not None or terms is None:
+            return 0.0
+        self.deadline.report("Estimating the cost of the proof", 0.0)
+        share = estimated_boxes(candidate.problem, terms, _LARGEST_EXCESS * self.boxes) / self.boxes
+        self._affordable = candidate if share <= 1 else None
+        return share
 
     def early_verdict(self, candidate: Candidate) -> Result:
         """Try once to prove a small safe set, within a small budget."""

@@ -19,6 +19,8 @@ class Script(Trainer):
     """Both sides. A verdict is a status, an error, or the size of a proved safe set."""
 
     exhausted = False
+    workers = 1
+    share_of_budget = None
     deadline = Deadline(None, silent)
 
     def __init__(self, verdicts):
@@ -57,6 +59,9 @@ class Script(Trainer):
     def largest(self, candidate, result):
         return result
 
+    def with_final_runs(self, result):
+        return result
+
     def affords(self, result, factor=1):
         return True
 
@@ -80,6 +85,14 @@ def play(monkeypatch):
         return result, " ".join(script.calls), [each.safe_fraction for each in kept]
 
     return play
+
+
+def test_the_trainer_may_replace_or_withdraw_a_costly_candidate_before_its_proof(play, monkeypatch):
+    offers = [Candidate(PROBLEM, advice="Smaller."), None]
+    monkeypatch.setattr(Script, "within_budget", lambda self, candidate, cost: offers.pop(0))
+    result, calls, kept = play(0.4, 0.5)
+    assert (calls, kept) == ("first theorem enlarge", [0.4])
+    assert "Smaller." in result.message
 
 
 def test_it_repairs_until_proved_and_then_enlarges(play):
