@@ -1,5 +1,6 @@
 """The options of `run` for a statistical verdict."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,16 @@ from certify.proving.options import require_count, require_in_range
 from systems.dynamics.transitions import Transitions
 from systems.errors import InputError
 from systems.problems.problem import Problem
+
+# The attempts on a simulator share the risk 1 − confidence. This is the most confidence that leaves
+# enough for a few of them.
+_MOST_CONFIDENCE = 0.9999999999
+
+
+def confidence_within(risk: float) -> float:
+    """1 − `risk`, rounded up, so that a test at this confidence takes no more than that risk."""
+    confidence = 1 - risk
+    return confidence if 1 - confidence <= risk else math.nextafter(confidence, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +58,11 @@ class SamplingOptions:
             from certify.simulation.policies import require_policy
 
             require_policy(self.policy, problem)
+            if self.confidence > _MOST_CONFIDENCE:
+                raise InputError(
+                    f"--confidence is {self.confidence}, which leaves too little risk to share "
+                    f"among the attempts on a simulator. Use at most {_MOST_CONFIDENCE}."
+                )
         elif self.trajectories:
             raise InputError(
                 "--trajectories needs a simulator, and a problem with no bound in [assumptions]. "

@@ -17,7 +17,7 @@ from certify.sampling.tally import LARGEST_USEFUL_BOUND
 from certify.sampling.trajectories import RunTest, refuted_by_runs, sample_runs, with_runs
 from certify.simulation.policies import HOSTILE
 from certify.synthesis.deadline import Deadline
-from certify.synthesis.sampling_options import SamplingOptions
+from certify.synthesis.sampling_options import SamplingOptions, confidence_within
 from learners.core.trainer import Candidate
 from proofs.confidence import clopper_pearson, samples_needed
 from systems.dynamics.call_limit import OutOfCallsError, affordable, calls_left
@@ -64,7 +64,7 @@ class SimulatorTests:
         delta = _RISK_SHARE * risk * has_runs
         if has_runs:
             self._planned_runs(delta)  # It raises before any call is spent.
-        options = {"confidence": 1 - (risk - delta)}
+        options = {"confidence": confidence_within(risk - delta)}
         if candidate.is_for_sampling:
             options |= self._for_sampling_only(risk - delta)
         result = certify(**options)

@@ -53,6 +53,8 @@ _CHEAP_BOXES = 1_000_000
 _MAX_COUNTEREXAMPLES = 300
 # The calls of a simulator that must be left for one more round of training and a full test.
 _CALLS_OF_A_ROUND = 1_000_000
+# The risk that must be left for one more attempt, whose parts `certify` takes down to 1e-12.
+_LEAST_RISK_LEFT = 2e-11
 
 
 class Verifier:
@@ -96,9 +98,16 @@ class Verifier:
     def exhausted(self) -> bool:
         """Whether no further verdict is possible.
 
-        The held-out half of a log can be used only once.
+        The held-out half of a log can be used only once. Attempts on a simulator use up the risk.
         """
-        return self.sampling and isinstance(self.plant, Transitions) and self.attempts > 0
+        if self._simulator_tests:
+            return self._risk_left < _LEAST_RISK_LEFT
+        return self.sampling and self.attempts > 0
+
+    @property
+    def _risk_left(self) -> float:
+        """What the attempts on a simulator have left. It is as much as the latest one took."""
+        return math.ldexp(self.sampling_options.risk, -self.attempts)
 
     def verdict(self, candidate: Candidate, strategy: ProofStrategy) -> Result:
         """Try to certify a candidate by this strategy."""
@@ -110,7 +119,7 @@ class Verifier:
             options |= {"level": terms.level, "threshold": terms.kappa} if terms else {}
         self.attempts += 1
         if self.sampling:  # Each attempt takes fresh samples, and half of the risk that is left.
-            risk = self.sampling_options.risk / (1 if self.exhausted else 2**self.attempts)
+            risk = self._risk_left if self._simulator_tests else self.sampling_options.risk
             options |= {
                 "confidence": 1 - risk,
                 "max_violation_rate": self.sampling_options.max_violation_rate,
@@ -143,8 +152,7 @@ class Verifier:
         """Add a bound on closed-loop runs of a simulator. It takes all the risk that is left."""
         if self._simulator_tests is None:
             return result
-        risk = self.sampling_options.risk / 2**self.attempts
-        return self._simulator_tests.final(result, risk, 1000 * self._seed, self._effort)
+        return self._simulator_tests.final(result, self._risk_left, 1000 * self._seed, self._effort)
 
     def share_of_budget(self, candidate: Candidate) -> float:
         """Estimate the boxes of the theorem's proof, over the budget. It is 0 if there is none."""

@@ -104,6 +104,26 @@ def test_a_required_rate_also_binds_the_runs_that_were_not_asked_for(share, rate
         assert figures(result, "trajectory").clopper_pearson <= rate
 
 
+@pytest.mark.parametrize("confidence", [0.99999999, 0.999999999, 0.9999999999])
+def test_a_confidence_near_one_is_not_overspent_by_rounding(confidence):
+    verifier = verifier_for(plant, confidence=confidence)
+    result = verifier.with_final_runs(verifier.verdict(Candidate(PROBLEM, 0.03), "theorem"))
+    spent = sum(each.statistics.delta for each in result.findings if each.statistics)
+    assert 0.99 * (1 - confidence) < spent <= (1 - confidence) * (1 + 1e-12)
+    assert certify.check(result.certificate, workers=1).status == "statistical"
+
+
+def test_the_attempts_end_before_their_risk_is_too_small_to_state():
+    verifier = verifier_for(plant, confidence=0.9999999999, trajectories=1)
+    for _ in range(3):
+        assert not verifier.exhausted
+        result = verifier.verdict(SAMPLED, "searched")
+    assert verifier.exhausted
+    assert figures(result, "trajectory").delta == pytest.approx(1e-11, rel=1e-6, abs=0)
+    with pytest.raises(InputError, match=r"at most 0\.9999999999"):
+        certify.run(PROBLEM, plant=plant, confidence=1 - 1e-12)
+
+
 def test_the_final_runs_are_calibrated_and_refute_nothing(steps_passed):
     bounds = []
     for seed in range(30):
