@@ -7,6 +7,7 @@ the constraint tightening of robust MPC (Chisci, Rossiter and Zappa, 2001).
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -76,8 +77,11 @@ def users_backup(training: Training, plant: IdentifiedPlant) -> Backup:
     )
 
 
-def learned_backup(training: Training, plant: IdentifiedPlant) -> Backup:
-    """A network that is trained through rollouts of the model, starting from the LQR."""
+def learned_backups(training: Training, plant: IdentifiedPlant) -> list[Backup]:
+    """A network that is trained through rollouts of the model, and the LQR that it starts from.
+
+    On an unstable plant, training can make the policy worse.
+    """
     nominal = plant.nominal
     try:
         equilibrium = nominal.equilibria(training.problem.document.learning.equilibrium)[0]
@@ -109,10 +113,14 @@ def learned_backup(training: Training, plant: IdentifiedPlant) -> Backup:
             weights[:] = record[str(index)].reshape(weights.shape)
 
     training.stage("backup: policy", train, restore)
-    policy.allocate(1, BATCH)
-    policy.begin()
-    problem = trainer.with_policy(training.problem, policy)
-    return Backup(problem, lambda states: policy.act(0, states), depth, tube, margins)
+    untrained = trainer.new_policy(nominal, targets, training.rng("backup: first weights"))
+    backups = []
+    for each in (policy, untrained):
+        each.allocate(1, BATCH)
+        each.begin()
+        problem = trainer.with_policy(training.problem, each)
+        backups.append(Backup(problem, partial(each.act, 0), depth, tube, margins))
+    return backups
 
 
 def _depth(plant: IdentifiedPlant, states: Floats) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from learners.core.checkpoint import ArrayRecord
 from learners.core.trainer import Candidate, NoSafeSetError, Trainer, Training
-from learners.methods.backup_barrier.backup import learned_backup, users_backup
+from learners.methods.backup_barrier.backup import BATCH, learned_backups, users_backup
 from learners.methods.backup_barrier.export import with_barrier_of
 from learners.methods.backup_barrier.fitting import Fitter
 from learners.methods.backup_barrier.labels import Labeller, join
@@ -39,9 +39,15 @@ class BackupBarrierTrainer(Trainer):
         self.training = training
         self.name = "backup: expert's barrier" if uses_expert else "backup: barrier"
         plant = identify(training)
-        backup = (users_backup if uses_expert else learned_backup)(training, plant)
+        backups = (
+            [users_backup(training, plant)] if uses_expert else learned_backups(training, plant)
+        )
         self.fit_margin = _MARGIN_PER_STATE * len(training.problem.states)
-        self.labeller = Labeller(plant, backup, self.fit_margin)
+        states = plant.nominal.safe_samples[:BATCH]
+        self.labeller = max(
+            (Labeller(plant, backup, self.fit_margin) for backup in backups),
+            key=lambda labeller: np.count_nonzero(labeller(states).labels.max(axis=1) <= 0),
+        )
         self.repairs = 0
 
     def first(self) -> Candidate:
