@@ -42,7 +42,8 @@ def _report(study: Study, sweep: Sweep, *, retime: bool) -> str:
     folder = study.store.folder
     runs = study.runs()
     drawn = {name: each for name, each in runs.items() if name not in _NOT_DRAWN}
-    write_atomically(folder / "vehicle-runs.png", plots.trajectories(drawn))
+    # A reference policy fills a row: alone, and through each filter.
+    write_atomically(folder / "vehicle-runs.png", plots.trajectories(drawn, 1 + len(study.filters)))
     times = study.timing(afresh=retime)
     sections = {
         "Controllers": f"{tables.controllers(runs, times)}\n\n{tables.cost_ratios(runs)}",

@@ -18,7 +18,6 @@ _UNSAFE = "#d55e00"
 _SLICES = ((0.5, 0.0), (0.75, 2.5))  # The speed and the heading of each slice.
 _EDGE = 3.0  # Each panel shows positions up to this far from the origin.
 _PIXELS = 300
-_COLUMNS = 5  # A reference policy fills a row: alone, and through each of four filters.
 
 
 def _panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -59,9 +58,9 @@ def safe_sets(sets: Mapping[str, Callable[[Floats], Bools]]) -> bytes:
     return _png(figure)
 
 
-def trajectories(runs: Mapping[str, Runs]) -> bytes:
+def trajectories(runs: Mapping[str, Runs], columns: int) -> bytes:
     """Draw a PNG with a panel for each controller. A run is drawn up to its first violation."""
-    figure, panels = _panels(-(-len(runs) // _COLUMNS), _COLUMNS)
+    figure, panels = _panels(-(-len(runs) // columns), columns)
     for panel, (name, each) in zip(panels, runs.items(), strict=False):
         for path in each.paths:
             faults = ~(vehicle.excess(path).max(axis=1) <= 0)
