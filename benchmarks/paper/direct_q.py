@@ -3,9 +3,9 @@
     result = direct_result(certify.Certificate.load(path), sizes.FULL)
     safety = certify.SafetyFilter(result.certificate, allow_statistical=True)
 
-It keeps the q and the safe set of a proved certificate, and fits Q to transitions by the code of
-`--model none`. That q was trained with too thin a margin for the error of such a fit, so the result
-is statistical: violations are tolerated up to `TOLERATED_RATE`, in single steps and in closed-loop
+It takes the q of a proved certificate, tightens its safe set, and fits Q to transitions by the code
+of `--model none`. That q was trained with too thin a margin for the error of such a fit, so the
+result is statistical: violations are tolerated up to `TOLERATED_RATE`, in single steps and in whole
 runs. `result.message` states the bounds, and `result.certificate` is None if one exceeds that rate.
 
 `sizes.FULL` takes about 2 CPU minutes. `sizes.QUICK` takes seconds, tolerates a rate of one half,
@@ -48,6 +48,9 @@ _ROUNDS = 60
 _POINTS = 100_000
 # The error of Q that is aimed at on the boundary of the safe set, in units of q.
 _TOLERANCE = 0.02
+# q is raised by this. The proved set reaches the limits of speed and heading, so without a
+# tightening the least error of Q would break them.
+_TIGHTENING = 3 * _TOLERANCE
 # The closed-loop runs of the full test, and their steps.
 _RUNS = 1000
 _HORIZON = 200
@@ -77,7 +80,7 @@ def direct_result(certificate: certify.Certificate, sizes: Sizes) -> certify.Res
     is_full = scale >= 1
     problem = certificate.problem
     names = problem.states.names
-    barrier = certificate.barrier.state - certificate.terms.level
+    barrier = certificate.barrier.state - certificate.terms.level + _TIGHTENING
     function = Function([barrier], names)
 
     def values(states: Floats) -> Floats:
