@@ -142,7 +142,7 @@ class Study:
 
     @property
     def distinct_sets(self) -> dict[str, Callable[[Floats], Bools]]:
-        """The test for each safe set. The direct Q has the proved filter's."""
+        """The test for each safe set. The direct Q's is the proved filter's, but tightened."""
         return {name: self.filters[name].region.contains for name in (INDIRECT, DIRECT, PROVED)}
 
     @cached_property

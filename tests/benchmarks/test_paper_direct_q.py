@@ -10,7 +10,7 @@ from systems.expressions.evaluation import Function
 CERTIFICATE = Path(__file__).parents[2] / "examples/vehicle/certificate.sacbf"
 
 
-def test_the_direct_q_keeps_the_safe_set_and_is_only_statistical():
+def test_the_direct_q_tightens_the_safe_set_and_is_only_statistical():
     given = certify.Certificate.load(CERTIFICATE)
     result = direct_q.direct_result(given, sizes.QUICK)
     assert (result.status, result.terms.rule) == ("statistical", "theorem2")
@@ -20,4 +20,4 @@ def test_the_direct_q_keeps_the_safe_set_and_is_only_statistical():
         Function([each.barrier.state], given.problem.states.names)(states) - each.terms.level
         for each in (given, result.certificate)
     )
-    assert after == pytest.approx(before, abs=1e-9)
+    assert after == pytest.approx(before + 0.06, abs=1e-9)

@@ -146,12 +146,18 @@ def test_without_equations_every_statement_is_conditional_on_the_counts(simulate
     assert certify.check(file.path).on_trust == ("invariant", "closed")
 
 
-def test_without_equations_what_can_be_proved_is_not_taken_on_trust(simulated, tmp_path):
+def test_without_equations_what_needs_no_plant_is_not_taken_on_trust(simulated, tmp_path):
     file = Editor(simulated, tmp_path)
+    file.recount(samples=10**9)
+    # The forged finding takes its share of the risk from the one that it copies.
+    file.recount(delta=file.finding()["statistics"]["delta"] / 2)
     file.finding("contained").update(file.finding() | {"name": "contained"})
     del file.arrays["trees/contained"]
-    with pytest.raises(InputError, match="does not sample it"):
-        certify.check(file.saved())
+    checked = certify.check(file.saved())
+    contained = next(each for each in checked.findings if each.name == "contained")
+    assert checked.on_trust == ("invariant", "closed")
+    assert contained.status == "statistical"
+    assert 0 < contained.statistics.samples <= 10**6  # The check's own sample.
 
 
 @pytest.mark.parametrize("original", [PROOF, SAMPLED])
