@@ -48,6 +48,11 @@ class Regulator(NamedTuple):
     a: Floats
     b: Floats
 
+    @property
+    def is_unstable(self) -> bool:
+        """Whether the plant leaves the equilibrium exponentially when its input is held."""
+        return bool(np.abs(np.linalg.eigvals(self.a)).max() > 1.001)
+
 
 @dataclass(frozen=True, eq=False)
 class NominalPlant:

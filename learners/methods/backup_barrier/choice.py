@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from learners.core.options import LearningOptions
-from learners.core.trainer import Trainer, Training
+from learners.core.trainer import NoSafeSetError, Trainer, Training
 from systems.problems.problem import Problem
 
-# With this many states the usual trainer has the first turn, and with more it has the last.
+# With this many states the usual trainer has the first turn, unless the plant is unstable. With
+# more it has the last.
 _FEWEST_STATES = 4
 
 
@@ -27,7 +28,7 @@ def applies(problem: Problem, options: LearningOptions) -> bool:
 
 
 def leads(problem: Problem, options: LearningOptions) -> bool:
-    """Whether it is then tried before the usual trainer."""
+    """Whether it is then tried before the usual trainer, whatever the plant does."""
     return applies(problem, options) and _dimension(problem) > _FEWEST_STATES
 
 
@@ -40,8 +41,8 @@ def with_backup_barriers(
 
     # A checkpoint is continued by the trainer that began it.
     stages = training.checkpoint.stages
-    is_first = leads(training.problem, training.options) and (
-        not stages or TRANSITIONS_STAGE in stages
+    is_first = (not stages or next(iter(stages)) == TRANSITIONS_STAGE) and (
+        leads(training.problem, training.options) or _is_unstable(training)
     )
     if not is_first:
         yield usual
@@ -50,6 +51,22 @@ def with_backup_barriers(
     yield partial(BackupBarrierTrainer, training, uses_expert=False)
     if is_first:
         yield usual
+
+
+def _is_unstable(training: Training) -> bool:
+    """Whether the identified model has an unstable equilibrium that linear feedback can hold.
+
+    The usual trainer's value iteration wears away the thin safe set of such a plant.
+    """
+    from learners.methods.backup_barrier.model import identify
+    from systems.dynamics.equilibrium import NoEquilibriumError
+
+    try:
+        nominal = identify(training).nominal
+        equilibrium = nominal.equilibria(training.problem.document.learning.equilibrium)[0]
+        return nominal.regulator(equilibrium).is_unstable
+    except (NoSafeSetError, NoEquilibriumError):
+        return False
 
 
 def _dimension(problem: Problem) -> int:

@@ -72,7 +72,7 @@ def _suits_growth(scaled: ScaledProblem, ellipsoid: Ellipsoid) -> bool:
     Value iteration wears away the thin sets of unstable plants. Growth is slow to pass around an
     obstacle, and does not find states that are safe only because they reach a terminal set.
     """
-    if ellipsoid.is_unstable:
+    if ellipsoid.regulator.is_unstable:
         return True
     states = scaled.region.sample(20_000, np.random.default_rng(0))
     allowed = states[scaled.constraint_value(states) <= 0]

@@ -71,11 +71,6 @@ class Ellipsoid:
         whitened = self.normalisation.embedding(states)
         return self(states), self.normalisation.gradient(states, whitened)
 
-    @property
-    def is_unstable(self) -> bool:
-        """Whether the plant leaves the equilibrium exponentially when its input is held."""
-        return bool(np.abs(np.linalg.eigvals(self.regulator.a)).max() > 1.001)
-
     def states(self, radii: Floats, rng: np.random.Generator) -> Floats:
         """Return a state in a random direction for each radius, where the boundary has radius 1."""
         directions = rng.normal(size=(len(radii), len(self.equilibrium.state)))

@@ -138,3 +138,12 @@ def test_the_order_of_the_trainers():
     begun_by_the_usual = training_for()
     begun_by_the_usual.checkpoint.stages["outline"] = {}
     assert order(begun_by_the_usual) == [None, False]
+
+
+def test_with_four_states_it_goes_first_if_the_plant_is_unstable():
+    def toppling(states, inputs):
+        return step(states, inputs) + 0.05 * states[:, :1] * np.eye(5)[1]
+
+    toppling.vectorised = True
+    training = training_for(toppling, states=TABLES["states"] | {"heading": (0, 0)})
+    assert [build.keywords.get("uses_expert") for build in trainers_for(training)] == [False, None]
