@@ -16,6 +16,7 @@ from certify.synthesis.deadline import Deadline
 from certify.synthesis.sampling_options import SamplingOptions
 from certify.synthesis.simulator_tests import SimulatorTests
 from certify.theory.thresholds import Rule, Terms, theorem_terms
+from learners.core.data import AMPLE_CALLS
 from learners.core.options import LearningOptions
 from learners.core.trainer import Candidate
 from systems.arrays import Floats
@@ -51,8 +52,6 @@ _UNCERTAIN_THEOREM_SHARE = 0.1
 _CHEAP_BOXES = 1_000_000
 # The most counterexamples of each obligation that go into one repair.
 _MAX_COUNTEREXAMPLES = 300
-# The calls of a simulator that must be left for one more round of training and a full test.
-_CALLS_OF_A_ROUND = 1_000_000
 # The risk that must be left for one more attempt, whose parts `certify` takes down to 1e-12.
 _LEAST_RISK_LEFT = 2e-11
 
@@ -180,7 +179,7 @@ class Verifier:
 
     def affords(self, result: Result, factor: float) -> bool:
         """Whether a proof `factor` times as costly as this one is within the budget."""
-        if calls_left(self.plant) < _CALLS_OF_A_ROUND:  # Its bounds would be weaker than these.
+        if calls_left(self.plant) < AMPLE_CALLS:  # Another test would get fewer samples.
             return False
         return not self.exhausted and factor * _boxes(result) <= self.boxes
 

@@ -21,7 +21,7 @@ DataSource = Step | Transitions
 MIN_TRANSITIONS = 50
 # A learner that queries freely may use about half as many calls as this. With fewer left, it gets
 # one table of transitions, of this share of them, but of no more rows than are of use.
-_AMPLE_CALLS = 1_000_000
+AMPLE_CALLS = 1_000_000
 _TABLE_SHARE = 0.3
 _MOST_TABLE_ROWS = 100_000
 # The same limit for a learner that fits no one-step model, and so calls the plant for every step.
@@ -82,7 +82,7 @@ def within_call_limit(
 
     Three quarters of the table start within the constraints, as far as such states are found.
     """
-    ample = _AMPLE_CALLS if fits_model else _AMPLE_CALLS_WITHOUT_MODEL
+    ample = AMPLE_CALLS if fits_model else _AMPLE_CALLS_WITHOUT_MODEL
     if isinstance(plant, Transitions) or calls_left(plant) >= ample:
         return plant
     count = affordable(plant, _MOST_TABLE_ROWS, _TABLE_SHARE)
